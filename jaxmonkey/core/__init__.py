@@ -1,0 +1,1 @@
+"""What every method stands on: the box, random numbers, the evaluator and the iteration."""

@@ -1,0 +1,58 @@
+"""Checks of user input. Each error names the argument, the value and the remedy."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known_name(kind: str, name: object, names: Iterable[str]) -> str:
+    """The one of `names` that `name` spells, in any letter case and with `-` or `_`."""
+    spellings = {_plain(known): known for known in names}
+    if _plain(name) in spellings:
+        return spellings[_plain(name)]
+    nearest = difflib.get_close_matches(_plain(name), spellings, n=1, cutoff=0.5)
+    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    choices = list(spellings.values())
+    listing = f" Choose from: {', '.join(choices)}." if len(choices) <= 30 or not nearest else ""
+    raise ValueError(f"Unknown {kind} {name!r}.{hint}{listing}")
+
+
+def _plain(name: object) -> str:
+    return str(name).strip().lower().replace("-", "_")
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as an int. A float such as 1e4 is accepted when it is whole."""
+    if is_traced(value):
+        raise TypeError(f"{name} cannot be traced: pass a Python int, or mark it static in your jit.")
+    number = _scalar(value)
+    if number is None or not math.isfinite(number) or number != int(number) or number < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    return int(number)
+
+
+def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
+    """`value` as a finite float within [low, high]. A traced value passes unchecked."""
+    if is_traced(value) and getattr(value, "shape", None) == ():
+        return value
+    number = None if is_traced(value) else _scalar(value)
+    if number is None or not math.isfinite(number) or not low <= number <= high:
+        limits = [f"at least {low:g}"] * (low > -math.inf) + [f"at most {high:g}"] * (high < math.inf)
+        rule = f" of {' and '.join(limits)}" if limits else ""
+        raise ValueError(f"{name} must be a finite number{rule}, got {value!r}.")
+    return float(number)
+
+
+def _scalar(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.shape == ():
+        value = value.item()
+    return value if isinstance(value, numbers.Real) and not isinstance(value, bool) else None
