@@ -1,0 +1,49 @@
+"""Problems by name."""
+
+import dataclasses
+from typing import Any
+
+from jaxmonkey.core.checks import known_name, whole_number
+from jaxmonkey.core.problem import Problem
+from jaxmonkey.problems.catalogue import ALIASES, CATALOGUE
+from jaxmonkey.problems.suites import TABLES
+from jaxmonkey.problems.transforms import rotated, shifted
+
+
+def names() -> list[str]:
+    """The names that `get` knows, apart from the papers' labels such as "smo/f20"."""
+    return sorted(CATALOGUE)
+
+
+def get(name: str, dim: int | None = None, shift: int | None = None, rotate: int | None = None) -> Problem:
+    """The problem `name`: one of `names()`, or a paper's label such as "maga/f3".
+
+    `dim` defaults to the paper's for a label, else to 30 where the function scales. `shift` and `rotate` are
+    seeds: the first moves each coordinate of the optimum by its own amount, the second rotates about it.
+
+    >>> problem = get("rastrigin", dim=1000, shift=0)
+    >>> float(problem(problem.x_min))
+    0.0
+    """
+    dim, shift, rotate = _optional("dim", dim, 1), _optional("shift", shift), _optional("rotate", rotate)
+    problem = _by_label(name, dim) if "/" in str(name) else _by_name(name, dim)
+    if shift is not None:
+        problem = shifted(problem, shift)
+    return problem if rotate is None else rotated(problem, rotate)
+
+
+def _optional(name: str, value: Any, minimum: int = 0) -> int | None:
+    return None if value is None else whole_number(name, value, minimum)
+
+
+def _by_name(name: str, dim: int | None) -> Problem:
+    name = known_name("problem", name, [*names(), *ALIASES])
+    name = ALIASES.get(name, name)
+    return CATALOGUE[name](name, dim)
+
+
+def _by_label(name: str, dim: int | None) -> Problem:
+    paper, _, label = str(name).partition("/")
+    paper = known_name("paper", paper, TABLES)
+    label = known_name(f"{paper} function", label, TABLES[paper])
+    return dataclasses.replace(TABLES[paper][label].problem(dim), name=f"{paper}/{label}")
