@@ -26,6 +26,14 @@ def known_name(kind: str, name: object, names: Iterable[str]) -> str:
     raise ValueError(f"Unknown {kind} {name!r}.{hint}{listing}")
 
 
+def unknown_keyword(kind: str, name: str, names: Iterable[str]) -> TypeError:
+    """The error for a keyword that is not exactly one of `names`."""
+    try:
+        return TypeError(f"Unknown {kind} {name!r}. Did you mean {known_name(kind, name, names)!r}?")
+    except ValueError as error:
+        return TypeError(*error.args)
+
+
 def _plain(name: object) -> str:
     return str(name).strip().lower().replace("-", "_")
 

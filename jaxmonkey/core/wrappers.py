@@ -27,7 +27,9 @@ def marked(fn: Any, name: str = "fun") -> Marked:
     return fn if isinstance(fn, Marked) else Marked(fn)
 
 
-def host(fn: Callable[..., Any], vectorized: bool = False, *, workers: int | Callable[..., Any] = 1) -> Marked:
+def host(
+    fn: Callable[..., Any], vectorized: bool = False, *, workers: int | Callable[..., Any] = 1
+) -> Marked:
     """Wrap an objective or constraint that JAX cannot trace: NumPy, SciPy, a simulator.
 
     `fn` gets NumPy arrays, and only points that count. With `vectorized`, it gets a batch of points along

@@ -1,0 +1,119 @@
+"""What a method is: a frozen dataclass and a pytree, with `init` and `step`."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxmonkey.core.checks import known_name, real_number, unknown_keyword, whole_number
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.random import Stream
+
+
+def setting(default: Any, check: Callable[[str, Any], Any], traced: bool = False) -> Any:
+    """A field whose value passes through `check(name, value)`. Only a traced one can change without compiling."""
+
+    def checked(name: str, value: Any) -> Any:
+        return None if value is None and default is None else check(name, value)
+
+    return dataclasses.field(default=default, metadata={"check": checked, "traced": traced})
+
+
+def real(default: float | None, low: float = 0.0, high: float = math.inf) -> Any:
+    return setting(default, lambda name, value: real_number(name, value, low, high), traced=True)
+
+
+def probability(default: float | None) -> Any:
+    return real(default, 0, 1)
+
+
+def interval(default: tuple[float, float] | None, low: float = -math.inf, ordered: bool = True) -> Any:
+    """A pair of reals. With `ordered` off, a first and a last value, or one number for both."""
+
+    def check(name: str, value: Any) -> tuple[Any, Any]:
+        is_sequence = isinstance(value, tuple | list) or np.ndim(value) == 1
+        pair = tuple(value) if is_sequence else () if ordered else (value, value)
+        if len(pair) != 2:
+            raise ValueError(f"{name} must be a pair of numbers, got {value!r}.")
+        first, last = (real_number(name, end, low) for end in pair)
+        if ordered and isinstance(first, float) and isinstance(last, float) and first > last:
+            raise ValueError(f"{name} must have its lower end first, got {value!r}.")
+        return first, last
+
+    return setting(default, check, traced=True)
+
+
+def size(default: int | None, minimum: int = 1) -> Any:
+    return setting(default, lambda name, value: whole_number(name, value, minimum))
+
+
+def choice(default: Any, *others: Any) -> Any:
+    options = {str(option): option for option in (default, *others)}
+    return setting(default, lambda name, value: options[known_name(name, value, options)])
+
+
+def flag(default: bool) -> Any:
+    return choice(default, not default)
+
+
+@dataclass_transform(frozen_default=True)
+class Method:
+    """The base of all methods. A subclass becomes a frozen dataclass and a pytree by itself.
+
+    Fields annotated `float` are traced; the others are compiled in.
+    """
+
+    # What to change when a run does not fit in memory.
+    _lighter: ClassVar[str] = "a smaller population"
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
+        jax.tree_util.register_pytree_with_keys(
+            cls, _flatten, lambda fixed, leaves: _build(cls, fixed, leaves)
+        )
+
+    def __new__(cls, *values: Any, **named: Any) -> Any:
+        names = [field.name for field in fields(cls)]
+        for name in named.keys() - set(names):
+            raise unknown_keyword(f"{cls.__name__} field", name, names)
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            check = field.metadata.get("check", real_number if _is_traced(field) else None)
+            if check is not None:
+                value = check(f"{type(self).__name__}'s {field.name}", getattr(self, field.name))
+                object.__setattr__(self, field.name, value)
+
+    def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Any]:
+        """The first state, any pytree of arrays. Start from `search.populate`, which honours `x0`."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(search, rng).")
+
+    def step(self, search: Evaluator, state: Any, rng: Stream) -> tuple[Evaluator, Any]:
+        """One iteration. `rng` is new each time."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(search, state, rng).")
+
+
+def fields(method: Any) -> tuple[dataclasses.Field, ...]:
+    return dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+
+
+def _is_traced(field: dataclasses.Field) -> bool:
+    return field.metadata.get("traced", field.type in (float, "float"))
+
+
+def _flatten(method: Method) -> tuple[list[tuple[Any, Any]], tuple]:
+    values = [(field, getattr(method, field.name)) for field in fields(method)]
+    leaves = [(jax.tree_util.GetAttrKey(field.name), value) for field, value in values if _is_traced(field)]
+    return leaves, tuple(value for field, value in values if not _is_traced(field))
+
+
+def _build(cls: type[Method], fixed: Any, leaves: Any) -> Method:
+    method = object.__new__(cls)  # unchecked: JAX puts placeholders in the leaves
+    fixed, leaves = iter(fixed), iter(leaves)
+    for field in fields(cls):
+        object.__setattr__(method, field.name, next(leaves if _is_traced(field) else fixed))
+    return method

@@ -1,0 +1,73 @@
+"""Moves points onto equality constraints, which a random search would never hit by itself."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmonkey.core.constraints import equality_tolerance
+from jaxmonkey.core.execution import any_run
+from jaxmonkey.core.space import Space
+from jaxmonkey.core.traced import TracedFunction
+
+NEWTON_STEPS = 20
+
+
+def repair(constraints: Sequence[Any], space: Space, points: Array, live: Array) -> Array:
+    """Newton's method with steps of least norm, inside the box, leaving integer variables alone."""
+    equalities = [constraint for constraint in constraints if constraint.outputs > 1]
+    if not equalities:
+        return points
+    mobility = jnp.broadcast_to(space.width / space.width.max(), (space.dim,)) ** 2
+    if space.integers is not None:
+        mobility = jnp.where(space.integers, 0, mobility)
+
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        steps, points, pending = carry
+        pairs = [_linearise(constraint, space, points, pending) for constraint in equalities]
+        errors, jacobians = (jnp.concatenate(parts, axis=1) for parts in zip(*pairs, strict=True))
+        moves = jax.vmap(_newton_step, (None, None, 0, 0, 0))(space, mobility, points, errors, jacobians)
+        pending &= (abs(errors).max(axis=1) > equality_tolerance(space.dtype) / 10) & jnp.isfinite(moves).all(
+            1
+        )
+        return steps + 1, jnp.where(pending[:, None], space.clip(points + moves), points), pending
+
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        return any_run((carry[0] < NEWTON_STEPS) & carry[2].any())
+
+    return lax.while_loop(unfinished, improve, (jnp.int32(0), points, live))[1]
+
+
+def _newton_step(space: Space, mobility: Array, x: Array, errors: Array, jacobian: Array) -> Array:
+    def solve(mobility: Array) -> Array:
+        gram = (jacobian * mobility) @ jacobian.T
+        ridge = jnp.diag(gram) * 100 * jnp.finfo(x.dtype).eps + jnp.finfo(x.dtype).tiny ** 0.5
+        return -mobility * (jnp.linalg.solve(gram + jnp.diag(ridge), errors) @ jacobian)
+
+    step = solve(mobility)
+    blocked = ((x <= space.lower) & (step < 0)) | ((x >= space.upper) & (step > 0))
+    return solve(jnp.where(blocked, 0, mobility))
+
+
+def _linearise(constraint: Any, space: Space, points: Array, live: Array) -> tuple[Array, Array]:
+    """The equalities' errors at each point, and their Jacobians."""
+    if isinstance(constraint, TracedFunction):
+
+        def errors(x: Array) -> tuple[Array, Array]:
+            return (constraint.at(x, jnp.zeros(2, jnp.uint32))[1:],) * 2
+
+        try:
+            jacobians, values = jax.vmap(jax.jacrev(errors, has_aux=True))(points)
+            return values, jacobians
+        except (ValueError, NotImplementedError):  # a `while_loop` or a callback has no reverse derivative
+            pass
+    size = jnp.finfo(space.dtype).eps ** 0.5 * space.width
+    steps = jnp.where(points + size <= space.upper, size, -size)
+    offsets = steps[:, None] * jnp.eye(space.dim + 1, space.dim, -1, space.dtype)
+    probes = space.clip(points[:, None] + offsets).reshape(-1, space.dim)
+    table = constraint(probes, jnp.zeros((len(probes), 2), jnp.uint32), jnp.repeat(live, space.dim + 1))[0]
+    table = table[:, 1:].reshape(len(points), space.dim + 1, -1)
+    slopes = (table[:, 1:] - table[:, :1]) / jnp.where(steps == 0, 1, steps)[..., None]
+    return table[:, 0], slopes.swapaxes(1, 2)

@@ -1,0 +1,131 @@
+"""What a run has used and found so far, and the limits that end it."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmonkey.core import count
+from jaxmonkey.core.execution import select
+from jaxmonkey.core.layout import namespace
+from jaxmonkey.core.objective import Sample
+
+# The history keeps the last record in each eighth of a doubling of `nfev`, so it needs no known budget.
+SLOTS_PER_DOUBLING, SLOTS = 8, 256
+# A method that evaluates nothing for this many iterations has nothing left to try.
+PATIENCE = 100
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped."""
+
+    RUNNING = 0
+    TARGET = 1
+    MAX_EVALS = 2
+    MAX_ITERS = 3
+    MAX_TIME = 4
+    CALLBACK = 5
+    INTERRUPTED = 6
+    CONVERGED = 7
+    ERROR = 8
+
+
+class Limits(NamedTuple):
+    max_evals: Array  # a count
+    max_iters: Array  # a count
+    target: Array  # as a score; -inf when there is none
+    resamples: Array  # evaluations per estimate of a noisy value; 0 without noise
+    time_used: Array  # the share of `max_time` that has passed
+
+    @property
+    def reserve(self) -> Array:
+        """Evaluations held back for the last review of a noisy answer."""
+        return 3 * self.resamples
+
+
+class Tally(NamedTuple):
+    nfev: Array  # these three are counts, brought up to date after each iteration
+    ngev: Array
+    nit: Array
+    spent: Array  # evaluations in this iteration
+    gradients: Array  # gradients in this iteration
+    idle: Array  # iterations since the last evaluation
+    halted: Array  # a host function failed or was stopped
+    best: Sample
+    champion: Sample | None  # with noise: the answer, scored by a mean of fresh evaluations
+    unreviewed: Array | None  # with noise: evaluations since the champion was chosen
+    history_nfev: Array
+    history_score: Array
+
+    @classmethod
+    def blank(cls, x: Array, constrained: bool, noisy: bool) -> "Tally":
+        zero, worst, none = jnp.int32(0), jnp.full((), jnp.inf, x.dtype), jnp.zeros(2, jnp.int32)
+        best = Sample(x, worst, worst, worst) if constrained else Sample(x, worst)
+        champion, unreviewed = (best, zero) if noisy else (None, None)
+        history = jnp.zeros((SLOTS, 2), jnp.int32), jnp.full(SLOTS, worst)
+        return cls(none, none, none, zero, zero, zero, jnp.array(False), best, champion, unreviewed, *history)
+
+    @property
+    def answer(self) -> Sample:
+        return self.best if self.champion is None else self.champion
+
+    @property
+    def answer_score(self) -> Array:
+        """The answer's value if it is feasible, else infinity."""
+        answer = self.answer
+        if answer.value is None:
+            return answer.score
+        return namespace(answer).where(answer.violation == 0, answer.value, jnp.inf)
+
+    def with_samples(self, samples: Sample, done: Array, halted: Array | None) -> "Tally":
+        rank = _rank(samples)
+        winner = jnp.argmin(rank) if len(rank) > 1 else 0
+        found = jax.tree.map(lambda field: field[winner], samples)
+        improved = rank.min() < _rank(self.best)
+        return self._replace(
+            spent=self.spent + done.sum(dtype=jnp.int32),
+            best=select(improved, found, self.best),
+            halted=self.halted if halted is None else self.halted | halted,
+        )
+
+    def with_record(self) -> "Tally":
+        nfev = count.add(self.nfev, self.spent)
+        doublings = jnp.log2(jnp.maximum(count.value(nfev, jnp.float32), 1))
+        slot = jnp.minimum(doublings * SLOTS_PER_DOUBLING, SLOTS - 1).astype(jnp.int32)
+        return self._replace(
+            history_nfev=jax.lax.dynamic_update_index_in_dim(self.history_nfev, nfev, slot, 0),
+            history_score=jax.lax.dynamic_update_index_in_dim(self.history_score, self.answer_score, slot, 0),
+        )
+
+    def settled(self, iterations: Any) -> "Tally":
+        """The tally at the end of an iteration."""
+        return self.with_record()._replace(
+            nfev=count.add(self.nfev, self.spent),
+            ngev=count.add(self.ngev, self.gradients),
+            nit=count.add(self.nit, iterations),
+            idle=jnp.where(self.spent > 0, 0, self.idle + iterations),
+            spent=jnp.int32(0),
+            gradients=jnp.int32(0),
+        )
+
+    def status(self, limits: Limits) -> Any:
+        """The first limit that is met. Works on NumPy arrays too, with any leading axes."""
+        xp = namespace((self, limits))
+        reasons = [
+            (Status.CONVERGED, self.idle >= PATIENCE),
+            (Status.MAX_ITERS, count.until(self.nit, limits.max_iters) == 0),
+            (Status.MAX_EVALS, count.until(self.nfev, limits.max_evals) <= limits.reserve),
+            (Status.ERROR, self.halted),
+            (Status.TARGET, self.answer_score <= limits.target),
+        ]
+        status = xp.int32(Status.RUNNING)
+        for reason, met in reasons:
+            status = xp.where(met, xp.int32(reason), status)
+        return status
+
+
+def _rank(sample: Sample) -> Array:
+    """The score, but a point whose value is not finite never wins, however small its violation."""
+    return sample.score if sample.value is None else jnp.where(sample.value < jnp.inf, sample.score, jnp.inf)

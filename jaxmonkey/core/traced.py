@@ -1,0 +1,101 @@
+"""A user's JAX function, traced into a program and the data that it reads.
+
+`jax.jit` knows a function by its identity: it compiles an equal lambda again, and misses a change to a
+global that the function reads. Knowing it by its traced program avoids both.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from jaxmonkey.core.arguments import is_data, partition
+from jaxmonkey.core.records import record, static
+
+_NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+_USE_HOST = "Write it with jax.numpy, or wrap it in jm.host(...) to run it as plain Python."
+
+
+class Program:
+    """A jaxpr that equals any other with the same operations and constants."""
+
+    def __init__(self, jaxpr: Any, source: Any) -> None:
+        self.jaxpr = jaxpr
+        text = str(jaxpr)
+        digest = hashlib.sha256(text.encode())
+        for constant in _constants(jaxpr):
+            digest.update(constant)
+        self.digest = digest.digest()
+        # The text does not show what a callback runs, so only the same function is sure to be equal.
+        self.source = source if "callback" in text else None
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and (self.digest, self.source) == (other.digest, other.source)
+
+
+@record
+class TracedFunction:
+    """A function of a flat point and a noise key's data, with a vector as its value."""
+
+    closed_over: list[Any]
+    args: list[Any]
+    program: Program = static()
+
+    @property
+    def outputs(self) -> int:
+        return self.program.jaxpr.outvars[0].aval.shape[0]
+
+    def at(self, x: Array, key: Array) -> Array:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, x, key, *self.args)[0]
+
+    def __call__(self, points: Array, keys: Array, live: Array) -> tuple[Array, Array, None]:
+        return jax.vmap(self.at)(points, keys), live, None
+
+
+def trace(name: str, call: Callable[..., Array], point: Any, args: Any, source: Any) -> TracedFunction:
+    """Trace `call(x, key_data, args)`, explaining the usual reasons why it cannot be done."""
+    data, combine = partition(args, is_data)
+    key = jax.ShapeDtypeStruct((2,), jnp.uint32)
+    try:
+        closed = jax.make_jaxpr(lambda x, key, *data: call(x, key, combine(data)))(point, key, *data)
+    except _NOT_TRACEABLE as error:
+        also = " Numbers in args are traced too: bind a size with functools.partial." if data else ""
+        raise TypeError(
+            f"{name} uses NumPy, math or a Python `if` on a traced value. {_USE_HOST}{also}"
+        ) from error
+    except Exception as error:
+        if "immutable" in str(error) or isinstance(error.__cause__, _NOT_TRACEABLE):
+            raise TypeError(f"{name} treats x as a NumPy array. {_USE_HOST}") from error
+        error.add_note(f"Raised while tracing {name}. If JAX cannot trace it, wrap it in jm.host(...).")
+        raise
+    return TracedFunction(list(closed.consts), data, Program(closed.jaxpr, source))
+
+
+def _constants(jaxpr: Any) -> Iterator[bytes]:
+    """The values built into a jaxpr, which its text may abbreviate."""
+    operands = [*jaxpr.outvars, *(operand for equation in jaxpr.eqns for operand in equation.invars)]
+    yield from (as_bytes(operand.val) for operand in operands if isinstance(operand, Literal))
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(equation.params):
+            yield from map(as_bytes, getattr(inner, "consts", ()))
+            if hasattr(inner, "eqns"):
+                yield from _constants(getattr(inner, "jaxpr", inner))
+
+
+def as_bytes(value: Any) -> bytes:
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()

@@ -1,0 +1,1 @@
+"""Running a search: the public entry points, placement on cores and devices, checkpoints, progress."""

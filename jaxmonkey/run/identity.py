@@ -1,0 +1,91 @@
+"""What makes two searches the same, as plain data that a file can hold."""
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmonkey.core.arguments import is_data
+from jaxmonkey.core.method import Method, fields
+from jaxmonkey.core.traced import as_bytes
+
+
+def digest(tree: Any) -> str:
+    """A hash of the numbers and text in a pytree. Other objects count by their type alone."""
+    hasher = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if is_data(leaf):
+            hasher.update(repr(np.shape(leaf)).encode() + as_bytes(leaf))
+        else:
+            hasher.update((repr(leaf) if isinstance(leaf, str | bytes) else type(leaf).__name__).encode())
+    return hasher.hexdigest()[:16]
+
+
+def settings(value: Any) -> Any:
+    """A method's name and fields, for JSON."""
+    if isinstance(value, Method):
+        named = {field.name: settings(getattr(value, field.name)) for field in fields(value)}
+        return {"name": type(value).__name__, **named}
+    if isinstance(value, tuple | list):
+        return [settings(item) for item in value]
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    if is_data(value):
+        return np.asarray(value).tolist()
+    return digest(list(_captured(value, set())))
+
+
+def same_settings(saved: Any, current: Any) -> bool:
+    """Whether they agree, but for fields that were added after the saved ones were written."""
+    if isinstance(saved, dict) and isinstance(current, dict):
+        return all(name in current and same_settings(value, current[name]) for name, value in saved.items())
+    if isinstance(saved, list) and isinstance(current, list):
+        return len(saved) == len(current) and all(map(same_settings, saved, current))
+    return saved == current
+
+
+def source_digest(function: Any) -> str:
+    """A hash of a Python function's name, text and the constants that it reads."""
+    return digest(list(_captured(function, set(), with_source=True)))
+
+
+def _captured(value: Any, seen: set[int], with_source: bool = False) -> Iterable[Any]:
+    """The names and numbers that an object is made of, through closures and attributes."""
+    if is_data(value) or isinstance(value, str | bytes | None):
+        yield value
+        return
+    if id(value) in seen or inspect.ismodule(value):
+        return
+    seen.add(id(value))
+    yield getattr(value, "__name__", type(value).__name__)
+    parts: Iterable[Any] = ()
+    if isinstance(value, tuple | list):
+        parts = value
+    elif isinstance(value, dict):
+        parts = value.values()
+    elif isinstance(value, functools.partial):
+        parts = value.func, value.args, value.keywords
+    elif inspect.ismethod(value):
+        parts = value.__func__, value.__self__
+    elif inspect.isfunction(value):
+        cells = [cell.cell_contents for cell in value.__closure__ or () if _is_set(cell)]
+        parts = [*cells, value.__defaults__, [c for c in value.__code__.co_consts if is_data(c)]]
+        if with_source:
+            read = (value.__globals__.get(name) for name in value.__code__.co_names)
+            own = [g for g in read if is_data(g) or getattr(g, "__module__", None) == value.__module__]
+            parts = [*parts, value.__code__.co_code, value.__code__.co_names, own]
+    elif not inspect.isclass(value):
+        parts = getattr(value, "__dict__", {}).values() or [repr(value)] * with_source
+    for part in parts:
+        yield from _captured(part, seen, with_source)
+
+
+def _is_set(cell: Any) -> bool:
+    try:
+        return cell.cell_contents is not cell
+    except ValueError:
+        return False

@@ -1,0 +1,201 @@
+"""The one-call interface."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import os
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+import jax
+import numpy as np
+
+from jaxmonkey.core import count, engine
+from jaxmonkey.core.checks import is_traced, real_number, unknown_keyword, whole_number
+from jaxmonkey.core.engine import State, Task
+from jaxmonkey.core.method import Method
+from jaxmonkey.core.result import Result
+from jaxmonkey.core.tally import Status
+from jaxmonkey.run import placement
+from jaxmonkey.run.batch import over_runs
+from jaxmonkey.run.checkpoint import Checkpoint
+from jaxmonkey.run.driver import Driver
+from jaxmonkey.run.progress import Bar
+from jaxmonkey.run.solver import Solver, seed_words
+
+P = ParamSpec("P")
+
+
+def _optimize(
+    maximize: bool,
+    /,
+    fun: Callable[..., Any],
+    bounds: Any = None,
+    *,
+    method: str | Method = "auto",
+    args: Any = (),
+    x0: Any = None,
+    max_evals: float | None = None,
+    max_iters: float | None = None,
+    target: Any = None,
+    max_time: float | None = None,
+    runs: int | range | None = None,
+    seed: Any = 0,
+    constraints: Any = (),
+    integrality: Any = None,
+    progress: bool | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    callback_every: int = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Any = None,
+    execution: str = "auto",
+) -> Result:
+    """Search a box for the {extreme} of `fun(x, *args)`.
+
+    fun:         one point in, one number out; or a `Problem`. See also `host` and `noisy`.
+    bounds:      a `Box`, SciPy's `Bounds`, or a (low, high) pair per coordinate.
+    method:      a key of `METHODS`, or a method such as `MAGA(lattice_size=7)`.
+    args:        data for `fun` and the constraints. New values do not compile again.
+    x0:          a point, or a population, to start from.
+    max_evals, max_iters, max_time, target:
+                 the first that is met stops a run. Without the first three, `max_evals` is 10,000 plus
+                 1,000 per dimension. `max_time` is in seconds for the whole call, compilation apart.
+    runs:        a number of independent runs, or a `range` of run numbers. Adds an axis to the result.
+    seed:        an int or a JAX key. Run `i` depends on the seed and `i` alone.
+    constraints: functions `g(x, *args)` that are <= 0 where feasible, or SciPy's constraints.
+    integrality: a mask of the integer variables.
+    progress:    show a bar. By default, on a terminal when the work is long.
+    callback:    gets the `Result` so far every `callback_every` iterations; returning True stops the work.
+    checkpoint:  a file that is saved as the work goes, and resumed from if it exists.
+    devices:     JAX devices to spread the runs over. By default all local ones, and all cores of a CPU.
+    execution:   "compact" never evaluates a point that does not count; "wide" suits accelerators.
+
+    Ctrl-C returns the best so far, with the status `INTERRUPTED`.
+    """
+    if max_time is not None:
+        max_time = max(real_number("max_time", max_time, 0), 1e-9) if not is_traced(max_time) else max_time
+        max_evals = count.UNLIMITED if max_evals is None else max_evals
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the Result so far, got {callback!r:.80}.")
+    round_length = whole_number("callback_every", callback_every) if callback else None
+    numbers, words = _run_numbers(runs), seed_words(seed)
+    solver = Solver(
+        fun,
+        bounds,
+        method,
+        x0=x0,
+        max_evals=max_evals,
+        max_iters=max_iters,
+        target=target,
+        constraints=constraints,
+        integrality=integrality,
+        maximize=maximize,
+        execution=execution,
+    )
+    task = solver._task(args)
+
+    def report(tally: Any, stopped: Status | None = None) -> Result:
+        return solver._summarise(
+            jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally, stopped
+        )
+
+    if is_traced((task, words, _staging_probe(words))):
+        options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint, "devices": devices}
+        _refuse_host_options(options | {"progress": progress or None})
+        return report(_run_traced(solver, task, words, numbers).tally)
+
+    together = any(option is not None for option in (max_time, callback, checkpoint))
+    task, plan = placement.plan(task, solver._layout, solver._functions, len(numbers), devices, together)
+    driver = Driver(task, plan, words, numbers, solver._bindings)
+    file = None if checkpoint is None else Checkpoint(checkpoint, solver, task, args, words, numbers)
+    if file is not None and (saved := file.load()) is not None:
+        driver.resume(saved)
+
+    def measure() -> tuple[float, str]:
+        share, scores = driver.progress()
+        return share, f"best {solver._sign * scores.min():.6g}"
+
+    try:
+        with (
+            Bar(progress, type(task.method).__name__) as bar,
+            contextlib.closing(driver.slices(max_time, round_length, file is not None)) as slices,
+        ):
+            for round_over in slices:
+                bar.update(measure)
+                if callback is not None and round_over and _asks_to_stop(callback, report(driver.tallies())):
+                    driver.stopped = driver.stopped or Status.CALLBACK
+                if file is not None and file.due:
+                    file.save(driver.whole_states())
+            bar.update(measure, final=True)
+    except KeyboardInterrupt:
+        if all(batch.state is None for batch in driver.batches):
+            raise
+        driver.stopped = Status.INTERRUPTED
+    finally:
+        if file is not None:
+            file.save(driver.whole_states())
+    return report(driver.tallies(), driver.stopped)
+
+
+def _entry_point(function: Callable[P, Result], name: str, extreme: str) -> Callable[P, Result]:
+    """`minimize` and `maximize` share one signature and one manual."""
+
+    def entry(*args: P.args, **kwargs: P.kwargs) -> Result:
+        for unknown in kwargs.keys() - signature.parameters.keys():
+            raise unknown_keyword(f"argument of {name}", unknown, signature.parameters)
+        return function(*args, **kwargs)
+
+    entry.__signature__ = signature = inspect.signature(function)  # type: ignore[attr-defined]
+    entry.__name__ = entry.__qualname__ = name
+    entry.__doc__ = (_optimize.__doc__ or "").format(extreme=extreme)
+    return entry
+
+
+minimize = _entry_point(functools.partial(_optimize, False), "minimize", "minimum")
+maximize = _entry_point(functools.partial(_optimize, True), "maximize", "maximum")
+
+
+def _run_numbers(runs: Any) -> range:
+    numbers = runs if isinstance(runs, range) else range(1 if runs is None else whole_number("runs", runs))
+    if not numbers or min(numbers[0], numbers[-1]) < 0 or max(numbers[0], numbers[-1]) >= 2**31:
+        raise ValueError(f"runs must number at least one run, from 0 to 2^31 - 1, got {runs!r}.")
+    return numbers
+
+
+def _staging_probe(value: Any) -> Any:
+    """A tracer inside `jit` or `scan`, even when every argument is concrete."""
+    return jax.device_put(value)
+
+
+def _refuse_host_options(options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} needs the host, but this call is traced by jit, vmap or scan. "
+                f"Leave {name} out, or call from outside the transformation."
+            )
+
+
+def _run_traced(solver: Solver, task: Task, seed: Any, numbers: range) -> State:
+    """All runs as one batch, inside the caller's program."""
+    runs, state_bytes = len(numbers), placement.run_bytes(task)
+    placement.check_memory(task, state_bytes, runs, jax.local_devices()[0], held=2 * runs * state_bytes)
+    chosen = placement.execution(
+        solver._layout, jax.default_backend(), task.space.dim, runs, solver._functions
+    )
+    for binding in solver._bindings:
+        binding.pin()
+    return _whole_runs(dataclasses.replace(task, execution=chosen), seed, np.array(numbers, np.int32))
+
+
+@jax.jit
+def _whole_runs(task: Task, seed: Any, numbers: Any) -> State:
+    return over_runs(lambda run: engine.advance(task, engine.init(task, seed, run)), numbers)
+
+
+def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
+    try:
+        return bool(np.all(callback(result)))
+    except StopIteration:  # SciPy's other way to stop
+        return True

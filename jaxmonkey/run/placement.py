@@ -1,0 +1,132 @@
+"""Where and how runs execute. Every such choice is made here; docs/performance.md has the measurements."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmonkey.core import engine
+from jaxmonkey.core.engine import State, Task
+from jaxmonkey.core.execution import FULL_KERNEL, Execution
+from jaxmonkey.core.wrappers import Marked
+
+# Working memory of an iteration, in states: old and new, proposals, and MAGA's nine children an agent.
+WORKING_COPIES = {"wide": 12, "mixed": 6, "compact": 4}
+# A CPU batch whose state is larger than this leaves the cache, and wider batches gain nothing.
+CPU_BATCH_BYTES = 2**22
+# Runs advance side by side while their states fit in this, so that stopping early leaves none unstarted.
+SIDE_BY_SIDE_BYTES = 2**29
+ACCELERATOR_BLOCK = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    execution: Execution
+    devices: tuple[Any, ...]
+    width: int  # runs that one device takes at a time, under vmap
+    threads: int  # batches in progress at once
+    open_batches: int  # batches whose state is held at once
+
+    @property
+    def batch(self) -> int:
+        return self.width * len(self.devices)
+
+
+def execution(layout: str, platform: str, dim: int, width: int, functions: Sequence[Marked]) -> Execution:
+    if layout == "auto":
+        hosted = [function for function in functions if function.on_host]
+        if platform != "cpu" or any(function.vectorized or function.workers != 1 for function in hosted):
+            layout = "wide"
+        else:
+            layout = "compact" if dim >= FULL_KERNEL else "wide" if hosted else "mixed"
+        block = ACCELERATOR_BLOCK if platform != "cpu" and not hosted else 1
+    else:
+        block = ACCELERATOR_BLOCK if layout == "wide" else 1
+    return Execution(layout, math.ceil(FULL_KERNEL / (width * dim)) if layout == "mixed" else 1, block)
+
+
+def plan(
+    task: Task, layout: str, functions: Sequence[Marked], runs: int, devices: Any, together: bool
+) -> tuple[Task, Plan]:
+    """Split `runs` into batches. `together` says that every run's state must be at hand throughout."""
+    devices = as_devices(devices)[: 1 if task.objective.on_host else runs]
+    platform, dim = devices[0].platform, task.space.dim
+    # A host function may not be safe to call from two threads.
+    threads = (
+        min(cores(), runs) if platform == "cpu" and len(devices) == 1 and not task.objective.on_host else 1
+    )
+    state_bytes = run_bytes(task)
+    working = state_bytes * WORKING_COPIES[execution(layout, platform, dim, 1, functions).layout]
+    kept = state_bytes if together else 4 * (dim * task.space.dtype.itemsize + 8192)  # else only results
+    check_memory(task, state_bytes, runs, devices[0], held=runs * kept // len(devices))
+    fitting = max(1, (memory(devices[0]) - runs * kept // len(devices)) // (2 * working))
+    threads = min(threads, fitting)
+    widest = max(1, fitting // threads)
+    if platform == "cpu" and not task.objective.on_host:
+        widest = min(widest, math.ceil(FULL_KERNEL / dim), max(1, CPU_BATCH_BYTES // state_bytes))
+    lanes = threads * len(devices)
+    width = math.ceil(runs / (lanes * math.ceil(runs / (lanes * widest))))
+    open_batches = (
+        runs if together else max(threads, SIDE_BY_SIDE_BYTES // (state_bytes * width * len(devices)))
+    )
+    chosen = execution(layout, platform, dim, width, functions)
+    return dataclasses.replace(task, execution=chosen), Plan(chosen, devices, width, threads, open_batches)
+
+
+def as_devices(devices: Any) -> tuple[Any, ...]:
+    if devices is None:
+        default = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return (default,) if isinstance(default, jax.Device) else tuple(jax.local_devices(backend=default))
+    chosen = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
+    valid = all(isinstance(d, jax.Device) and d.process_index == jax.process_index() for d in chosen)
+    if not chosen or not valid or len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices must be different entries of jax.local_devices(), got {devices!r:.80}.")
+    return chosen
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory(device: Any) -> int:
+    """The bytes that a device can hold."""
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows
+        return 2**33
+    container = Path("/sys/fs/cgroup/memory.max")
+    text = container.read_text().strip() if container.exists() else ""
+    return min(total, int(text)) if text.isdigit() else total
+
+
+def state_shapes(task: Task) -> State:
+    return engine.init.eval_shape(task, np.zeros(2, np.uint32), np.int32(0))
+
+
+def run_bytes(task: Task) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state_shapes(task)))
+
+
+def check_memory(task: Task, state_bytes: int, runs: int, device: Any, held: int = 0) -> None:
+    """Refuse work that cannot fit: one run in progress, and `held` bytes for the others."""
+    working, available = state_bytes * WORKING_COPIES[task.execution.layout], memory(device)
+    if working + held <= available:
+        return
+    method = task.method
+    remedy = method._lighter if working > available else "fewer runs in one call"
+    what = f"{type(method).__name__} in {task.space.dim:,} dimensions" + (f" with {runs:,} runs" * (runs > 1))
+    raise TooLarge(
+        f"{what} needs about {working + held:,} bytes ({(working + held) / 1e9:,.1f} GB), "
+        f"and {available / 1e9:,.1f} GB of memory are available. Use {remedy}."
+    )
+
+
+class TooLarge(MemoryError, ValueError):
+    """Work that cannot fit in memory, refused before it starts."""
