@@ -1,7 +1,23 @@
 """Test functions, the papers' suites of them, and applications."""
 
+from jaxmonkey.problems.fuzzy import FuzzyVariable, expected_value, trapezoidal, triangular
+from jaxmonkey.problems.linear_systems import TransferFunction, approximation
 from jaxmonkey.problems.lookup import get, names
 from jaxmonkey.problems.suites import SuiteEntry, suite
 from jaxmonkey.problems.transforms import moved, rotated, shifted
 
-__all__ = ["SuiteEntry", "get", "moved", "names", "rotated", "shifted", "suite"]
+__all__ = [
+    "FuzzyVariable",
+    "SuiteEntry",
+    "TransferFunction",
+    "approximation",
+    "expected_value",
+    "get",
+    "moved",
+    "names",
+    "rotated",
+    "shifted",
+    "suite",
+    "trapezoidal",
+    "triangular",
+]

@@ -12,7 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.problems import draws
-from jaxmonkey.problems.kernels import constant, root, sin_pi, times
+from jaxmonkey.problems.kernels import (
+    constant,
+    one_minus_product,
+    root,
+    running_sum,
+    sin_pi,
+    sin_pi_squared,
+    times,
+    total,
+)
 
 
 def _index(x: Array) -> np.ndarray:
@@ -57,7 +66,7 @@ def extended_cube(x: Array) -> Array:
 
 
 def schwefel_1_2(x: Array) -> Array:
-    return sphere(jnp.cumsum(x))
+    return sphere(running_sum(x))
 
 
 def schwefel_2_21(x: Array) -> Array:
@@ -71,37 +80,40 @@ def schwefel_2_22(x: Array) -> Array:
 
 
 def schwefel_2_26(x: Array) -> Array:
-    return -jnp.sum(x * jnp.sin(root(jnp.abs(x))))
+    return -total(x * sin_pi(root(jnp.abs(x)) / np.pi))
 
 
 def rastrigin(x: Array) -> Array:
-    return jnp.sum(x * x + 20 * sin_pi(x) ** 2)
+    return total(x * x + 20 * sin_pi_squared(x))
 
 
 def ackley(x: Array) -> Array:
-    radius, ripple = root(jnp.mean(x * x)), jnp.mean(sin_pi(x) ** 2)
+    radius, ripple = root(sphere(x) / x.size), total(sin_pi_squared(x)) / x.size
     return -20 * jnp.expm1(-0.2 * radius) - np.e * jnp.expm1(-2 * ripple)
 
 
 def griewank(x: Array) -> Array:
-    return sphere(x) / 4000 + (1 - jnp.prod(jnp.cos(x * constant(_index(x) ** -0.5, x))))
+    turns = x * constant(1 / (2 * np.pi * np.sqrt(_index(x))), x)
+    return sphere(x) / 4000 + one_minus_product(2 * sin_pi_squared(turns))
 
 
 def _wall(x: Array, edge: float) -> Array:
-    """The sum of the papers' u(x, edge, 100, 4)."""
-    return 100 * jnp.sum(jnp.maximum(jnp.abs(x) - edge, 0) ** 4)
+    """The papers' u(x, edge, 100, 4)."""
+    return 100 * jnp.maximum(jnp.abs(x) - edge, 0) ** 4
 
 
 def penalized_1(x: Array) -> Array:
     d = (x + 1) / 4  # the papers' y - 1
-    chain = jnp.sum(d[:-1] ** 2 * (1 + 10 * sin_pi(d[1:]) ** 2))
-    return np.pi / x.size * (10 * sin_pi(d[0]) ** 2 + chain + d[-1] ** 2) + _wall(x, 10)
+    scale = np.pi / x.size
+    chain = total(scale * d[:-1] ** 2 * (1 + 10 * sin_pi_squared(d[1:])) + _wall(x[:-1], 10))
+    return chain + scale * (10 * sin_pi_squared(d[0]) + d[-1] ** 2) + _wall(x[-1], 10)
 
 
 def penalized_2(x: Array) -> Array:
     d = x - 1
-    chain = jnp.sum(d[:-1] ** 2 * (1 + sin_pi(3 * d[1:]) ** 2))
-    return 0.1 * (sin_pi(3 * d[0]) ** 2 + chain + d[-1] ** 2 * (1 + sin_pi(2 * d[-1]) ** 2)) + _wall(x, 5)
+    chain = total(0.1 * d[:-1] ** 2 * (1 + sin_pi_squared(3 * d[1:])) + _wall(x[:-1], 5))
+    ends = sin_pi_squared(3 * d[0]) + d[-1] ** 2 * (1 + sin_pi_squared(2 * d[-1]))
+    return chain + 0.1 * ends + _wall(x[-1], 5)
 
 
 def sine_envelope(x: Array) -> Array:
