@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmonkey.core import count, scores
-from jaxmonkey.core.execution import Execution, any_run, restore_idle
+from jaxmonkey.core.execution import Execution, any_run, restore_idle, select
 from jaxmonkey.core.objective import Objective, Sample
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.records import cast_like, record, static, with_precision
@@ -192,6 +192,12 @@ class Evaluator:
         )
         return replace(self, tally=tally), state
 
+    def either(self, flag: Array, this: Callable[[], Array], that: Callable[[], Array]) -> Array:
+        """A branch within one agent's operator. The compact layout computes only the side that it takes."""
+        if self.execution.layout == "compact":
+            return lax.cond(flag, this, that)
+        return jnp.where(flag, this(), that())
+
     def recorded(self) -> "Evaluator":
         """Add the best so far to the history. Each iteration does so; a long one may do it more often."""
         return replace(self, tally=self.tally.with_record())
@@ -200,7 +206,8 @@ class Evaluator:
         self, active: Array, phase: Callable[..., tuple["Evaluator", T]], state: T
     ) -> tuple[Tally, T]:
         search, new = phase(replace(self, allowance=jnp.where(active, self.allowance, 0)), state)
-        return search.tally, restore_idle(active, cast_like(new, state), state, self.execution)
+        restore = restore_idle if self.execution.block == 1 else select  # a block runs on, unguarded
+        return search.tally, restore(active, cast_like(new, state), state)
 
     def _score(self, tally: Tally, points: Array, numbers: Array, live: Array) -> tuple[Tally, Array]:
         if self.objective.noisy:

@@ -80,9 +80,7 @@ def select(flag: Array, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
 
 
-def restore_idle(active: Array, new: T, old: T, execution: Execution) -> T:
+def restore_idle(active: Array, new: T, old: T) -> T:
     """`select`, for code that `any_run(active)` guards: a run that is alone there is active, so it is free."""
-    if execution.block > 1 or not jax.tree.leaves(new):
-        return select(active, new, old)
     leaves, treedef = jax.tree.flatten(new)
-    return treedef.unflatten(_new_if_alone(active, leaves, jax.tree.leaves(old)))
+    return treedef.unflatten(_new_if_alone(active, leaves, jax.tree.leaves(old))) if leaves else new

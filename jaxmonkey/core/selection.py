@@ -28,9 +28,7 @@ class Population(NamedTuple):
 
     def put(self, index: Array, agent: "Population") -> "Population":
         """This population with one agent replaced."""
-        return Population(
-            *(lax.dynamic_update_index_in_dim(a, b, index, 0) for a, b in zip(self, agent, strict=True))
-        )
+        return Population(put_row(self.x, index, agent.x), put_row(self.score, index, agent.score))
 
     def where(self, mask: Array, other: "Population") -> "Population":
         """These agents where `mask` holds, and the others elsewhere."""
@@ -45,6 +43,10 @@ class Population(NamedTuple):
 def row(array: Any, index: Any) -> Array:
     """`array[index]` without NumPy's rule for negative indices, which costs a test per element."""
     return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def put_row(array: Array, index: Array, new: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
 
 
 def for_selected(
@@ -68,15 +70,16 @@ def for_selected(
         carry: T, herd: Population, positions: Array, turns: Array, chosen: Array
     ) -> tuple[T, Population]:
         ids = positions if agents is None else row(agents, positions)
-        if len(ids) == 1:
-            old = Population(
-                *(lax.dynamic_slice_in_dim(a, ids[0], 1, allow_negative_indices=False) for a in herd)
-            )
-            carry, new, accepted = attempt(carry, ids, old, turns, chosen)
-            return carry, herd.put(ids[0], new.where(accepted, old))
         carry, new, accepted = attempt(carry, ids, herd.take(ids), turns, chosen)
+        if len(ids) == 1:
+            return carry, herd.put(ids[0], new.where(accepted, herd.take(ids)))
         targets = jnp.where(accepted, ids, herd.size)
-        return carry, Population(*(a.at[targets].set(b, mode="drop") for a, b in zip(herd, new, strict=True)))
+        return carry, Population(
+            *(
+                a.at[targets].set(b, mode="drop", wrap_negative_indices=False)
+                for a, b in zip(herd, new, strict=True)
+            )
+        )
 
     if lanes is None or lanes >= size:
         chosen = jnp.ones(size, bool) if where is None else where

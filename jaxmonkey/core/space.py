@@ -11,6 +11,7 @@ from jaxmonkey.core.checks import is_traced
 from jaxmonkey.core.layout import namespace
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.records import record, static
+from jaxmonkey.core.selection import row
 
 
 @record
@@ -64,6 +65,11 @@ class Space:
 
     def from_unit(self, unit: Array) -> Array:
         return self.lower + unit * self.width
+
+    def permuted(self, order: Array) -> "Space":
+        """The bounds of a point whose coordinates were taken in this order."""
+        lower, upper = (row(bound, order) if bound.ndim else bound for bound in (self.lower, self.upper))
+        return Space(lower, upper, None, self.dim)
 
     def round(self, x: Array) -> Array:
         if self.integers is None:

@@ -11,6 +11,7 @@ from jaxmonkey.core import count
 from jaxmonkey.core.execution import select
 from jaxmonkey.core.layout import namespace
 from jaxmonkey.core.objective import Sample
+from jaxmonkey.core.selection import put_row, row
 
 # The history keeps the last record in each eighth of a doubling of `nfev`, so it needs no known budget.
 SLOTS_PER_DOUBLING, SLOTS = 8, 256
@@ -82,7 +83,7 @@ class Tally(NamedTuple):
     def with_samples(self, samples: Sample, done: Array, halted: Array | None) -> "Tally":
         rank = _rank(samples)
         winner = jnp.argmin(rank) if len(rank) > 1 else 0
-        found = jax.tree.map(lambda field: field[winner], samples)
+        found = jax.tree.map(lambda field: row(field, winner), samples)
         improved = rank.min() < _rank(self.best)
         return self._replace(
             spent=self.spent + done.sum(dtype=jnp.int32),
@@ -95,8 +96,8 @@ class Tally(NamedTuple):
         doublings = jnp.log2(jnp.maximum(count.value(nfev, jnp.float32), 1))
         slot = jnp.minimum(doublings * SLOTS_PER_DOUBLING, SLOTS - 1).astype(jnp.int32)
         return self._replace(
-            history_nfev=jax.lax.dynamic_update_index_in_dim(self.history_nfev, nfev, slot, 0),
-            history_score=jax.lax.dynamic_update_index_in_dim(self.history_score, self.answer_score, slot, 0),
+            history_nfev=put_row(self.history_nfev, slot, nfev),
+            history_score=put_row(self.history_score, slot, self.answer_score),
         )
 
     def settled(self, iterations: Any) -> "Tally":

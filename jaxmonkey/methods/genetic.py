@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import row
 
 # The orthogonal array L9(3^4), MAGA's eq. 14, with levels counted from 0.
 L9 = np.array([(a, b, (a + b) % 3, (2 * a + b) % 3) for a in range(3) for b in range(3)])
@@ -26,12 +25,11 @@ def orthogonal_children(first: Array, second: Array, rng: Stream) -> Array:
     return jnp.where(level == 0, low, jnp.where(level == 2, high, low + (high - low) / 2))
 
 
-def invert(x: Array, rng: Stream) -> Array:
-    """`x` with a random segment reversed (MAGA's eq. 7). The ends stay, unless too little else would move."""
-    dim = len(x)
+def inverted_order(dim: int, rng: Stream) -> Array:
+    """The coordinates with a random segment reversed (MAGA's eq. 7). From five on, the two ends stay."""
+    k = jnp.arange(dim, dtype=jnp.int32)
     if dim == 1:
-        return x
+        return k
     margin = int(dim >= 5)
     a, b = (end + margin for end in rng.distinct(2, dim - 2 * margin))
-    k = jnp.arange(dim, dtype=jnp.int32)
-    return row(x, jnp.where((k >= jnp.minimum(a, b)) & (k <= jnp.maximum(a, b)), a + b - k, k))
+    return jnp.where((k >= jnp.minimum(a, b)) & (k <= jnp.maximum(a, b)), a + b - k, k)

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, choice, probability, real, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population, row
 from jaxmonkey.core.space import Space
-from jaxmonkey.methods.genetic import invert, orthogonal_children
+from jaxmonkey.methods.genetic import inverted_order, orthogonal_children
 
 
 class Lattice(NamedTuple):
@@ -58,7 +58,7 @@ class MAGA(Method):
         deviation = self.deviation(search.space, state.generation)
         search, agents = self.compete(search, state.agents, competing)
         search, agents = self.cross(search, agents, crossing)
-        search, agents = self.mutate(search, agents, deviation, mutating)
+        search, agents = mutate(search, agents, self.mutation_rate, deviation, mutating)
         best = jnp.argmin(agents.score)
         search, learner = self.self_learn(search, agents.take(best), deviation, learning)
         elite = better(learner, state.elite)
@@ -66,20 +66,22 @@ class MAGA(Method):
 
     def compete(self, search: Evaluator, agents: Population, rng: Stream) -> tuple[Evaluator, Population]:
         """An agent that is not better than all its neighbours gives its place to the best of them (eq. 4)."""
-        rival, loses = best_neighbours(agents)
+        space, (rival, loses) = search.space, best_neighbours(agents)
 
-        def replace(i: Array, x: Array) -> Array:
-            return self.occupy(search.space, x, row(agents.x, rival[i]), rng.fold(i))
+        def occupy(i: Array, x: Array) -> Array:
+            choosing, drawing, inverting = rng.fold(i).split(3)
 
-        return search.move(agents, replace, where=loses)
+            def heuristic_crossover() -> Array:  # eq. 5
+                winner, loser = row(agents.x, rival[i]), row(agents.x, i)
+                return winner + drawing.uniform(space.dim, -1, 1) * (winner - loser)
 
-    def occupy(self, space: Space, loser: Array, winner: Array, rng: Stream) -> Array:
-        choosing, drawing, inverting = rng.split(3)
-        return lax.cond(
-            choosing.chance(self.occupation_rate),
-            lambda: winner + drawing.uniform(space.dim, -1, 1) * (winner - loser),  # eq. 5
-            lambda: space.from_unit(invert(space.to_unit(winner), inverting)),  # eq. 6 to 8
-        )
+            def inversion() -> Array:  # eq. 6 to 8
+                order = inverted_order(space.dim, inverting)
+                return space.from_unit(space.permuted(order).to_unit(row(agents.x, (rival[i], order))))
+
+            return search.either(choosing.chance(self.occupation_rate), heuristic_crossover, inversion)
+
+        return search.move(agents, occupy, where=loses)
 
     def cross(self, search: Evaluator, agents: Population, rng: Stream) -> tuple[Evaluator, Population]:
         """The best of nine orthogonal children of an agent and its best neighbour replaces the agent."""
@@ -91,15 +93,6 @@ class MAGA(Method):
 
         chosen = choosing.chance(self.crossover_rate, agents.size)
         return search.move(agents, children, choices=9, where=chosen, rare=True)
-
-    def mutate(
-        self, search: Evaluator, agents: Population, deviation: Array, rng: Stream
-    ) -> tuple[Evaluator, Population]:
-        choosing, drawing = rng.split(2)
-        chosen = choosing.chance(self.mutation_rate, agents.size)
-        return search.move(
-            agents, lambda i, x: mutant(x, deviation, drawing.fold(i)), where=chosen, rare=True
-        )
 
     def deviation(self, space: Space, generation: Array) -> Array:
         scale = jnp.minimum(1, space.width / 10) if self.mutation_scale is None else self.mutation_scale
@@ -119,20 +112,10 @@ class MAGA(Method):
             return x * scattering.fold(i).uniform(shape, 1 - self.learning_radius, 1 + self.learning_radius)
 
         def generation(search: Evaluator, agents: Population, r: Array) -> tuple[Evaluator, Population]:
-            competing, choosing, mutating = evolving.fold(r).split(3)
-            rival, loses = best_neighbours(agents)
-            mutates = choosing.chance(self.learning_mutation_rate, count)
-
-            # Nothing reads a score between competition and mutation, so one evaluation serves both.
-            def renew(i: Array, x: Array) -> Array:
-                winner = row(agents.x, rival[i])
-                x = lax.cond(
-                    loses[i], lambda: space.clip(self.occupy(space, x, winner, competing.fold(i))), lambda: x
-                )
-                return lax.cond(mutates[i], lambda: mutant(x, deviation, mutating.fold(i)), lambda: x)
-
+            competing, mutating = evolving.fold(r).split(2)
             elite = agents.fittest()
-            search, agents = search.move(agents, renew, where=loses | mutates)
+            search, agents = self.compete(search, agents, competing)
+            search, agents = mutate(search, agents, self.learning_mutation_rate, deviation, mutating)
             best = jnp.argmin(agents.score)
             return search, agents.put(best, better(agents.take(best), elite))
 
@@ -142,24 +125,28 @@ class MAGA(Method):
         return search, agents.fittest()
 
 
-def mutant(x: Array, deviation: Array, rng: Stream) -> Array:
-    """Eq. 15: each coordinate stays with probability 1/n. In one dimension that would be no mutation."""
-    staying, drawing = rng.split(2)
-    stays = staying.chance(1 / max(len(x), 2), len(x))
-    return jnp.where(stays, x, x + deviation * drawing.normal(len(x)))
+def mutate(
+    search: Evaluator, agents: Population, rate: float, deviation: Array, rng: Stream
+) -> tuple[Evaluator, Population]:
+    """Eq. 15: a coordinate stays with probability 1/n, but at most 1/2, so that one dimension mutates too."""
+    choosing, staying, drawing = rng.split(3)
+
+    def mutant(i: Array, x: Array) -> Array:
+        stays = staying.fold(i).chance(1 / max(len(x), 2), len(x))
+        return jnp.where(stays, x, x + deviation * drawing.fold(i).normal(len(x)))
+
+    return search.move(agents, mutant, where=choosing.chance(rate, agents.size), rare=True)
 
 
 def best_neighbours(agents: Population) -> tuple[Array, Array]:
     """Each agent's best neighbour on the torus (eq. 3), and whether it loses to that one."""
     side = round(agents.size**0.5)
     grid = np.arange(agents.size, dtype=np.int32).reshape(side, side)
-    neighbours = [np.roll(grid, shift, axis).ravel() for shift in (1, -1) for axis in (0, 1)]
-    best, score = jnp.asarray(neighbours[0]), row(agents.score, neighbours[0])
-    for other in neighbours[1:]:
-        best, score = (
-            jnp.where(row(agents.score, other) < score, other, best),
-            jnp.minimum(row(agents.score, other), score),
-        )
+    neighbours = np.stack([np.roll(grid, shift, axis).ravel() for shift in (1, -1) for axis in (0, 1)])
+    scores = row(agents.score, neighbours)
+    best, score = jnp.asarray(neighbours[0]), scores[0]
+    for other, other_score in zip(neighbours[1:], scores[1:], strict=True):
+        best, score = jnp.where(other_score < score, other, best), jnp.minimum(other_score, score)
     return best, agents.score >= score
 
 

@@ -33,7 +33,7 @@ def compiler_options(platform: str, threads: int) -> dict[str, Any]:
 
 @functools.cache
 def programs(devices: tuple[Any, ...], threads: int) -> Programs:
-    shared = split = jax.sharding.SingleDeviceSharding(devices[0])
+    shared = split = devices[0]
     if len(devices) > 1:
         mesh = Mesh(np.array(devices), ("runs",))
         shared, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
