@@ -57,6 +57,11 @@ class Evaluator:
         return bool(self.objective.constraints)
 
     @property
+    def differentiable(self) -> bool:
+        """Whether `gradient` is available: the objective is JAX code."""
+        return isinstance(self.objective.function, TracedFunction)
+
+    @property
     def nfev(self) -> Array:
         """Evaluations so far, as a real number."""
         return count.value(self.tally.nfev, self.space.dtype) + self.tally.spent

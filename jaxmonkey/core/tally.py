@@ -91,6 +91,10 @@ class Tally(NamedTuple):
             halted=self.halted if halted is None else self.halted | halted,
         )
 
+    def with_rival(self, sample: Sample) -> "Tally":
+        """This tally, with `sample` as its best point if that is better."""
+        return self._replace(best=select(_rank(sample) < _rank(self.best), sample, self.best))
+
     def with_record(self) -> "Tally":
         nfev = count.add(self.nfev, self.spent)
         doublings = jnp.log2(jnp.maximum(count.value(nfev, jnp.float32), 1))

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxmonkey.core.arguments import is_data
+from jaxmonkey.core.box import Box
 from jaxmonkey.core.method import Method, fields
 from jaxmonkey.core.traced import as_bytes
 
@@ -30,6 +31,8 @@ def settings(value: Any) -> Any:
     if isinstance(value, Method):
         named = {field.name: settings(getattr(value, field.name)) for field in fields(value)}
         return {"name": type(value).__name__, **named}
+    if isinstance(value, Box):
+        return digest(value)
     if isinstance(value, tuple | list):
         return [settings(item) for item in value]
     if isinstance(value, bool | int | float | str | None):

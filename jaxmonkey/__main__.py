@@ -1,0 +1,5 @@
+"""`python -m jaxmonkey`."""
+
+from jaxmonkey.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,81 @@
+"""The `jaxmonkey` command: parsing and printing only."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+import jax
+
+from jaxmonkey._version import __version__
+from jaxmonkey.core.checks import known_name
+
+# Each is the `command` of its module, imported when it is asked for.
+COMMANDS = {"run": "run", "list": "listing", "study": "study", "reproduce": "reproduce", "audit": "audit"}
+INTERRUPTED = 130
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        module = COMMANDS[known_name("command", cmd_name, COMMANDS)]
+        return importlib.import_module(f"jaxmonkey.cli.{module}").command
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="jaxmonkey")
+def group() -> None:
+    """Global optimisation on JAX.
+
+    Work is in float64 unless JAX_ENABLE_X64=0. Set JAXMONKEY_TRACEBACK=1 to see where an error came from.
+    """
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+    _keep_compiled_programs()
+
+
+def _keep_compiled_programs() -> None:
+    """Cache them in the user's cache folder, unless JAX's own settings say otherwise or it is read-only."""
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        return
+    try:
+        folder = _cache_folder() / "jaxmonkey"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _cache_folder() -> Path:
+    if chosen := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(chosen)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. An error is one line on standard error."""
+    try:
+        return group.main(arguments, prog_name="jaxmonkey", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return error.exit_code
+    except click.ClickException as error:
+        return _fail(error.format_message(), error.exit_code)
+    except (click.Abort, KeyboardInterrupt):
+        return _fail("Interrupted.", INTERRUPTED)
+    except Exception as error:
+        if os.environ.get("JAXMONKEY_TRACEBACK"):
+            raise
+        explained = isinstance(error, ValueError | TypeError | OSError | MemoryError)
+        return _fail(str(error) if explained else f"{type(error).__name__}: {error}", 1)
+
+
+def _fail(message: str, status: int) -> int:
+    click.echo(f"error: {' '.join(message.split())}", err=True)
+    return status

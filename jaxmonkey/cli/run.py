@@ -1,0 +1,142 @@
+"""`jaxmonkey run`."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from jaxmonkey import problems
+from jaxmonkey.cli import INTERRUPTED
+from jaxmonkey.core.box import Box
+from jaxmonkey.core.problem import Problem
+from jaxmonkey.core.result import Result
+from jaxmonkey.core.tally import Status
+from jaxmonkey.core.wrappers import host
+from jaxmonkey.run import identity
+from jaxmonkey.run.loading import configured, is_reference, load_object
+from jaxmonkey.run.minimize import maximize, minimize
+
+PICTURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+@click.command("run")
+@click.option(
+    "--problem", required=True, help="A name from `jaxmonkey list`, or your own as FILE.py:FUNCTION."
+)
+@click.option("--method", default="auto", show_default=True, help="A name, or your own as FILE.py:CLASS.")
+@click.option("--set", "settings", multiple=True, metavar="FIELD=VALUE", help="Set a field of the method.")
+@click.option("--dim", type=float, metavar="N", help="The number of dimensions.")
+@click.option("--bounds", nargs=2, type=float, metavar="LOW HIGH", help="The range of every coordinate.")
+@click.option("--shift", type=int, metavar="SEED", help="Move each coordinate of the optimum at random.")
+@click.option("--rotate", type=int, metavar="SEED", help="Rotate the function about its optimum.")
+@click.option("--runs", type=float, default=1, metavar="N", help="Independent runs.  [default: 1]")
+@click.option("--seed", type=int, default=0, show_default=True)
+@click.option("--target", type=float, help="Stop a run at this value.")
+@click.option("--max-evals", type=float, metavar="N", help="[default: 10,000 plus 1,000 per dimension]")
+@click.option("--max-iters", type=float, metavar="N")
+@click.option("--max-time", type=float, metavar="SECONDS")
+@click.option("--maximize", "maximizing", is_flag=True, help="Seek the maximum.")
+@click.option(
+    "--host", "on_host", is_flag=True, help="Call your function as plain Python, with NumPy arrays."
+)
+@click.option("--checkpoint", type=Path, metavar="FILE", help="Save as the work goes, and resume from it.")
+@click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else, on standard output.")
+@click.option("--plot", type=Path, metavar="FILE", help="Draw the convergence to a .png, .pdf or .svg file.")
+@click.pass_context
+def command(
+    context: click.Context,
+    problem: str,
+    method: str,
+    settings: tuple[str, ...],
+    dim: Any,
+    bounds: tuple[float, float] | None,
+    shift: int | None,
+    rotate: int | None,
+    maximizing: bool,
+    on_host: bool,
+    as_json: bool,
+    plot: Path | None,
+    **options: Any,
+) -> None:
+    """Minimise a test problem or your own function."""
+    if plot is not None:
+        _check_picture_path(plot)
+    with contextlib.redirect_stdout(sys.stderr) if as_json else contextlib.nullcontext():
+        chosen = configured(method, dict(map(_setting, settings)))
+        goal = _problem(problem, dim, bounds, shift, rotate)
+        goal = dataclasses.replace(goal, fun=host(goal.fun)) if on_host else goal
+        began = time.perf_counter()
+        result = jax.device_get((maximize if maximizing else minimize)(goal, method=chosen, **options))
+        seconds = time.perf_counter() - began
+    if as_json:
+        about = {"method": identity.settings(chosen), "problem": problem, "dim": goal.dim, "seconds": seconds}
+        click.echo(json.dumps(about | _as_lists(result), allow_nan=False))
+    else:
+        click.echo(
+            f"{type(chosen).__name__} on {problem} in {goal.dim:,} dimensions, {seconds:.1f} s\n{result}"
+        )
+    if plot is not None:
+        from jaxmonkey.studies.plots import convergence
+
+        f_min = None if maximizing or bounds else goal.f_min
+        convergence({type(chosen).__name__: result}, f_min=f_min).savefig(plot, dpi=150)
+    if (result.status == Status.INTERRUPTED).any():
+        context.exit(INTERRUPTED)
+
+
+def _setting(text: str) -> tuple[str, str]:
+    field, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"--set takes FIELD=VALUE, got {text!r}.")
+    return field, value
+
+
+def _problem(name: str, dim: Any, bounds: Any, shift: int | None, rotate: int | None) -> Problem:
+    if not is_reference(name):
+        problem = problems.get(name, dim, shift, rotate)
+    elif shift is not None or rotate is not None:
+        raise ValueError("--shift and --rotate apply to the built-in problems only: leave them out.")
+    elif not isinstance(problem := load_object(name), Problem):
+        if dim is None or bounds is None:
+            raise ValueError(f"{name} needs --dim N and --bounds LOW HIGH.")
+        return Problem(problem, Box(*bounds, shape=dim), name)
+    elif dim not in (None, problem.dim):
+        raise ValueError(f"--dim is {dim:g}, but {name} has {problem.dim} dimensions: leave it out.")
+    return (
+        problem if bounds is None else dataclasses.replace(problem, box=Box(*bounds, like=problem.box.lower))
+    )
+
+
+def _check_picture_path(path: Path) -> None:
+    """Fail before the search, not after it."""
+    if path.suffix.lower() not in PICTURE_TYPES or path.is_dir():
+        raise ValueError(
+            f"--plot {str(path)!r} must be a file that ends in one of {', '.join(PICTURE_TYPES)}."
+        )
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def _as_lists(result: Result) -> dict[str, Any]:
+    """Each field as a list over runs. JSON has no infinity, so a value that is not finite is null."""
+
+    def numbers(values: Any) -> list[float | None]:
+        return [value if math.isfinite(value) else None for value in values.tolist()]
+
+    arrays = [leaf for leaf in jax.tree.leaves(result.x) if hasattr(leaf, "shape")]
+    return {
+        "fun": numbers(result.fun),
+        **{name: getattr(result, name).tolist() for name in ("nfev", "ngev", "nit", "success", "feasible")},
+        "violation": numbers(result.violation),
+        "status": [Status(status).name.lower() for status in result.status],
+        "message": result.message.tolist(),
+        "x": np.concatenate([array.reshape(len(array), -1) for array in arrays], axis=1).tolist(),
+    }
