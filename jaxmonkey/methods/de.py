@@ -9,7 +9,7 @@ from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, choice, probability, real, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population, row
-from jaxmonkey.core.space import Space
+from jaxmonkey.methods.boundary import RULES, confined
 
 MUTATIONS = ("rand/1", "rand/2", "best/1", "best/2", "current-to-best/1")
 STRATEGIES = tuple(f"{mutation}/{crossover}" for mutation in MUTATIONS for crossover in ("bin", "exp"))
@@ -23,8 +23,7 @@ class DE(Method):
     crossover_rate:   CR.
     strategy:         "rand/1", "rand/2", "best/1", "best/2" or "current-to-best/1", then "/bin" or "/exp".
     dither:           each generation draws its F from weight +- dither.
-    boundary:         a coordinate that leaves the box goes to the "midpoint" of its parent and the bound,
-                      to the bound ("clip"), or anywhere ("redraw", as in SciPy).
+    boundary:         for a coordinate that leaves the box: "midpoint", "reflect", "clip" or "redraw".
     """
 
     population_size: int = size(50, minimum=4)
@@ -32,7 +31,7 @@ class DE(Method):
     crossover_rate: float = probability(0.9)
     strategy: str = choice(*STRATEGIES)
     dither: float = real(0.0, 0, 1)
-    boundary: str = choice("midpoint", "clip", "redraw")
+    boundary: str = choice(*RULES)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,7 +60,7 @@ class DE(Method):
 
         def trial(i: Array, x: Array) -> Array:
             mutant = self.mutant(agents, x, [row(donor, i) for donor in donors], weight)
-            mutant = self.confined(space, mutant, x, redrawing.fold(i))
+            mutant = confined(self.boundary, space, x, mutant, redrawing.fold(i))
             return jnp.where(self.crossed(space.dim, row(forced, i), crossing.fold(i)), mutant, x)
 
         return search.move(agents, trial, accept=operator.le)
@@ -76,13 +75,6 @@ class DE(Method):
         for plus, minus in zip(others[::2], others[1::2], strict=True):
             base += weight * (plus - minus)
         return base
-
-    def confined(self, space: Space, mutant: Array, x: Array, rng: Stream) -> Array:
-        if self.boundary == "clip":
-            return mutant  # the evaluator clips every point
-        nearest = space.clip(mutant)
-        inside = space.sample(rng) if self.boundary == "redraw" else x + (nearest - x) / 2
-        return jnp.where(nearest == mutant, mutant, inside)
 
     def crossed(self, dim: int, forced: Array, rng: Stream) -> Array:
         """The coordinates that come from the mutant. The `forced` one always does."""

@@ -1,0 +1,33 @@
+"""A reconstruction of Pan and Kang's adaptive evolutionary algorithm, from its summary in the MAGA paper."""
+
+from jax import Array
+
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.method import probability
+from jaxmonkey.core.random import Stream
+from jaxmonkey.core.selection import Population, row
+from jaxmonkey.methods.bga import BGA
+from jaxmonkey.methods.genetic import inverted_order
+
+
+class AEA(BGA):
+    """A reconstruction, not the authors' algorithm: BGA on [0, 1] coding, with inversion before recombination.
+
+    The original has its own recombination and mutation, which the MAGA paper does not define. These are BGA's.
+
+    population_size, truncation, mutation_range:  as in BGA.
+    inversion_rate:  the chance that a parent has a random segment reversed.
+    """
+
+    inversion_rate: float = probability(0.1)
+
+    def parent(self, search: Evaluator, agents: Population, index: Array, rng: Stream) -> Array:
+        """Only inversion needs the coding: BGA's operators act alike at any scale."""
+        choosing, cutting = rng.split(2)
+        space = search.space
+
+        def inverted() -> Array:
+            order = inverted_order(space.dim, cutting)
+            return space.from_unit(space.permuted(order).to_unit(row(agents.x, (index, order))))
+
+        return search.either(choosing.chance(self.inversion_rate), inverted, lambda: row(agents.x, index))
