@@ -1,0 +1,193 @@
+"""The search distribution of CMA-ES, and its update. Equation numbers are those of Hansen's tutorial (2016).
+
+The distribution lives in the unit cube, and `into_box` folds the whole of space into the box.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmonkey.core.execution import any_run, select
+from jaxmonkey.core.random import Stream
+from jaxmonkey.core.space import Space
+
+# `into_box` is a parabola within this distance of a bound, so that an optimum on the bound is a smooth one.
+MARGIN = 0.05
+# Beyond this deviation, samples only fold over each other.
+WIDEST = 0.4
+
+
+class Gaussian(NamedTuple):
+    mean: Array  # m
+    step_size: Array  # sigma
+    covariance: Array  # C: a matrix, or its diagonal alone
+    root: Array  # the symmetric square root of C, at its last decomposition
+    step_path: Array  # p_sigma
+    covariance_path: Array  # p_c
+    generation: Array
+
+    @classmethod
+    def around(cls, mean: Array, step_size: Any, diagonal: bool) -> "Gaussian":
+        zero = jnp.zeros_like(mean)
+        identity = jnp.ones_like(mean) if diagonal else jnp.eye(len(mean), dtype=mean.dtype)
+        return cls(mean, jnp.asarray(step_size, mean.dtype), identity, identity, zero, zero, jnp.int32(0))
+
+    @property
+    def diagonal(self) -> bool:
+        return self.covariance.ndim == 1
+
+    @property
+    def variances(self) -> Array:
+        return self.covariance if self.diagonal else jnp.diag(self.covariance)
+
+    def shaped(self, normals: Array) -> Array:
+        """y from z (eq. 39)."""
+        return normals * self.root if self.diagonal else _product(normals, self.root)
+
+
+class Rates(NamedTuple):
+    """The tutorial's Table 1, for one population size."""
+
+    size: Any  # lambda
+    positive_scale: Any  # these two turn the raw weights of eq. 49 into those of eq. 53
+    negative_scale: Any
+    effective_size: Any  # mu_eff
+    step_rate: Any  # c_sigma
+    damping: Any  # d_sigma
+    path_rate: Any  # c_c
+    rank_one_rate: Any  # c_1
+    rank_mu_rate: Any  # c_mu
+    decay: Any  # c_1 + c_mu times the sum of the weights
+    decomposition_gap: Any  # in generations
+
+    @classmethod
+    def of(cls, n: int, size: int, diagonal: bool) -> "Rates":
+        raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
+        good, bad = raw[: size // 2], raw[size // 2 :]
+        mu, mu_bad = (part.sum() ** 2 / (part**2).sum() for part in (good, bad))
+        haste = (n + 2) / 3 if diagonal else 1  # Ros and Hansen (2008): n entries are learnt sooner than n^2
+        c_1 = haste * 2 / ((n + 1.3) ** 2 + mu)
+        c_mu = min(1 - c_1, haste * 2 * (0.25 + mu + 1 / mu - 2) / ((n + 2) ** 2 + mu))
+        active = (
+            0 if diagonal else min(1 + c_1 / c_mu, 1 + 2 * mu_bad / (mu + 2), (1 - c_1 - c_mu) / (n * c_mu))
+        )
+        c_sigma = (mu + 2) / (n + mu + 5)
+        damping = 1 + 2 * max(0, math.sqrt((mu - 1) / (n + 1)) - 1) + c_sigma
+        c_c = (4 + mu / n) / (n + 4 + 2 * mu / n)
+        decay, gap = c_1 + c_mu * (1 - active), math.ceil(0.5 / (n * (c_1 + c_mu)))
+        values = size, 1 / good.sum(), -active / bad.sum(), mu, c_sigma, damping, c_c, c_1, c_mu, decay, gap
+        return cls(*map(float, values))
+
+
+class Moments(NamedTuple):
+    """Weighted sums over a generation, which add up over its parts."""
+
+    shift: Array  # of z, with the positive weights
+    scatter: Array  # of y y^T, or its diagonal, with all weights
+
+
+def default_size(dim: int) -> int:
+    return 4 + int(3 * math.log(dim))  # eq. 48
+
+
+def normals(rng: Stream, count: int, dim: int) -> Array:
+    return lax.optimization_barrier(rng.normal((count, dim)))  # else drawn again for each use
+
+
+def points(gaussian: Gaussian, normals: Array, space: Space) -> Array:
+    return into_box(gaussian.mean + _stride(gaussian, space) * gaussian.shaped(normals), space)  # eq. 40
+
+
+def ranks(scores: Array, places: Array) -> Array:
+    """The rank from 0 of the scores at `places`. The earlier of two equal scores ranks first."""
+    own = scores[places][:, None]
+    ahead = (scores < own) | ((scores == own) & (jnp.arange(len(scores)) < places[:, None]))
+    return ahead.sum(axis=1, dtype=jnp.int32)
+
+
+def moments(gaussian: Gaussian, normals: Array, ranks: Array, rates: Rates) -> Moments:
+    raw = jnp.log((rates.size + 1) / (2 * ranks.astype(normals.dtype) + 2))  # eq. 49
+    weights = jnp.maximum(raw, 0) * rates.positive_scale
+    shift = _product(weights, normals)
+    if gaussian.diagonal:
+        return Moments(shift, _product(weights, normals**2) * gaussian.covariance)
+    lengths = jnp.maximum((normals**2).mean(axis=1), 1e-12)
+    weights += jnp.minimum(raw, 0) * rates.negative_scale / lengths  # eq. 46
+    steps = gaussian.shaped(normals)
+    return Moments(shift, _product(steps.T * weights, steps))
+
+
+def updated(old: Gaussian, moments: Moments, rates: Rates, space: Space) -> Gaussian:
+    n, generation, shift = space.dim, old.generation + 1, old.shaped(moments.shift)
+    c_sigma, c_c, c_1, mu = rates.step_rate, rates.path_rate, rates.rank_one_rate, rates.effective_size
+    mean = old.mean + _stride(old, space) * shift  # eq. 42
+
+    step_path = (1 - c_sigma) * old.step_path + (
+        c_sigma * (2 - c_sigma) * mu
+    ) ** 0.5 * moments.shift  # eq. 43
+    length = jnp.linalg.norm(step_path) / (math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
+    step_size = old.step_size * jnp.exp(jnp.minimum(c_sigma / rates.damping * (length - 1), 1))  # eq. 44
+
+    warmed_up = 1 - (1 - c_sigma) ** (2 * generation.astype(space.dtype))
+    steady = (length < (1.4 + 2 / (n + 1)) * jnp.sqrt(warmed_up)).astype(space.dtype)  # h_sigma
+    path = (1 - c_c) * old.covariance_path + steady * (c_c * (2 - c_c) * mu) ** 0.5 * shift  # eq. 45
+    kept = 1 + c_1 * (1 - steady) * c_c * (2 - c_c) - rates.decay
+    rank_one = path**2 if old.diagonal else jnp.outer(path, path)
+    covariance = kept * old.covariance + c_1 * rank_one + rates.rank_mu_rate * moments.scatter  # eq. 47
+
+    new = Gaussian(mean, step_size, covariance, old.root, step_path, path, generation)
+    if new.diagonal:
+        return _decomposed(new)
+    due = generation % jnp.asarray(rates.decomposition_gap).astype(jnp.int32) == 0
+    return lax.cond(any_run(due), lambda: select(due, _decomposed(new), new), lambda: new)
+
+
+def into_box(position: Array, space: Space) -> Array:
+    """The identity in the middle of the box; at a bound, a mirror with a rounded corner."""
+    span = 1 + 2 * MARGIN
+    turns = (position + MARGIN) * (1 / span)
+    folded = abs(turns - 2 * jnp.round(turns * 0.5)) * span
+    low, high = jnp.maximum(2 * MARGIN - folded, 0), jnp.maximum(folded - 1, 0)
+    return space.from_unit(folded - MARGIN + (low**2 - high**2) * (0.25 / MARGIN))
+
+
+def out_of_box(x: Array, space: Space) -> Array:
+    """A position that `into_box` takes to `x`."""
+    unit = jnp.clip(space.to_unit(x), 0, 1)
+    low, high = 2 * jnp.sqrt(MARGIN * unit) - MARGIN, 1 + MARGIN - 2 * jnp.sqrt(MARGIN * (1 - unit))
+    return jnp.where(unit < MARGIN, low, jnp.where(unit > 1 - MARGIN, high, unit))
+
+
+def _decomposed(gaussian: Gaussian) -> Gaussian:
+    """With a new root, and C's scale moved into sigma, so that no length of run can overflow either."""
+    limits = jnp.finfo(gaussian.mean.dtype)
+    scale = jnp.maximum(gaussian.variances.max(), limits.tiny)
+    if gaussian.diagonal:
+        covariance = jnp.maximum(gaussian.covariance / scale, limits.eps**2)
+        root = jnp.sqrt(covariance)
+    else:
+        values, axes = jnp.linalg.eigh(gaussian.covariance / scale)
+        root = _product(axes * jnp.sqrt(jnp.maximum(values, limits.eps)), axes.T)
+        covariance = _product(root, root)
+    return gaussian._replace(
+        step_size=jnp.clip(gaussian.step_size * jnp.sqrt(scale), limits.eps / 10, WIDEST),
+        covariance=covariance,
+        root=root,
+        covariance_path=gaussian.covariance_path / jnp.sqrt(scale),
+    )
+
+
+def _stride(gaussian: Gaussian, space: Space) -> Array:
+    """Sigma, but so large for an integer variable that some samples always round to a neighbouring value."""
+    if space.integers is None:
+        return gaussian.step_size
+    least = min(0.25, 2 / math.sqrt(space.dim)) / jnp.maximum(space.width, 1)
+    deviations = jnp.sqrt(jnp.maximum(gaussian.variances, jnp.finfo(space.dtype).eps ** 2))
+    return jnp.maximum(gaussian.step_size, jnp.where(space.integers, least / deviations, 0))
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)  # not the default on a GPU
