@@ -1,0 +1,93 @@
+"""The look of all figures: a journal's page wide, and legible in grey or to the colour-blind."""
+
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+NORMAL, SMALL = 9, 8
+WIDTH, COLUMNS = 7.2, 3
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"  # Okabe and Ito's
+_MARKERS, _DASHES = "os^Dv<>Ph", ("-", "--", "-.", ":")
+
+
+def style(index: int) -> dict[str, Any]:
+    """The line of method number `index`."""
+    options = {"color": _COLOURS, "marker": _MARKERS, "linestyle": _DASHES}
+    return {name: row[index % len(row)] for name, row in options.items()} | {
+        "markersize": 4,
+        "linewidth": 1.3,
+    }
+
+
+def panels(titles: Sequence[str], size: tuple[float, float] = (4.8, 3.4)) -> tuple[Any, list[Any]]:
+    """A figure with a panel for each title. `size` is that of a figure with only one."""
+    from matplotlib.figure import Figure
+
+    if not titles:
+        raise ValueError("There is nothing to plot: no cell of the study has finished.")
+    columns = 2 if len(titles) == 4 else min(len(titles), COLUMNS)
+    rows = math.ceil(len(titles) / columns)
+    figure = Figure(size if len(titles) == 1 else (WIDTH, 0.4 + 2.1 * rows), dpi=150, layout="constrained")
+    panes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]
+    for axes, title in zip(panes, titles, strict=True):
+        axes.set_title(textwrap.fill(title, 84 // columns), fontsize=NORMAL, parse_math=False)
+        axes.tick_params(which="both", labelsize=SMALL)
+        axes.xaxis.label.set_fontsize(SMALL)
+        axes.yaxis.label.set_fontsize(SMALL)
+        axes.yaxis.get_offset_text().set_fontsize(SMALL)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(linewidth=0.4, color="0.9")
+        axes.set_axisbelow(True)
+    return figure, panes
+
+
+def legend(figure: Any, names: Sequence[str], lines: bool = True) -> None:
+    from matplotlib.lines import Line2D
+
+    handles = [Line2D([], [], **style(i) | ({} if lines else {"linestyle": ""})) for i in range(len(names))]
+    letters = int(13 * figure.get_figwidth())
+    labels = [textwrap.fill(str(name), letters - 10) for name in names]
+    columns = max(1, letters // (8 + max(map(len, labels), default=0)))
+    key = figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=SMALL
+    )
+    for text in key.get_texts():
+        text.set_parse_math(False)
+    figure.set_figheight(figure.get_figheight() + 0.18 * (math.ceil(len(names) / columns) - 1))
+
+
+def value_axis(axes: Any, samples: Sequence[Any], errors: bool, prefix: str = "") -> Callable[[Any], Any]:
+    """Choose the vertical scale, and return the function that makes values fit to draw on it.
+
+    A logarithmic axis cannot show an error of zero, so those lie on a dotted floor marked 0.
+    """
+    values = np.concatenate([np.ravel(sample) for sample in samples]).astype(float)
+    values = values[abs(values) < 1e300]  # matplotlib's margins would overflow
+    positive = values[values > 0]
+    axes.set_ylabel(prefix + ("error" if errors else "best value"))
+    zeros, floor = len(positive) < len(values), -np.inf
+    if len(positive) and (errors if zeros else positive.max() > 10 * positive.min()):
+        axes.set_yscale("log")
+        if zeros:
+            decades = np.log10(positive.max()) - np.log10(positive.min())
+            floor = max(positive.min() / 10 ** max(1, decades / 10), 1e-307)
+            axes.axhline(floor, color="0.5", linewidth=0.6, linestyle=":")
+            axes.text(1.01, floor, "0", transform=axes.get_yaxis_transform(), fontsize=SMALL, va="center")
+    else:
+        axes.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False, useMathText=True)
+    return lambda shown: np.where(abs(shown) < 1e300, np.maximum(shown, floor), np.nan)
+
+
+def dimension_axis(axes: Any, dims: Sequence[int]) -> None:
+    axes.set_xscale("log")
+    axes.set_xlabel("dimension n")
+    axes.set_xlim(dims[0] / 1.25, dims[-1] * 1.25)
+    ticks = list(dims[:1])
+    for dim in dims:  # as many as have room for their labels
+        if dim / ticks[-1] > (dims[-1] / dims[0]) ** 0.24:
+            ticks.append(dim)
+    axes.set_xticks(ticks, [f"{dim:,}" for dim in ticks])
+    axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)

@@ -1,0 +1,175 @@
+"""One entry of a study, and what makes two entries the same."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmonkey.core.checks import whole_number
+from jaxmonkey.core.method import Method, fields
+from jaxmonkey.core.problem import Problem
+from jaxmonkey.core.traced import TracedFunction, _constants
+from jaxmonkey.methods import as_method
+from jaxmonkey.methods.registry import METHODS
+from jaxmonkey.run import identity
+from jaxmonkey.run.solver import Solver, default_budget, seed_words
+
+DEFAULT_RUNS = 10
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cell:
+    """The runs of one method on one problem. The arguments are those of `minimize`.
+
+    The labels name the cell in tables. They default to the method's and the problem's names, and
+    changing them does not run the cell again.
+    """
+
+    method: Any
+    problem: Problem
+    _: dataclasses.KW_ONLY
+    runs: int = DEFAULT_RUNS
+    seed: Any = 0
+    max_evals: Any = None
+    max_iters: Any = None
+    target: Any = None
+    args: Any = dataclasses.field(default=(), repr=False)
+    x0: Any = dataclasses.field(default=None, repr=False)
+    method_label: str = ""
+    problem_label: str = ""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.problem, Problem):
+            raise TypeError(
+                f"problem must be a Problem, such as jm.problems.get('sphere') or jm.Problem(fun, box); "
+                f"got {self.problem!r:.80}."
+            )
+        method = as_method(self.method)
+        seed_words(self.seed)
+        self.solver()  # checks the limits, the box and x0
+        unlimited = self.max_evals is None and self.max_iters is None
+        checked = {
+            "method": method,
+            "runs": whole_number("runs", self.runs),
+            "max_evals": default_budget(self.problem.dim) if unlimited else _or_none(int, self.max_evals),
+            "max_iters": _or_none(int, self.max_iters),
+            "target": _or_none(float, self.target),
+            "method_label": label(self.method_label or method_name(method)),
+            "problem_label": label(self.problem_label or self.problem.name),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def place(self) -> tuple[str, str, int]:
+        """Where the cell stands in its study: the two labels and the dimension."""
+        return self.method_label, self.problem_label, self.problem.dim
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords for `minimize`."""
+        names = "method", "runs", "seed", "max_evals", "max_iters", "target", "args", "x0"
+        return {name: getattr(self, name) for name in names}
+
+    def solver(self) -> Solver:
+        limits = {"max_evals": self.max_evals, "max_iters": self.max_iters, "target": self.target}
+        return Solver(self.problem, method=self.method, x0=self.x0, **limits)
+
+
+class Identity:
+    """All that decides a cell's results, as plain data. Finding it traces the objective, and may raise."""
+
+    def __init__(self, cell: Cell) -> None:
+        solver = cell.solver()
+        task = solver._task(cell.args)
+        functions, space = task.objective.functions, task.space
+        code = [_code(*pair) for pair in zip(functions, solver._functions, strict=True)]
+        data = [(f.closed_over, f.args) for f in functions if isinstance(f, TracedFunction)]
+        constraints = [(c.lower, c.upper, c.args) for c in solver._constraints]
+        self.on_host = task.objective.on_host
+        self.settings = {
+            "method": identity.settings(cell.method),
+            "method_code": _own_code(cell.method),
+            "objective": identity.digest((code, data, constraints)),
+            "args": identity.source_digest(cell.args),
+            "box": identity.digest((space.lower, space.upper, space.integers, cell.problem.box.shape)),
+            "x0": identity.digest(task.start),
+            "dim": space.dim,
+            "precision": str(space.dtype),
+            "runs": cell.runs,
+            "seed": np.asarray(seed_words(cell.seed)).tolist(),
+            "max_evals": cell.max_evals,
+            "max_iters": cell.max_iters,
+            "target": cell.target,
+        }
+        # Cells that agree in this share their compiled programs.
+        self.program = jax.tree.structure(cell.method), tuple(code), space.dim, cell.runs
+
+    @functools.cached_property
+    def key(self) -> str:
+        return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def _code(function: Any, source: Any) -> str:
+    """A JAX function is known by the operations that it traces to, and a host function by its Python code."""
+    if not isinstance(function, TracedFunction):
+        return identity.source_digest((source.fn, source.noisy))
+    program = function.program
+    text = re.sub(r" at 0x[0-9a-fA-F]+", "", str(program.jaxpr))  # addresses differ between processes
+    callbacks = None if program.source is None else identity.source_digest(program.source)
+    return identity.digest((text, list(_constants(program.jaxpr)), callbacks))
+
+
+def _own_code(method: Any) -> str:
+    """A hash of the code of the user's own classes in a method, which may be a part of a combination."""
+    classes = [cls for part in _parts(method) for cls in type(part).__mro__[:-1]]
+    members = [
+        getattr(member, "fget", None) or getattr(member, "__func__", member)
+        for cls in classes
+        if not cls.__module__.startswith("jaxmonkey.")
+        for name, member in vars(cls).items()
+        if name == "__post_init__" or not name.startswith("__")
+    ]
+    return identity.source_digest(members) if members else ""
+
+
+def _parts(value: Any) -> list[Method]:
+    if isinstance(value, Method):
+        return [value, *_parts([getattr(value, field.name) for field in fields(value)])]
+    return [part for item in value for part in _parts(item)] if isinstance(value, tuple | list) else []
+
+
+def method_name(method: Method) -> str:
+    """Its key in `METHODS` or its class's name, followed by the fields that are not at their defaults."""
+    name = next((key for key, cls in METHODS.items() if cls is type(method)), type(method).__name__)
+    values = {field.name: (getattr(method, field.name), field.default) for field in fields(method)}
+    changed = [
+        f"{field}={_brief(value)}"
+        for field, (value, default) in values.items()
+        if identity.settings(value) != identity.settings(default)
+    ]
+    return f"{name}({', '.join(changed)})" if changed else name
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, Method):
+        return method_name(value)
+    if isinstance(value, tuple | list):
+        return f"({', '.join(map(_brief, value))})"
+    return str(identity.settings(value))
+
+
+def label(text: Any) -> str:
+    """A user's name for something, on one line."""
+    if not isinstance(text, str) or not text.strip() or not " ".join(text.split()).isprintable():
+        raise ValueError(f"A label must be printable text, such as 'small lattice'; got {text!r:.80}.")
+    return " ".join(text.split())
+
+
+def _or_none(kind: type, value: Any) -> Any:
+    return None if value is None else kind(value)

@@ -1,0 +1,135 @@
+"""What a study returns."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmonkey.core.result import Result
+from jaxmonkey.core.tally import Status
+
+Place = tuple[str, str, int]  # method, problem, dimension
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outcome:
+    """A finished cell. `result` holds NumPy arrays with an axis of runs; each `x` is a flat vector."""
+
+    method: str
+    problem: str
+    dim: int
+    f_min: float | None
+    result: Result = dataclasses.field(repr=False)
+    settings: Mapping[str, Any] = dataclasses.field(repr=False)
+    versions: Mapping[str, str] = dataclasses.field(repr=False)
+    seconds: float = dataclasses.field(repr=False)  # for all its runs, while other cells compiled
+
+    @property
+    def place(self) -> Place:
+        return self.method, self.problem, self.dim
+
+    @property
+    def target(self) -> float | None:
+        return self.settings["target"]
+
+    @property
+    def values(self) -> np.ndarray:
+        """Each run's best value; infinite where it found no feasible point."""
+        return np.where(self.result.feasible, self.result.fun, np.inf).astype(float)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """`values` above `f_min`, or `values` as they are where that is unknown."""
+        return self.values - (self.f_min or 0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Study:
+    """The finished cells in the order given, and the error of each one that failed."""
+
+    outcomes: tuple[Outcome, ...]
+    failures: Mapping[Place, str] = dataclasses.field(default_factory=dict)
+    title: str = "Study"
+    methods: Sequence[str] = ()  # their labels, in the order of tables and legends
+
+    def __post_init__(self) -> None:
+        labels = self.methods or [outcome.method for outcome in self]
+        object.__setattr__(self, "methods", list(dict.fromkeys(labels)))
+
+    @classmethod
+    def of(
+        cls, outcomes: Mapping[Place, "Outcome | None"], failures: Mapping[Place, str], title: str
+    ) -> "Study":
+        """The methods keep their order, whichever cells failed. One that finished none is left out."""
+        finished = tuple(outcome for outcome in outcomes.values() if outcome is not None)
+        present = {outcome.method for outcome in finished}
+        return cls(finished, failures, title, [method for method, _, _ in outcomes if method in present])
+
+    def __iter__(self) -> Iterator[Outcome]:
+        return iter(self.outcomes)
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def __getitem__(self, place: tuple) -> Outcome:
+        """`study[method, problem, dim]`, by label. `dim` may be left out where there is only one."""
+        if not isinstance(place, tuple) or len(place) not in (2, 3):
+            raise TypeError(f"Use study[method, problem] or study[method, problem, dim], got {place!r:.80}.")
+        found = [outcome for outcome in self if outcome.place[: len(place)] == place]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise KeyError(
+                f"{place} has several dimensions: add one of {[outcome.dim for outcome in found]}."
+            )
+        errors = [error for where, error in self.failures.items() if where[: len(place)] == place]
+        known = f"The methods are {self.methods}, and the problems {self.problems}."
+        raise KeyError(f"{place} failed: {errors[0]}" if errors else f"No cell {place}. {known}")
+
+    @property
+    def problems(self) -> list[str]:
+        return list(dict.fromkeys(outcome.problem for outcome in self))
+
+    def cases(self) -> dict[tuple[str, int], dict[str, Outcome]]:
+        """The outcomes by problem and dimension, and then by method."""
+        cases: dict[tuple[str, int], dict[str, Outcome]] = {}
+        for outcome in self:
+            cases.setdefault((outcome.problem, outcome.dim), {})[outcome.method] = outcome
+        return cases
+
+    def series(self) -> dict[tuple[str, str], list[Outcome]]:
+        """The outcomes by method and problem, in rising dimension, where there are several dimensions."""
+        series: dict[tuple[str, str], list[Outcome]] = {}
+        for outcome in self:
+            series.setdefault((outcome.method, outcome.problem), []).append(outcome)
+        return {pair: sorted(row, key=lambda one: one.dim) for pair, row in series.items() if len(row) > 1}
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """One record for each run, with the keys of `COLUMNS`. `pandas.DataFrame` takes them as they are."""
+        for outcome in self:
+            result, settings = outcome.result, outcome.settings
+            high, low = settings["seed"]
+            errors = np.full(settings["runs"], None) if outcome.f_min is None else outcome.errors
+            each = result.fun, errors, result.nfev, result.ngev, result.nit, result.success, result.feasible
+            runs = zip(*(column.tolist() for column in (*each, result.violation, result.status)), strict=True)
+            for run, (*values, status) in enumerate(runs):
+                limits = outcome.target, settings["max_evals"], settings["max_iters"]
+                row = *outcome.place, high << 32 | low, run, *values, Status(status).name.lower(), *limits
+                yield dict(zip(COLUMNS, row, strict=True))
+
+    def __repr__(self) -> str:
+        from jaxmonkey.studies import tables  # which is built on this module
+
+        failed = [f"{describe(place)} failed: {error}" for place, error in self.failures.items()]
+        return "\n".join([tables.summary(self).text(), *failed])
+
+
+COLUMNS = (
+    *("method", "problem", "dim", "seed", "run", "fun", "error", "nfev", "ngev", "nit", "success"),
+    *("feasible", "violation", "status", "target", "max_evals", "max_iters"),
+)
+
+
+def describe(place: Place) -> str:
+    return "{} on {}, n = {:,}".format(*place)

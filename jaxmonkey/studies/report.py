@@ -1,0 +1,122 @@
+"""A study's tables and figures as files, and as one page that needs no other file."""
+
+import base64
+import dataclasses
+import html
+import io
+import itertools
+import json
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxmonkey.run.files import atomic_write
+from jaxmonkey.studies import plots, tables
+from jaxmonkey.studies.outcomes import Study
+from jaxmonkey.studies.store import write_text
+from jaxmonkey.studies.table import Table
+
+PANELS_PER_FIGURE = 12  # a page of a journal
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
+       max-width: 68em; margin: 2em auto; padding: 0 1em; }
+h1, h2, p { overflow-wrap: anywhere; }
+h2 { font-size: 1.2em; margin: 2em 0 .2em; }
+.note { color: #555; margin: 0 0 .8em; max-width: 52em; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; border-block: 2px solid; font-size: .9em; }
+th { border-bottom: 1px solid; white-space: nowrap; }
+th, td { padding: .2em .6em; text-align: left; vertical-align: top; }
+tbody tr:nth-child(even) { background: #f4f6f8; }
+.number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
+img { max-width: 100%; }
+"""
+_CAPTIONS = {
+    "convergence": "The median run's best so far, with bands for the central 50% and 80% of runs.",
+    "scaling": (
+        "Expected running time and its fit. A hollow mark on the upper edge means that no run reached the "
+        "target. Where there is no target, or no run reached it in any dimension, the median error is shown."
+    ),
+    "profiles": "Dolan-Moré performance profiles: higher is better.",
+    "boxes": "The final error of each run, or its evaluations where every run reached the target.",
+}
+
+
+def write_report(study: Study, out: str | os.PathLike[str], shown: Sequence[Table] | None = None) -> Path:
+    """Write report.html, tables.md, tables.tex and figures/*.pdf in `out`, and return the page's path.
+
+    `shown` replaces the standard tables.
+    """
+    folder = Path(out).expanduser()
+    (folder / "figures").mkdir(parents=True, exist_ok=True)
+    shown = [*_failures(study), *(tables.standard(study) if shown is None else shown)]
+    write_text(folder / "tables.md", "\n".join(table.markdown() for table in shown))
+    write_text(folder / "tables.tex", "\n".join(table.latex() for table in shown))
+    sections = [table.html() for table in shown]
+    for kind, part, figure in _figures(study):
+        if part == 1:
+            sections.append(f'<h2>{kind.capitalize()}</h2><p class="note">{_CAPTIONS[kind]}</p>')
+        sections.append(_saved(figure, folder / "figures" / f"{kind}{f'-{part}' * (part > 1)}.pdf"))
+    sections += [table.html() for table in _provenance(study)]
+    title = html.escape(study.title)
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    page = (
+        f'<!doctype html>\n<html lang="en"><head>{head}<title>{title}</title><style>{_STYLE}</style></head>'
+    )
+    write_text(
+        folder / "report.html", "\n".join([page, f"<body><h1>{title}</h1>", *sections, "</body></html>"])
+    )
+    return folder / "report.html"
+
+
+def _figures(study: Study) -> Iterator[tuple[str, int, Any]]:
+    by_case = _pages(study, [list(cell.values()) for cell in study.cases().values()])
+    series = study.series()
+    problems = dict.fromkeys(problem for _, problem in series)
+    by_problem = _pages(study, [[one for one in study if one.problem == name] for name in problems])
+    compared = len(study.methods) > 1 and len(tables.matrix(study, "success_rate")) > 0
+    kinds = {"convergence": by_case, "scaling": by_problem, "profiles": [study] * compared, "boxes": by_case}
+    for kind, pages in kinds.items():
+        for part, page in enumerate(pages, 1):
+            yield kind, part, getattr(plots, kind)(page)
+
+
+def _pages(study: Study, panels: list[list[Any]]) -> list[Study]:
+    groups = (panels[first : first + PANELS_PER_FIGURE] for first in range(0, len(panels), PANELS_PER_FIGURE))
+    return [dataclasses.replace(study, outcomes=tuple(itertools.chain(*group))) for group in groups]
+
+
+def _saved(figure: Any, path: Path) -> str:
+    """Save the figure, and return it as an HTML image."""
+    import matplotlib
+
+    picture = io.BytesIO()
+    # Publishers refuse the default Type 3 fonts. Letters that the font lacks show in the tables.
+    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(picture, format="png", dpi=200)
+        figure.set_layout_engine("none")  # laid out once is enough
+        with atomic_write(path) as file:
+            figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+    source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+    return f'<p><img alt="{path.stem}" width="{round(125 * figure.get_figwidth())}" src="{source}"></p>'
+
+
+def _failures(study: Study) -> list[Table]:
+    rows = [[*place, error] for place, error in study.failures.items()]
+    return [Table("Cells that failed", ["method", "problem", "n", "error"], rows)] if rows else []
+
+
+def _provenance(study: Study) -> list[Table]:
+    methods = dict.fromkeys((one.method, json.dumps(one.settings["method"])) for one in study)
+    names = "max_evals", "max_iters", "target", "precision"
+    limits = dict.fromkeys((one.problem, one.dim, *(one.settings[name] for name in names)) for one in study)
+    made_with = dict.fromkeys(pair for one in study for pair in one.versions.items())
+    return [
+        Table("Methods", ["method", "settings"], list(methods)),
+        Table("Limits", ["problem", "n", *names], list(limits), digits=10),
+        Table("Made with", ["part", "version"], list(made_with)),
+    ]

@@ -1,0 +1,169 @@
+"""Runs a list of cells, saving each as it ends."""
+
+import collections
+import contextlib
+import dataclasses
+import os
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmonkey.core.tally import Status
+from jaxmonkey.run import placement
+from jaxmonkey.run.minimize import minimize
+from jaxmonkey.run.progress import Bar
+from jaxmonkey.studies import schedule
+from jaxmonkey.studies.cell import Cell, Identity, label
+from jaxmonkey.studies.outcomes import Outcome, Place, Study, describe
+from jaxmonkey.studies.schedule import Job
+from jaxmonkey.studies.store import Damaged, Store, plain, versions
+from jaxmonkey.studies.team import Team
+
+
+class CellFailed(UserWarning):
+    """A cell raised an exception. The study goes on, and lists it in `failures`."""
+
+
+def run(
+    cells: Iterable[Cell],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    title: str = "Study",
+    progress: bool | None = None,
+    devices: Any = None,
+) -> Study:
+    """Run the cells that the folder `out` does not hold yet, and write `out/runs.csv`.
+
+    A cell that raises is listed in the study's `failures`, with a warning, and is tried again next time.
+    Ctrl-C raises KeyboardInterrupt, and keeps the finished cells. `progress` and `devices` are `minimize`'s.
+    """
+    work = _Work(_checked(cells), label(title), None if out is None else Store(out), devices)
+    missing = work.missing()
+    schedule.check_memory([job.cell for job in missing], work.devices)
+    if work.store is not None:
+        work.store.create()
+    team = Team(work.jobs, work.store)
+    keeps_records = team.rank == 0
+    own, others = [job for job in missing if team.owns(job)], [job for job in missing if not team.owns(job)]
+    try:
+        if keeps_records:
+            work.write_index()
+        with (
+            Bar(progress if keeps_records else False, work.title) as bar,
+            contextlib.closing(schedule.compiled_ahead(own, work.devices)) as ready,
+        ):
+            for jobs in (ready, team.awaited(others)):
+                for job in jobs:
+                    bar.update(work.progress)
+                    if not work.finish(job):
+                        team.give_up(job)
+            bar.update(work.progress, final=True)
+    finally:
+        if keeps_records and work.store is not None:
+            work.write_index()
+            work.store.write_runs(work.study())
+    for place, error in work.failures.items():
+        warnings.warn(f"{describe(place)} failed: {error}", CellFailed, stacklevel=2)
+    return work.study()
+
+
+def _checked(cells: Iterable[Cell]) -> Sequence[Cell]:
+    cells = list(cells)
+    if not cells or not all(isinstance(cell, Cell) for cell in cells):
+        raise ValueError(f"cells must be a list of one Cell or more, got {cells!r:.80}.")
+    place, times = collections.Counter(cell.place for cell in cells).most_common(1)[0]
+    if times > 1:
+        raise ValueError(f"The study has {describe(place)} {times} times. Give each its own label.")
+    schedule.check_size(len(cells), sum(c.runs for c in cells), sum(c.runs * c.problem.dim for c in cells))
+    return cells
+
+
+class _Work:
+    """A study under way."""
+
+    def __init__(self, cells: Sequence[Cell], title: str, store: Store | None, devices: Any) -> None:
+        self.cells, self.title, self.store = cells, title, store
+        self.devices = placement.as_devices(devices)
+        self.done: dict[str, Outcome] = {}  # by key: cells that differ only in their labels run once
+        self.failures: dict[Place, str] = {}
+        self.jobs: list[Job] = []
+        for cell in cells:
+            try:
+                self.jobs.append(Job(cell, Identity(cell)))
+            except Exception as error:
+                self._fail(cell, error)
+
+    def missing(self) -> list[Job]:
+        return [job for job in self.jobs if not self._recall(job)]
+
+    def finish(self, job: Job) -> bool:
+        """Get the job's outcome, and tell whether that worked."""
+        if self._recall(job):
+            return True
+        cell, began = job.cell, time.monotonic()
+        try:
+            result = plain(minimize(cell.problem, **cell.options, progress=False, devices=self.devices))
+        except Exception as error:
+            self._fail(cell, error)
+            return False
+        if np.any(result.status == Status.INTERRUPTED):
+            raise KeyboardInterrupt
+        made_with = versions() | {"device": self.devices[0].device_kind}
+        seconds = time.monotonic() - began
+        outcome = Outcome(*cell.place, _f_min(cell), result, job.identity.settings, made_with, seconds)
+        if self.store is not None:
+            self.store.save(job.identity.key, outcome)
+        self.done[job.identity.key] = outcome
+        return True
+
+    def _recall(self, job: Job) -> bool:
+        key = job.identity.key
+        if key not in self.done and self.store is not None:
+            try:
+                if saved := self.store.read(key):
+                    self.done[key] = saved
+            except Damaged:
+                warnings.warn(f"{self.store.path(key)} is damaged, so that cell runs again.", stacklevel=2)
+                with contextlib.suppress(FileNotFoundError):  # another process was first
+                    self.store.path(key).replace(self.store.path(key).with_suffix(".damaged"))
+        return key in self.done
+
+    def _fail(self, cell: Cell, error: Exception) -> None:
+        self.failures[cell.place] = f"{type(error).__name__}: {error}"
+
+    def progress(self) -> tuple[float, str]:
+        """The share that is done. A cell weighs its runs times its dimension, plus some for compiling."""
+        ended = np.array(
+            [job.identity.key in self.done or job.cell.place in self.failures for job in self.jobs]
+        )
+        costs = np.array([10_000 + job.cell.runs * job.cell.problem.dim for job in self.jobs])
+        share = costs[ended].sum() / costs.sum() if self.jobs else 1
+        return float(share), f"{ended.sum()} of {len(self.jobs)} cells"
+
+    def study(self) -> Study:
+        outcomes: dict[Place, Outcome | None] = dict.fromkeys(cell.place for cell in self.cells)
+        for cell, identity in self.jobs:
+            if identity.key in self.done:
+                outcomes[cell.place] = dataclasses.replace(self.done[identity.key], **_labels(cell))
+        return Study.of(outcomes, self.failures, self.title)
+
+    def write_index(self) -> None:
+        keys = {cell.place: identity.key for cell, identity in self.jobs}
+        entries = (
+            _labels(cell) | {"key": keys.get(cell.place), "error": self.failures.get(cell.place)}
+            for cell in self.cells
+        )
+        if self.store is not None:
+            self.store.write_index(self.title, entries)
+
+
+def _labels(cell: Cell) -> dict[str, Any]:
+    """What the user may change without running a cell again."""
+    return dict(zip(("method", "problem", "dim", "f_min"), (*cell.place, _f_min(cell)), strict=True))
+
+
+def _f_min(cell: Cell) -> float | None:
+    return None if cell.problem.f_min is None else float(cell.problem.f_min)

@@ -1,0 +1,85 @@
+"""When a study's programs are compiled and freed, and whether the study fits in memory at all."""
+
+import contextlib
+import itertools
+from collections.abc import Generator, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxmonkey.run import placement
+from jaxmonkey.run.minimize import minimize
+from jaxmonkey.studies.cell import Cell, Identity
+
+MOST_CELLS = 100_000
+# A run's share of a cell's result, apart from its point; and its line of runs.csv.
+RUN_BYTES = 2_000
+# Each program takes tens of megabytes and up to a thousand or so of a process's 65,530 memory maps.
+PROGRAMS_HELD = 16
+MOST_COMPILERS = 4
+
+_held: set[Any] = set()  # the programs that studies have compiled since JAX's caches were last emptied
+
+
+class Job(NamedTuple):
+    cell: Cell
+    identity: Identity
+
+
+def check_size(cells: int, runs: int, coordinates: int) -> None:
+    """Refuse a study whose results could not be held. `coordinates` counts those of every run's point."""
+    needed, available = 8 * coordinates + RUN_BYTES * runs, placement.memory(jax.local_devices()[0])
+    if cells > MOST_CELLS:
+        raise placement.TooLarge(
+            f"The study has {cells:,} cells, and the limit is {MOST_CELLS:,}. "
+            "Use fewer methods, problems or dims, or split it."
+        )
+    if 2 * needed > available:
+        raise placement.TooLarge(
+            f"The results of the study's {runs:,} runs need about {2 * needed:,} bytes, and "
+            f"{available / 1e9:,.1f} GB of memory are available. Use fewer runs or smaller dims, or split it."
+        )
+
+
+def check_memory(cells: Iterable[Cell], devices: tuple[Any, ...]) -> None:
+    """Refuse a study if the largest cell of one of its methods cannot fit."""
+    rising = sorted(cells, key=lambda cell: (cell.problem.dim, cell.runs))
+    for cell in {jax.tree.structure(cell.method): cell for cell in rising}.values():
+        try:
+            solver = cell.solver()
+            placement.plan(solver._task(cell.args), "auto", solver._functions, cell.runs, devices, False)
+        except placement.TooLarge:
+            raise
+        except Exception:  # one cell's own fault, which is reported when its turn comes
+            continue
+
+
+def compiled_ahead(jobs: Sequence[Job], devices: tuple[Any, ...]) -> Generator[Job, None, None]:
+    """Yield the jobs, those that share a program together, while other threads compile the next ones."""
+    groups: dict[Any, list[Job]] = {}
+    for job in jobs:
+        groups.setdefault(job.identity.program, []).append(job)
+    x64, programs = jax.config.jax_enable_x64, iter(groups)  # type: ignore[attr-defined]
+
+    def compile_for(job: Job) -> None:
+        # Limits are traced, so runs that end at once need the very program of the real ones.
+        at_once = {"max_evals": 1, "max_iters": 0, "devices": devices, "progress": False}
+        with jax.enable_x64(x64), contextlib.suppress(Exception):  # the real call will report it
+            minimize(job.cell.problem, **job.cell.options | at_once)
+
+    pool = ThreadPoolExecutor(min(placement.cores(), MOST_COMPILERS), thread_name_prefix="jaxmonkey-compile")
+    try:
+        while chapter := list(itertools.islice(programs, PROGRAMS_HELD)):
+            if len(_held.union(chapter)) > PROGRAMS_HELD:
+                jax.clear_caches()
+                _held.clear()
+            # A host function must see only the evaluations that count.
+            new = [p for p in chapter if p not in _held and not groups[p][0].identity.on_host]
+            ahead = {program: pool.submit(compile_for, groups[program][0]) for program in new}
+            _held.update(chapter)
+            for program in chapter:
+                wait([ahead[program]] if program in ahead else [])
+                yield from groups[program]
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,142 @@
+"""A study's folder. docs/studies.md defines format 1, which every later version must read."""
+
+import csv
+import io
+import json
+import os
+import platform
+import re
+import zipfile
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmonkey._version import __version__
+from jaxmonkey.core.result import History, Result
+from jaxmonkey.run.files import atomic_write
+from jaxmonkey.studies.outcomes import COLUMNS, Outcome, Study
+
+FORMAT = 1
+_ARRAYS = "x", "fun", "nfev", "ngev", "nit", "success", "status", "feasible", "violation"
+
+
+class Damaged(ValueError):
+    """A file of the store that cannot be read."""
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "optax")}
+    return {"jaxmonkey": __version__, **libraries, "python": platform.python_version()}
+
+
+def plain(result: Result) -> Result:
+    """A result as the store holds it: NumPy arrays, with each point flat."""
+    arrays = {name: np.asarray(getattr(result, name)) for name in _ARRAYS[1:]}
+    leaves = [leaf for leaf in jax.tree.leaves(result.x) if hasattr(leaf, "shape")]
+    x = np.concatenate([np.reshape(np.asarray(leaf), (len(arrays["fun"]), -1)) for leaf in leaves], axis=1)
+    return Result(x=x, history=History(*map(np.asarray, result.history)), **arrays)
+
+
+class Store:
+    """A cell's file is named by the hash of its settings: no label is a path, and no change overwrites."""
+
+    def __init__(self, folder: Any) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"out must be the path of a folder, got {folder!r:.80}.")
+        self.folder = Path(folder).expanduser()
+
+    def create(self) -> None:
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"out {str(self.folder)!r} is a file: name a folder.")
+        if (self.folder / "study.json").exists():
+            self.index()  # never write over a later format, or over a file that is not ours
+        (self.folder / "cells").mkdir(parents=True, exist_ok=True)
+        if not os.access(self.folder / "cells", os.W_OK):
+            raise PermissionError(f"out {str(self.folder)!r} cannot be written to: choose another folder.")
+
+    def path(self, key: str) -> Path:
+        if not re.fullmatch("[0-9a-f]+", key):
+            raise Damaged(f"{key!r} is not the key of a cell.")
+        return self.folder / "cells" / f"{key}.npz"
+
+    def save(self, key: str, outcome: Outcome) -> None:
+        names = "method", "problem", "dim", "f_min", "settings", "versions", "seconds"
+        header = {"format": FORMAT} | {name: getattr(outcome, name) for name in names}
+        arrays = {name: getattr(outcome.result, name) for name in _ARRAYS}
+        arrays |= {"history_nfev": outcome.result.history.nfev, "history_fun": outcome.result.history.fun}
+        with atomic_write(self.path(key)) as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+    def read(self, key: str, **labels: Any) -> Outcome | None:
+        """The saved cell, with `labels` in place of the saved ones, or None if there is none."""
+        path = self.path(key)
+        if not path.exists():
+            return None
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+                header = json.loads(saved["header"].tobytes())
+                if header["format"] == FORMAT:
+                    history = History(saved["history_nfev"], saved["history_fun"])
+                    result = Result(history=history, **{name: saved[name] for name in _ARRAYS})
+                    del header["format"]
+                    return Outcome(result=result, **header | labels)
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise Damaged(f"{path} is damaged ({error}). Run the study again to replace it.") from error
+        raise _later_format(path, header["format"])
+
+    def write_index(self, title: str, cells: Iterable[Mapping[str, Any]]) -> None:
+        index = {"format": FORMAT, "title": title, "cells": list(cells)}
+        write_text(self.folder / "study.json", json.dumps(index, indent=1))
+
+    def index(self) -> dict[str, Any]:
+        path = self.folder / "study.json"
+        if not path.is_file():
+            raise FileNotFoundError(f"{self.folder} holds no study.json: name the `out` folder of a study.")
+        try:
+            index = json.loads(path.read_bytes())
+            version = index["format"]
+        except (ValueError, KeyError, TypeError):
+            raise Damaged(f"{path} is not a study's index. Move it away, or use another folder.") from None
+        if version != FORMAT:
+            raise _later_format(path, version)
+        return index
+
+    def write_runs(self, study: Study) -> None:
+        write_text(self.folder / "runs.csv", csv_text(COLUMNS, (row.values() for row in study.rows())))
+
+
+def load(folder: str | os.PathLike[str]) -> Study:
+    """The study that last ran in `folder`, as far as it got. This needs none of its functions."""
+    store = Store(folder)
+    index, outcomes, failures = store.index(), {}, {}
+    for cell in index["cells"]:
+        labels = {name: cell[name] for name in ("method", "problem", "f_min")}
+        place = cell["method"], cell["problem"], cell["dim"]
+        outcomes[place] = store.read(cell["key"], **labels) if cell["key"] else None
+        if outcomes[place] is None:
+            failures[place] = cell["error"] or "It has not finished."
+    return Study.of(outcomes, failures, index["title"])
+
+
+def csv_text(columns: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    def inert(value: Any) -> Any:  # a spreadsheet would run such text as a formula
+        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(inert, columns))
+    writer.writerows(map(inert, row) for row in rows)
+    return text.getvalue()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def _later_format(path: Path, version: Any) -> ValueError:
+    return ValueError(f"{path} has format {version}, and this version reads {FORMAT}: upgrade jaxmonkey.")
