@@ -116,7 +116,8 @@ def as_box(bounds: Any, x0: Any = None) -> Box:
     if type(bounds) is tuple and len(bounds) == 2 and all(getattr(b, "ndim", 0) for b in bounds):
         raise ValueError(f"bounds looks like (lower, upper) arrays, where pairs are expected. {remedy}")
     try:
-        pairs = namespace(bounds).asarray(bounds if hasattr(bounds, "shape") else list(bounds))
+        bounds = bounds if hasattr(bounds, "shape") else list(bounds)
+        pairs = namespace(bounds).asarray(bounds)
     except (ValueError, TypeError):
         raise ValueError(f"bounds cannot be read as pairs: got {bounds!r:.80}. {remedy}") from None
     if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):

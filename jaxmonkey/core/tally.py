@@ -78,7 +78,8 @@ class Tally(NamedTuple):
         answer = self.answer
         if answer.value is None:
             return answer.score
-        return namespace(answer).where(answer.violation == 0, answer.value, jnp.inf)
+        feasible = answer.violation == 0
+        return namespace(feasible).where(feasible, answer.value, jnp.inf)
 
     def with_samples(self, samples: Sample, done: Array, halted: Array | None) -> "Tally":
         rank = _rank(samples)
@@ -117,7 +118,6 @@ class Tally(NamedTuple):
 
     def status(self, limits: Limits) -> Any:
         """The first limit that is met. Works on NumPy arrays too, with any leading axes."""
-        xp = namespace((self, limits))
         reasons = [
             (Status.CONVERGED, self.idle >= PATIENCE),
             (Status.MAX_ITERS, count.until(self.nit, limits.max_iters) == 0),
@@ -125,6 +125,7 @@ class Tally(NamedTuple):
             (Status.ERROR, self.halted),
             (Status.TARGET, self.answer_score <= limits.target),
         ]
+        xp = namespace(reasons)
         status = xp.int32(Status.RUNNING)
         for reason, met in reasons:
             status = xp.where(met, xp.int32(reason), status)

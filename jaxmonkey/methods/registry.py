@@ -6,13 +6,54 @@ from typing import Any
 
 from jaxmonkey.core.checks import known_name
 from jaxmonkey.core.method import Method
+from jaxmonkey.methods.abc import ABC
+from jaxmonkey.methods.aea import AEA
+from jaxmonkey.methods.auto import Auto
+from jaxmonkey.methods.bat import Bat
+from jaxmonkey.methods.bga import BGA
+from jaxmonkey.methods.chain import Chain
+from jaxmonkey.methods.cmaes import CMAES, SeparableCMAES
+from jaxmonkey.methods.coordinate import CoordinateSearch
+from jaxmonkey.methods.de import DE
+from jaxmonkey.methods.fep import FEP
+from jaxmonkey.methods.gea import GEA
+from jaxmonkey.methods.krill_herd import KrillHerd
 from jaxmonkey.methods.ma import MA
 from jaxmonkey.methods.maga import MAGA
+from jaxmonkey.methods.makha import MAKHA
+from jaxmonkey.methods.ogaq import OGAQ
+from jaxmonkey.methods.polish import Polish
+from jaxmonkey.methods.pso import PSO
+from jaxmonkey.methods.restart import Restart
+from jaxmonkey.methods.restart_cmaes import RestartCMAES
+from jaxmonkey.methods.smo import SMO
+from jaxmonkey.methods.widen import Widen
 
 METHODS: Mapping[str, type[Method]] = types.MappingProxyType(
     {
+        "auto": Auto,
         "ma": MA,
         "maga": MAGA,
+        "smo": SMO,
+        "kh": KrillHerd,
+        "makha": MAKHA,
+        "gea": GEA,
+        "de": DE,
+        "pso": PSO,
+        "abc": ABC,
+        "cmaes": CMAES,
+        "sep-cmaes": SeparableCMAES,
+        "bat": Bat,
+        "fep": FEP,
+        "ogaq": OGAQ,
+        "bga": BGA,
+        "aea": AEA,
+        "coordinate": CoordinateSearch,
+        "polish": Polish,
+        "restart-cmaes": RestartCMAES,
+        "chain": Chain,
+        "restart": Restart,
+        "widen": Widen,
     }
 )
 

@@ -1,0 +1,40 @@
+# Each target makes the virtual environment that it needs. PYTHON chooses the interpreter (3.11 or later).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench gpu-check
+
+demo: $(VENV)/.demo
+	$(BIN)/jaxmonkey run --method maga --problem rastrigin --dim 10000 --runs 8 --target 1e-4 --max-evals 5e4
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# mealpy pins a NumPy too old for JAX, but runs on the new one.
+bench: $(VENV)/.bench
+	$(BIN)/python -m pip install -q --no-deps mealpy
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.scaling
+
+# The CUDA compiler is 4 GB, so it has an environment of its own.
+gpu-check:
+	$(MAKE) VENV=.venv-cuda .venv-cuda/.cuda
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.gpu_check
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	@touch $@

@@ -1,0 +1,89 @@
+import json
+
+import pytest
+
+import jaxmonkey as jm
+from jaxmonkey import cli
+
+MODEL = """
+import math
+
+print("loading")
+
+def loss(x):
+    return ((x - 1) ** 2).sum()
+
+def plain(x):
+    return math.nan
+"""
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr(cli, "_keep_compiled_programs", lambda: None)  # a setting of the whole process
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "broken.py").write_text("def loss(:")
+    return lambda line: (cli.main(line.split()), *capsys.readouterr())
+
+
+def test_json_is_alone_on_standard_output(run, tmp_path):
+    status, out, _ = run(
+        "run --problem model.py:loss --dim 2 --bounds -5 5 --method DE --set Weight=0.6 --set population_size=3e1 "
+        "--runs 2 --target 1e-6 --json --progress --plot plots/a.png"
+    )
+    report = json.loads(out)
+    assert status == 0
+    assert (report["method"]["weight"], report["method"]["population_size"]) == (0.6, 30)
+    assert len(report["nfev"]) == 2
+    assert max(report["fun"]) <= 1e-6
+    assert report["x"][1] == pytest.approx([1, 1], abs=1e-3)
+    assert (tmp_path / "plots/a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_value_that_is_not_finite_is_null(run):
+    _, out, _ = run(
+        "run --problem model.py:plain --host --dim 2 --bounds 0 1 --method de --max-evals 9 --json"
+    )
+    assert json.loads(out)["fun"] == [None]
+
+
+def test_the_summary_is_that_of_minimize(run):
+    _, out, _ = run("run --problem sphere --dim 3 --shift 1 --seed 4 --method de --max-evals 1e3")
+    assert (
+        str(jm.minimize(jm.problems.get("sphere", 3, 1), method="de", max_evals=1000, seed=4, runs=1)) in out
+    )
+
+
+def test_list_names_everything(run):
+    _, out, _ = run("list")
+    assert all(name in out for name in (*jm.METHODS, *jm.problems.names()))
+    assert "lattice_size" in run("list maga")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("rnu", "'run'"),
+        ("run", "--problem"),
+        ("run --problem spere", "'sphere'"),
+        ("run --problem sphere --method magga", "'maga'"),
+        ("run --problem sphere --method ma --set pivott=origin", "'pivot'"),
+        ("run --problem sphere --method ma --set pivot", "FIELD=VALUE"),
+        ("run --problem sphere --method ma --set eyesight=far", "eyesight"),
+        ("run --problem sphere --dim 0", "dim"),
+        ("run --problem sphere --dim ten", "--dim"),
+        ("run --problem sphere --plot a.txt", ".png"),
+        ("run --problem sphere --bounds 1 0", "swap"),
+        ("run --problem model.py:loss", "--bounds"),
+        ("run --problem model.py:los --dim 2 --bounds 0 1", "'loss'"),
+        ("run --problem model.py --dim 2 --bounds 0 1", "file.py:name"),
+        ("run --problem absent.py:loss --dim 2 --bounds 0 1", "does not exist"),
+        ("run --problem broken.py:loss --dim 2 --bounds 0 1", "SyntaxError"),
+    ],
+)
+def test_an_error_is_one_line_and_a_failure(run, line, message):
+    status, _, err = run(line)
+    assert status != 0
+    assert len(err.splitlines()) == 1
+    assert message in err
