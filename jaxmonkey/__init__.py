@@ -36,6 +36,7 @@ from jaxmonkey.methods.smo import SMO
 from jaxmonkey.methods.widen import Widen
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.solver import Solver
+from jaxmonkey.studies import audit, study
 
 __all__ = [
     "ABC",
@@ -72,9 +73,11 @@ __all__ = [
     "Stream",
     "Widen",
     "__version__",
+    "audit",
     "host",
     "maximize",
     "minimize",
     "noisy",
     "problems",
+    "study",
 ]

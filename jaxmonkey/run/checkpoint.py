@@ -38,7 +38,7 @@ class Checkpoint:
         self._next_save = 0.0
         space = task.space
         bounds = [np.broadcast_to(bound, space.dim) for bound in (space.lower, space.upper)]
-        self._header = {
+        self._header: dict[str, Any] = {
             "format": FORMAT,
             "version": VERSION,
             "written_by": {"jaxmonkey": __version__, "jax": jax.__version__},
@@ -56,16 +56,18 @@ class Checkpoint:
                 "runs": [runs.start, runs.stop, runs.step],
             },
             "probes": _probe_values(task),
-            "host_source": identity.source_digest([f.fn for f in solver._functions if f.on_host]),
+            "host_sources": [self._host_source()],
         }
 
     @property
     def due(self) -> bool:
         return time.monotonic() >= self._next_save
 
-    def save(self, states: State | None) -> None:
+    def save(self, states: State | None, last: bool = False) -> None:
         if states is None:
             return
+        if last:  # a host function that keeps a log of its calls has changed since the start
+            self._header["host_sources"].append(self._host_source())
         began = time.monotonic()
         arrays: dict[str, Any] = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(states)}
         with atomic_write(self.path) as file:
@@ -77,7 +79,7 @@ class Checkpoint:
         if not self.path.exists():
             return None
         header, arrays = self._read()
-        for name, current in self._header["search"].items():  # type: ignore[attr-defined]
+        for name, current in self._header["search"].items():
             if not identity.same_settings(saved := header["search"].get(name), current):
                 values = "" if name in ("box", "args", "x0") else f" ({saved}; this call has {current})"
                 raise self._refusal(f"is from another search, with a different {name}{values}")
@@ -91,7 +93,7 @@ class Checkpoint:
             return array
 
         states = jax.tree.map_with_path(restore, state_shapes(self._task))
-        if header["host_source"] != self._header["host_source"] and not self._host_agrees(states):
+        if self._host_source() not in header["host_sources"] and not self._host_agrees(states):
             raise self._refusal(
                 "is from another problem: a host function has another value at the best point"
             )
@@ -121,9 +123,14 @@ class Checkpoint:
             raise self._refusal(f"is damaged, or is not a checkpoint ({error})") from None
         if kind == FORMAT and version > VERSION:
             raise self._refusal(f"has format version {version}, from a newer jaxmonkey: upgrade to read it")
-        if kind != FORMAT or not {"search", "probes", "host_source"} <= header.keys():
+        if kind != FORMAT or not {"search", "probes", "host_sources"} <= header.keys():
             raise self._refusal("is damaged, or is not a checkpoint")
         return header, arrays
+
+    def _host_source(self) -> str:
+        return identity.source_digest(
+            [function.fn for function in self._solver._functions if function.on_host]
+        )
 
     def _host_agrees(self, states: State) -> bool:
         """A host function whose code has changed is tried once at a saved point; noise defeats that test."""

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import inspect
 from collections.abc import Iterable
+from types import CodeType
 from typing import Any
 
 import jax
@@ -39,7 +40,7 @@ def settings(value: Any) -> Any:
         return value
     if is_data(value):
         return np.asarray(value).tolist()
-    return digest(list(_captured(value, set())))
+    return digest(list(_captured(value, {})))
 
 
 def same_settings(saved: Any, current: Any) -> bool:
@@ -53,38 +54,50 @@ def same_settings(saved: Any, current: Any) -> bool:
 
 def source_digest(function: Any) -> str:
     """A hash of a Python function's name, text and the constants that it reads."""
-    return digest(list(_captured(function, set(), with_source=True)))
+    return digest(list(_captured(function, {}, with_source=True)))
 
 
-def _captured(value: Any, seen: set[int], with_source: bool = False) -> Iterable[Any]:
+def _captured(value: Any, seen: dict[int, Any], with_source: bool = False) -> Iterable[Any]:
     """The names and numbers that an object is made of, through closures and attributes."""
     if is_data(value) or isinstance(value, str | bytes | None):
         yield value
         return
     if id(value) in seen or inspect.ismodule(value):
         return
-    seen.add(id(value))
+    seen[id(value)] = value  # kept alive, so that its id is not used again
     yield getattr(value, "__name__", type(value).__name__)
     parts: Iterable[Any] = ()
     if isinstance(value, tuple | list):
         parts = value
+    elif isinstance(value, set | frozenset):
+        parts = sorted(value, key=repr)
     elif isinstance(value, dict):
-        parts = value.values()
+        parts = [part for item in value.items() for part in item]
     elif isinstance(value, functools.partial):
         parts = value.func, value.args, value.keywords
     elif inspect.ismethod(value):
         parts = value.__func__, value.__self__
     elif inspect.isfunction(value):
         cells = [cell.cell_contents for cell in value.__closure__ or () if _is_set(cell)]
-        parts = [*cells, value.__defaults__, [c for c in value.__code__.co_consts if is_data(c)]]
-        if with_source:
-            read = (value.__globals__.get(name) for name in value.__code__.co_names)
-            own = [g for g in read if is_data(g) or getattr(g, "__module__", None) == value.__module__]
-            parts = [*parts, value.__code__.co_code, value.__code__.co_names, own]
+        parts = [*cells, value.__defaults__, value.__kwdefaults__]
+        for code in _code_blocks(value.__code__):
+            constants = [c for c in code.co_consts if not inspect.iscode(c) and c is not value.__doc__]
+            if with_source:
+                read = (value.__globals__.get(name) for name in code.co_names)
+                own = [g for g in read if is_data(g) or getattr(g, "__module__", None) == value.__module__]
+                parts = [*parts, *constants, code.co_code, *code.co_names, *own]
+            else:  # what stays the same from one Python to the next
+                parts = [*parts, *(c for c in constants if isinstance(c, float))]
     elif not inspect.isclass(value):
         parts = getattr(value, "__dict__", {}).values() or [repr(value)] * with_source
     for part in parts:
         yield from _captured(part, seen, with_source)
+
+
+def _code_blocks(code: CodeType) -> Iterable[CodeType]:
+    yield code
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from _code_blocks(inner)
 
 
 def _is_set(cell: Any) -> bool:

@@ -134,7 +134,7 @@ def _optimize(
         driver.stopped = Status.INTERRUPTED
     finally:
         if file is not None:
-            file.save(driver.whole_states())
+            file.save(driver.whole_states(), last=True)
     return report(driver.tallies(), driver.stopped)
 
 

@@ -128,3 +128,21 @@ def test_the_same_command_resumes_after_a_kill(tmp_path):
     resumed = json.loads(subprocess.check_output([*command, "--checkpoint", path], env=environment))
     whole = jm.minimize(jm.problems.get("rastrigin", 20), method="de", max_iters=20000)
     assert (resumed["x"], resumed["nfev"]) == ([whole.x.tolist()], [whole.nfev])
+
+
+def test_resuming_calls_a_host_function_only_for_points_that_count(tmp_path):
+    calls = []
+    fun = jm.host(lambda x, centre: calls.append(x) or float(x @ x))
+    solve(tmp_path / "run.npz", fun=fun, max_iters=2)
+    assert solve(tmp_path / "run.npz", fun=fun, max_iters=4).nfev.sum() == len(calls)
+
+
+def test_an_edit_anywhere_in_a_function_changes_its_digest():
+    template = "def f(x, table={{{key!r}: 1}}):\n    return (lambda: x {sign} scale + len({text!r}))()"
+
+    def digest(key="a", sign="+", text="a", scale=1):
+        exec(template.format(key=key, sign=sign, text=text), module := {"scale": scale, "__name__": "model"})
+        return identity.source_digest(module["f"])
+
+    assert digest() == digest()
+    assert len({digest(), digest(key="b"), digest(sign="-"), digest(text="b"), digest(scale=2)}) == 5
