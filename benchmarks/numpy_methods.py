@@ -48,7 +48,7 @@ def maga(fun, low, high, dim, rng):
             if rng.random() < 0.2:
                 child += rng.uniform(-1, 1, dim) * (child - x[loser])
             else:
-                first, last = np.sort(1 + rng.choice(dim - 2, 2, replace=False))
+                first, last = np.sort(rng.choice(dim, 2, replace=False))
                 unit = (child - low) / (high - low)
                 unit[first : last + 1] = unit[first : last + 1][::-1]
                 child[:] = low + unit * (high - low)

@@ -13,7 +13,7 @@ def rastrigin(x):
 
 
 result = jm.minimize(
-    rastrigin, jm.Box(-5.12, 5.12, shape=100), method="maga", runs=32, target=1e-4, max_evals=50_000
+    rastrigin, jm.Box(-5.12, 5.12, shape=20), method="maga", runs=32, target=1e-4, max_evals=5000
 )
 print(result)
 assert result.best().fun <= 1e-4

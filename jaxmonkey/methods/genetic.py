@@ -25,11 +25,11 @@ def orthogonal_children(first: Array, second: Array, rng: Stream) -> Array:
     return jnp.where(level == 0, low, jnp.where(level == 2, high, low + (high - low) / 2))
 
 
-def inverted_order(dim: int, rng: Stream) -> Array:
-    """The coordinates with a random segment reversed (MAGA's eq. 7). From five on, the two ends stay."""
+def inverted_order(dim: int, rng: Stream, ends_stay: bool = False) -> Array:
+    """The coordinates with a random segment reversed (MAGA's eq. 7). Ends can stay from five coordinates on."""
     k = jnp.arange(dim, dtype=jnp.int32)
     if dim == 1:
         return k
-    margin = int(dim >= 5)
+    margin = int(ends_stay and dim >= 5)
     a, b = (end + margin for end in rng.distinct(2, dim - 2 * margin))
     return jnp.where((k >= jnp.minimum(a, b)) & (k <= jnp.maximum(a, b)), a + b - k, k)

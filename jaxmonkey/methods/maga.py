@@ -32,6 +32,7 @@ class MAGA(Method):
     learning_mutation_rate:  sPm.
     learning_generations:    sGen; 0 turns self-learning off.
     learning_draw:           one factor per "agent" in eq. 17, as reproduces the paper, or per "coordinate".
+    inversion_ends:          the first and last coordinates "move", as reproduces the paper, or "stay" (eq. 7).
     mutation_scale:          the deviation at t = 1. By default 1, or a tenth of the width if that is less.
     """
 
@@ -44,6 +45,7 @@ class MAGA(Method):
     learning_mutation_rate: float = probability(0.05)
     learning_generations: int = size(10, minimum=0)
     learning_draw: str = choice("agent", "coordinate")
+    inversion_ends: str = choice("move", "stay")
     mutation_scale: float | None = real(None)
 
     _lighter = "a smaller lattice_size"
@@ -76,7 +78,7 @@ class MAGA(Method):
                 return winner + drawing.uniform(space.dim, -1, 1) * (winner - loser)
 
             def inversion() -> Array:  # eq. 6 to 8
-                order = inverted_order(space.dim, inverting)
+                order = inverted_order(space.dim, inverting, self.inversion_ends == "stay")
                 return space.from_unit(space.permuted(order).to_unit(row(agents.x, (rival[i], order))))
 
             return search.either(choosing.chance(self.occupation_rate), heuristic_crossover, inversion)

@@ -84,7 +84,7 @@ def _captured(value: Any, seen: dict[int, Any], with_source: bool = False) -> It
             constants = [c for c in code.co_consts if not inspect.iscode(c) and c is not value.__doc__]
             if with_source:
                 read = (value.__globals__.get(name) for name in code.co_names)
-                own = [g for g in read if is_data(g) or getattr(g, "__module__", None) == value.__module__]
+                own = [g for g in read if _is_value(g) or getattr(g, "__module__", None) == value.__module__]
                 parts = [*parts, *constants, code.co_code, *code.co_names, *own]
             else:  # what stays the same from one Python to the next
                 parts = [*parts, *(c for c in constants if isinstance(c, float))]
@@ -98,6 +98,10 @@ def _code_blocks(code: CodeType) -> Iterable[CodeType]:
     yield code
     for inner in filter(inspect.iscode, code.co_consts):
         yield from _code_blocks(inner)
+
+
+def _is_value(value: Any) -> bool:
+    return is_data(value) or isinstance(value, str | tuple | list | dict)
 
 
 def _is_set(cell: Any) -> bool:
