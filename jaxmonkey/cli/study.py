@@ -1,6 +1,7 @@
 """`jaxmonkey study`."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
@@ -9,6 +10,7 @@ import jax
 from jaxmonkey import studies
 from jaxmonkey.studies import study_file
 from jaxmonkey.studies.outcomes import describe
+from jaxmonkey.studies.runner import checked
 
 
 @click.command("study")
@@ -27,8 +29,8 @@ def command(file: Path, out: Path | None, dry_run: bool, distributed: bool, prog
         jax.distributed.initialize()
     keywords = study_file.read(file)
     if dry_run:
-        title = keywords.pop("title", "Study")
-        click.echo(f"{title}\n{_listing(studies.grid(**keywords))}")
+        title = keywords.pop("title", None) or "Study"
+        click.echo(f"{title}\n{_listing(checked(studies.grid(**keywords)))}")
         return
     with warnings.catch_warnings(action="ignore", category=studies.CellFailed):
         study = studies.study(**keywords, out=out, progress=progress)
@@ -46,7 +48,7 @@ def raise_failures(study: studies.Study) -> None:
         raise click.ClickException(f"{len(study.failures)} of {total} cells failed. The others are finished.")
 
 
-def _listing(cells: list[studies.Cell]) -> studies.Table:
+def _listing(cells: Sequence[studies.Cell]) -> studies.Table:
     names = "runs", "seed", "max_evals", "max_iters", "target"
     rows = [[*cell.place, *(getattr(cell, name) for name in names)] for cell in cells]
     return studies.Table("Cells", ["method", "problem", "n", *names], rows, f"{len(cells):,} cells.", 10)

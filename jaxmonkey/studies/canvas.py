@@ -47,10 +47,11 @@ def panels(titles: Sequence[str], size: tuple[float, float] = (4.8, 3.4)) -> tup
 def legend(figure: Any, names: Sequence[str], lines: bool = True) -> None:
     from matplotlib.lines import Line2D
 
-    handles = [Line2D([], [], **style(i) | ({} if lines else {"linestyle": ""})) for i in range(len(names))]
+    changes: dict[str, Any] = {} if lines else {"linestyle": ""}
+    handles = [Line2D([], [], **style(i) | changes) for i in range(len(names))]
     letters = int(13 * figure.get_figwidth())
     labels = [textwrap.fill(str(name), letters - 10) for name in names]
-    columns = max(1, letters // (8 + max(map(len, labels), default=0)))
+    columns = max(1, letters // (6 + max(map(len, labels), default=0)))
     key = figure.legend(
         handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=SMALL
     )
@@ -74,11 +75,38 @@ def value_axis(axes: Any, samples: Sequence[Any], errors: bool, prefix: str = ""
         if zeros:
             decades = np.log10(positive.max()) - np.log10(positive.min())
             floor = max(positive.min() / 10 ** max(1, decades / 10), 1e-307)
-            axes.axhline(floor, color="0.5", linewidth=0.6, linestyle=":")
-            axes.text(1.01, floor, "0", transform=axes.get_yaxis_transform(), fontsize=SMALL, va="center")
+            _mark_as_zero(axes, floor)
+    elif not len(values):
+        axes.set_yticks([])
+        axes.text(
+            0.5, 0.5, "no finite, feasible value", transform=axes.transAxes, fontsize=SMALL, ha="center"
+        )
     else:
         axes.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False, useMathText=True)
     return lambda shown: np.where(abs(shown) < 1e300, np.maximum(shown, floor), np.nan)
+
+
+def _mark_as_zero(axes: Any, floor: float) -> None:
+    axes.axhline(floor, color="0.5", linewidth=0.6, linestyle=":")
+    axes.text(
+        -0.04, floor, "0", transform=axes.get_yaxis_transform(), fontsize=SMALL, ha="right", va="center"
+    )
+    axes.tick_params(axis="y", which="minor", left=False, labelleft=False)
+
+    def above_the_floor(value: float, _: Any) -> str:
+        clear = value > floor**0.92 * axes.get_ylim()[1] ** 0.08  # by 8% of the height
+        return f"$10^{{{round(math.log10(value))}}}$" if clear else ""
+
+    axes.yaxis.set_major_formatter(above_the_floor)
+
+
+def off_scale(axes: Any, places: Any, style: dict[str, Any]) -> None:
+    """Hollow marks on a dotted ceiling, for infinite values."""
+    ceiling = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+    axes.plot(places, np.ones(len(places)), scaley=False, markerfacecolor="none", **ceiling, **style)
+    if not axes.spines["top"].get_visible():
+        axes.spines["top"].set(visible=True, color="0.5", linewidth=0.6, linestyle=":")
+        axes.text(1.01, 1, "∞", transform=axes.transAxes, fontsize=NORMAL, va="center")
 
 
 def dimension_axis(axes: Any, dims: Sequence[int]) -> None:

@@ -149,7 +149,7 @@ def _labelled(kind: str, entries: Any) -> list[tuple[str, Any]]:
 
 
 def _listed(value: Any) -> Any:
-    several = isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1)
+    several = isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", None) != 0
     return value if several else [value]
 
 

@@ -37,13 +37,14 @@ def convergence(results: Mapping[str, Result] | Study, f_min: float | None = Non
     for axes, (curves, least) in zip(panes, panels.values(), strict=True):
         bands = {name: _bands(result, least or 0) for name, result in curves.items()}
         shown = canvas.value_axis(axes, [band for _, band in bands.values()], least is not None)
+        shade = 0.4 / max(len(bands), 3)  # overlapping bands must not hide the lines
         for name, (nfev, band) in bands.items():
             style, (lowest, low, median, high, highest) = canvas.style(names.index(name)), shown(band)
             for edges in (lowest, highest), (low, high):
-                axes.fill_between(nfev, *edges, color=style["color"], alpha=0.14, linewidth=0)
+                axes.fill_between(nfev, *edges, color=style["color"], alpha=shade, linewidth=0)
             axes.plot(nfev, median, markevery=[-1], **style)
-        axes.set_xscale("log")
-        axes.set_xlabel("evaluations")
+        spent = np.concatenate([nfev for nfev, _ in bands.values()])
+        axes.set(xlim=(spent.min() / 1.2, spent.max() * 1.3), xscale="log", xlabel="evaluations")
     canvas.legend(figure, names)
     return figure
 
@@ -52,7 +53,7 @@ def _bands(result: Result, f_min: float) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles of the best so far on a common grid. A run that has ended keeps its last value."""
     nfev, fun = (np.asarray(part, float).reshape(-1, np.shape(part)[-1]) for part in result.history)
     grid = np.geomspace(max(nfev[:, 0].max(), 1), max(nfev.max(), 1), CURVE_POINTS)
-    # Records are sparse, and the median of their staircases would show steps that no run took.
+    # A run keeps only some records, so join them with straight lines as its own plot would.
     values = [np.interp(np.log(grid), np.log(np.maximum(n, 1)), np.arange(len(n))) for n in nfev]
     curves = [_between(row - f_min, places) for row, places in zip(fun, values, strict=True)]
     return grid, statistics.quantiles(curves, [0.1, 0.25, 0.5, 0.75, 0.9])
@@ -93,16 +94,15 @@ def _running_times(axes: Any, rows: Mapping[str, Sequence[Outcome]], names: Sequ
         solved, fit = np.isfinite(times), statistics.power_law(dims, times)
         points = style | {"linestyle": "none"}
         axes.plot(dims[solved], times[solved], **points)
-        top = np.ones(np.count_nonzero(~solved))  # hollow marks on the upper edge: no run succeeded
-        edge = {"transform": axes.get_xaxis_transform(), "clip_on": False, "markerfacecolor": "none"}
-        if len(top):
-            axes.plot(dims[~solved], top, scaley=False, **points, **edge)
+        if not solved.all():
+            aside = 1.1 ** ((names.index(name) - (len(names) - 1) / 2) * math.log10(dims[-1] / dims[0]))
+            canvas.off_scale(axes, dims[~solved] * aside ** min(1, 4 / len(names)), points)
         if math.isfinite(fit.exponent):
             line = style | {"marker": "", "label": f"$n^{{{fit.exponent:.2f}}}$"}
             fits += axes.plot(dims[solved], fit.coefficient * dims[solved] ** fit.exponent, **line)
     axes.set_yscale("log")
     axes.set_ylabel("expected running time")
-    axes.margins(y=0.15)
+    axes.margins(y=0.2)
     if fits:
         axes.legend(handles=fits, frameon=False, fontsize=canvas.SMALL, ncols=1 + len(fits) // 4)
 
@@ -179,7 +179,7 @@ def landscape(problem: Problem, population: Any = None, args: Any = ()) -> "Figu
     values = np.ma.masked_invalid(_values(problem, mesh.reshape(-1, 2), args).reshape(mesh.shape[:2]))
     figure, (axes,) = canvas.panels([problem.name], size=(4.4, 3.8))
     # Levels of equal area show the valleys, however steep the walls are.
-    levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 21))) if values.count() else []
+    levels: Any = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 21))) if values.count() else []
     if len(levels) > 1:
         from matplotlib.colors import BoundaryNorm
 

@@ -37,8 +37,8 @@ img { max-width: 100%; }
 _CAPTIONS = {
     "convergence": "The median run's best so far, with bands for the central 50% and 80% of runs.",
     "scaling": (
-        "Expected running time and its fit. A hollow mark on the upper edge means that no run reached the "
-        "target. Where there is no target, or no run reached it in any dimension, the median error is shown."
+        "Expected running time and its fit. A hollow mark on the dotted ceiling means that no run reached "
+        "the target. Where there is no target, or no run reached it in any dimension, the median error."
     ),
     "profiles": "Dolan-Moré performance profiles: higher is better.",
     "boxes": "The final error of each run, or its evaluations where every run reached the target.",

@@ -40,7 +40,7 @@ def run(
     A cell that raises is listed in the study's `failures`, with a warning, and is tried again next time.
     Ctrl-C raises KeyboardInterrupt, and keeps the finished cells. `progress` and `devices` are `minimize`'s.
     """
-    work = _Work(_checked(cells), label(title), None if out is None else Store(out), devices)
+    work = _Work(checked(cells), label(title or "Study"), None if out is None else Store(out), devices)
     missing = work.missing()
     schedule.check_memory([job.cell for job in missing], work.devices)
     if work.store is not None:
@@ -70,7 +70,8 @@ def run(
     return work.study()
 
 
-def _checked(cells: Iterable[Cell]) -> Sequence[Cell]:
+def checked(cells: Iterable[Cell]) -> Sequence[Cell]:
+    """The cells, if each has its own place and their results fit in memory."""
     cells = list(cells)
     if not cells or not all(isinstance(cell, Cell) for cell in cells):
         raise ValueError(f"cells must be a list of one Cell or more, got {cells!r:.80}.")

@@ -15,7 +15,7 @@ from jaxmonkey.studies.cell import Cell, Identity
 MOST_CELLS = 100_000
 # A run's share of a cell's result, apart from its point; and its line of runs.csv.
 RUN_BYTES = 2_000
-# Each program takes tens of megabytes and up to a thousand or so of a process's 65,530 memory maps.
+# Each program takes tens of megabytes and some hundreds of a process's 65,530 memory maps.
 PROGRAMS_HELD = 16
 MOST_COMPILERS = 4
 

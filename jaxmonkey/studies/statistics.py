@@ -42,7 +42,7 @@ def deviation(values: ArrayLike) -> float:
     return float(scale * np.std(spread / scale, ddof=1))
 
 
-def quantiles(values: ArrayLike, shares: ArrayLike) -> np.ndarray:
+def quantiles(values: Any, shares: Sequence[float]) -> np.ndarray:
     """Linear quantiles along the first axis, which stay infinite, not NaN, where runs found nothing."""
     with np.errstate(invalid="ignore"):
         linear = np.quantile(values, shares, axis=0)
@@ -52,7 +52,7 @@ def quantiles(values: ArrayLike, shares: ArrayLike) -> np.ndarray:
 def expected_running_time(nfev: ArrayLike, success: ArrayLike) -> float:
     """The evaluations of all runs, per success: the cost of reaching the target if failed runs restart."""
     successes = np.count_nonzero(success)
-    return float(np.sum(nfev, dtype=float) / successes) if successes else math.inf
+    return float(np.asarray(nfev, float).sum() / successes) if successes else math.inf
 
 
 def acceleration_rate(evaluations: ArrayLike, reference: ArrayLike) -> float:

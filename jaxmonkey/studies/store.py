@@ -35,7 +35,7 @@ def versions() -> dict[str, str]:
 
 def plain(result: Result) -> Result:
     """A result as the store holds it: NumPy arrays, with each point flat."""
-    arrays = {name: np.asarray(getattr(result, name)) for name in _ARRAYS[1:]}
+    arrays: dict[str, Any] = {name: np.asarray(getattr(result, name)) for name in _ARRAYS[1:]}
     leaves = [leaf for leaf in jax.tree.leaves(result.x) if hasattr(leaf, "shape")]
     x = np.concatenate([np.reshape(np.asarray(leaf), (len(arrays["fun"]), -1)) for leaf in leaves], axis=1)
     return Result(x=x, history=History(*map(np.asarray, result.history)), **arrays)

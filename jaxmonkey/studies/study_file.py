@@ -1,6 +1,7 @@
 """A study as a TOML file, whose keys are the arguments of `study`."""
 
 import codecs
+import contextlib
 import os
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
@@ -53,12 +54,24 @@ def _text(path: Path) -> str:
 
 def _settings(table: Mapping[str, Any], others: Iterable[str], kind: str) -> dict[str, Any]:
     settings = _renamed(table, lambda key: known_name(kind, key, [*others, *SETTINGS]))
+    for name in settings.keys() & set(SETTINGS) - {"args"}:
+        settings[name] = _unquoted(settings[name])
     if "seed" in settings:
         settings["seed"] = whole_number("seed", settings["seed"], 0)
     if "args" in settings:
         args = settings["args"]
         settings["args"] = tuple(args) if isinstance(args, list) else (args,)
     return settings
+
+
+def _unquoted(value: Any) -> Any:
+    """A number that was written in quotes, as that number."""
+    if isinstance(value, list):
+        return [_unquoted(item) for item in value]
+    for kind in (int, float) if isinstance(value, str) else ():
+        with contextlib.suppress(ValueError):
+            return kind(value)
+    return value
 
 
 def _renamed(table: Mapping[str, Any], spelling: Callable[[str], str]) -> dict[str, Any]:

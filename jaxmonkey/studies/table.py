@@ -16,6 +16,20 @@ _LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 )
 
+_LINES_PER_PAGE = 40
+_LATEX_TABLE = r"""\begin{table}
+\centering\small
+\caption{%(caption)s.}
+\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{\begin{tabular}{%(sides)s}
+\toprule
+%(head)s
+\midrule
+%(lines)s
+\bottomrule
+\end{tabular}}
+\end{table}
+"""
+
 
 @dataclasses.dataclass(frozen=True)
 class Table:
@@ -42,13 +56,17 @@ class Table:
         return "\n\n".join(filter(None, [title, lines, _markdown(self.note)])) + "\n"
 
     def latex(self) -> str:
-        """A `table` that needs the booktabs package."""
+        """A `table` for each page, shrunk if it is too wide. It needs the packages booktabs and graphicx."""
         head, *body = (" & ".join(row) + r" \\" for row in self._padded(_latex, _latex_number))
         sides = "".join("r" if right else "l" for right in self._numeric())
-        caption = _latex(f"{self.title}. {self.note}".strip(". ") + ".")
-        opening = [r"\begin{table}", r"\centering\small", rf"\caption{{{caption}}}"]
-        tabular = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
-        return "\n".join([*opening, *tabular, r"\end{tabular}", r"\end{table}", ""])
+        pages = []
+        for first in range(0, max(len(body), 1), _LINES_PER_PAGE):
+            caption = _latex(
+                f"{self.title}, continued" if first else f"{self.title}. {self.note}".strip(". ")
+            )
+            lines = "\n".join(body[first : first + _LINES_PER_PAGE])
+            pages.append(_LATEX_TABLE % {"caption": caption, "sides": sides, "head": head, "lines": lines})
+        return "\n".join(pages)
 
     def html(self) -> str:
         sides = [' class="number"' if right else "" for right in self._numeric()]

@@ -66,7 +66,7 @@ def comparison(study: Study, reference: str | None = None, level: float = 0.05) 
     rows = [[*case, *(shown.get((case, name)) for name in others)] for case in cases]
     note = (
         f"How {reference} fares against each method, by two-sided Mann-Whitney tests at the level {level:g} "
-        f"with Holm's correction for {len(pairs)} tests. Runs that reach the target rank first, by their "
+        f"with Holm's correction over the table. Runs that reach the target rank first, by their "
         "evaluations; the others rank by their final value."
     )
     return Table(f"Rank tests of {reference}", ["problem", "n", *others], rows, note)
