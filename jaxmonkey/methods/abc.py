@@ -21,7 +21,7 @@ class Colony(NamedTuple):
 class ABC(Method):
     """Bees change food sources one coordinate at a time, favour the rich ones and abandon the stale.
 
-    population_size:  the food sources: half the colony size, since there are as many onlookers as employed bees.
+    population_size:  the food sources: half the colony, which has as many onlookers as employed bees.
     limit:            the failed trials that a source survives. By default sources times dimensions.
     """
 

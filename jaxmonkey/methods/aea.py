@@ -11,9 +11,9 @@ from jaxmonkey.methods.genetic import inverted_order
 
 
 class AEA(BGA):
-    """A reconstruction, not the authors' algorithm: BGA on [0, 1] coding, with inversion before recombination.
+    """A reconstruction, not the authors' algorithm: BGA on [0, 1] coding, with inversion of the parents.
 
-    The original has its own recombination and mutation, which the MAGA paper does not define. These are BGA's.
+    The MAGA paper does not define the original's recombination and mutation, so these are BGA's.
 
     population_size, truncation, mutation_range:  as in BGA.
     inversion_rate:  the chance that a parent has a random segment reversed.

@@ -1,5 +1,6 @@
 """The bat algorithm: Yang (2010), as section 2.2 of the GEA paper states it."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, choice, interval, probability, real, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.space import Space
 
 
 class Bats(NamedTuple):
@@ -26,16 +28,16 @@ class Roost(NamedTuple):
 
 
 class Bat(Method):
-    """A bat flies by its velocity or walks near the best point. Success makes it quieter, and fly more.
+    """A bat flies by its velocity or walks near the best point. With time it gets quieter, and flies more.
 
     population_size:  the number of bats.
     frequency:        (fmin, fmax). Positive ones pull toward the best point; (-2, 0) is eq. 1 as printed.
     loudness:         A0: the first chance to accept a point that is no worse, and the walk's first radius.
     pulse_rate:       r0, which a bat's chance to fly approaches.
-    loudness_decay:   alpha.
+    loudness_decay:   alpha. By default exp(-population_size / 75 n) a generation, or 0.9 a success.
     pulse_growth:     gamma; the GEA paper's beta.
-    fading:           a bat gets quieter after each "success", or in every "generation".
-    walk_scale:       the walk's radius at loudness 1. By default a tenth of the width; 1 in eq. 2.
+    fading:           a bat gets quieter in every "generation", or after each "success".
+    walk_scale:       the walk's radius at loudness 1. By default min(1/2, 2 / sqrt n) widths; 1 in eq. 2.
     block_size:       bats that move between two updates of the best point; 1 in Yang's algorithm.
     """
 
@@ -43,9 +45,9 @@ class Bat(Method):
     frequency: tuple[float, float] = interval((0.0, 2.0))
     loudness: float = probability(0.8)
     pulse_rate: float = probability(0.8)
-    loudness_decay: float = probability(0.9)
+    loudness_decay: float | None = probability(None)
     pulse_growth: float = real(0.9)
-    fading: str = choice("success", "generation")
+    fading: str = choice("generation", "success")
     walk_scale: float | None = real(None)
     block_size: int = size(10)
 
@@ -57,8 +59,7 @@ class Bat(Method):
 
     def step(self, search: Evaluator, roost: Roost, rng: Stream) -> tuple[Evaluator, Roost]:
         count, block = self.population_size, min(self.block_size, self.population_size)
-        scale = search.space.width / 10 if self.walk_scale is None else self.walk_scale
-        radius = scale * roost.bats.loudness.mean()
+        radius = self.scale(search.space) * roost.bats.loudness.mean()
 
         def turn(search: Evaluator, roost: Roost, k: Array) -> tuple[Evaluator, Roost]:
             moving, accepting = rng.fold(k).split(2)
@@ -94,6 +95,15 @@ class Bat(Method):
         return Bats(
             tried.where(accepts, bats.agents),
             bats.velocity,
-            jnp.where(fades, self.loudness_decay * bats.loudness, bats.loudness),
+            jnp.where(fades, self.decay(tried.x.shape[1]) * bats.loudness, bats.loudness),
             jnp.where(fades, pulse_rate, bats.pulse_rate),
         )
+
+    def scale(self, space: Space) -> Array | float:
+        return space.width * min(0.5, 2 / space.dim**0.5) if self.walk_scale is None else self.walk_scale
+
+    def decay(self, dim: int) -> float:
+        """A random walk needs evaluations in proportion to n for each halving of its distance."""
+        if self.loudness_decay is not None:
+            return self.loudness_decay
+        return math.exp(-self.population_size / (75 * dim)) if self.fading == "generation" else 0.9

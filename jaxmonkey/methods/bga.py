@@ -18,7 +18,7 @@ class BGA(Method):
 
     population_size:  N.
     truncation:       T, the share of the agents that breed; at least two do.
-    mutation_range:   the largest term of a mutation, as a share of the width.
+    mutation_range:   the largest term of a mutation, as a share of the width; at least 1 for an integer.
     """
 
     population_size: int = size(20, minimum=2)
@@ -60,8 +60,10 @@ class BGA(Method):
         count = min(space.dim, MOST_MUTATIONS)
         gaps = jnp.log1p(-placing.uniform(count)) / jnp.log1p(-1 / space.dim)
         places = jnp.cumsum(gaps.astype(jnp.int32) + 1, dtype=jnp.int32) - 1
-        reach = self.mutation_range * row(jnp.broadcast_to(space.width, space.dim), places)
-        change = signing.signs(count) * reach * sparse_fractions(count, sizing)
+        reach = jnp.broadcast_to(self.mutation_range * space.width, space.dim)
+        if space.integers is not None:  # else a variable with few values could never step to the next
+            reach = jnp.maximum(reach, space.integers)
+        change = signing.signs(count) * row(reach, places) * sparse_fractions(count, sizing)
         return x.at[places].add(change, mode="drop")
 
 

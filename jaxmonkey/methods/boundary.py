@@ -1,4 +1,4 @@
-"""What DE and PSO do with a step that leaves the box. Clipping alone can pin a whole population to a bound."""
+"""What DE and PSO do with a step that leaves the box. Clipping alone can pin a population to a bound."""
 
 import jax.numpy as jnp
 from jax import Array

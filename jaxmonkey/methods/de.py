@@ -1,7 +1,6 @@
 """Differential evolution: Storn and Price (1997)."""
 
-import operator
-
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -63,7 +62,9 @@ class DE(Method):
             mutant = confined(self.boundary, space, x, mutant, redrawing.fold(i))
             return jnp.where(self.crossed(space.dim, row(forced, i), crossing.fold(i)), mutant, x)
 
-        return search.move(agents, trial, accept=operator.le)
+        # All at once: a loop over agents would have to copy the population that its donors come from.
+        search, trials = search.evaluate(jax.vmap(trial)(jnp.arange(agents.size), agents.x))
+        return search, trials.where(trials.score <= agents.score, agents)
 
     def mutant(self, agents: Population, x: Array, donors: list[Array], weight: Array) -> Array:
         others = [row(agents.x, donor) for donor in donors]

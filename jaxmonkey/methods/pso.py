@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -51,7 +52,8 @@ class PSO(Method):
 
     def velocity(self, search: Evaluator, swarm: Swarm, rng: Stream) -> Array:
         first, last = jnp.asarray(self.inertia)
-        own, shared = rng.uniforms(2, swarm.position.shape)
+        count, dim = swarm.position.shape
+        own, shared = jax.vmap(lambda i: rng.fold(i).uniforms(2, dim))(jnp.arange(count))
         velocity = (
             (first + (last - first) * search.progress) * swarm.velocity
             + self.cognitive * own * (swarm.memory.x - swarm.position)
