@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
@@ -68,15 +68,16 @@ def food_weights(values: Array) -> Array:
 
 def forage(search: Evaluator, herd: Herd, seen: Survey) -> Array:
     """Beta: the pull of the food, which fades over the budget, and that of an agent's own best point."""
-    x, appetite = herd.agents.x, 2 * (1 - search.progress)
-    to_food = pull(search.space, x, seen.food, appetite * seen.food_lag)
-    return to_food + pull(search.space, x, herd.memory.x, seen.memory_lag)
-
-
-def pull(space: Space, x: Array, target: Array, strength: Array) -> Array:
-    """`strength` times X-hat, the unit vector from each row of `x` to its target."""
-    offset = in_widths(space, target - x)
-    return offset * per_length(strength, (offset**2).sum(axis=1))[:, None]
+    to_food, to_memory = (
+        in_widths(search.space, goal - herd.agents.x) for goal in (seen.food, herd.memory.x)
+    )
+    # One reduction of a pair, since XLA would write out the squares for two separate sums.
+    zero = jnp.zeros((), to_food.dtype)
+    squares = lax.reduce(
+        (to_food**2, to_memory**2), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), [1]
+    )
+    hunger = per_length(2 * (1 - search.progress) * seen.food_lag, squares[0])
+    return hunger[:, None] * to_food + per_length(seen.memory_lag, squares[1])[:, None] * to_memory
 
 
 def in_widths(space: Space, offset: Array) -> Array:
@@ -84,6 +85,7 @@ def in_widths(space: Space, offset: Array) -> Array:
 
 
 def per_length(strength: Array, squared_length: Array) -> Array:
+    """The factor that turns an offset into `strength` times X-hat, its unit vector."""
     return jnp.where(squared_length > 0, strength / jnp.sqrt(squared_length), 0)
 
 
@@ -118,12 +120,13 @@ def swim(
     (mate,) = mating.distinct(1, agents.size, but=everyone)
     p, q = pairing.distinct(2, agents.size, but=everyone)
     scale = scaling.uniform(agents.size)
+    jitter = None if diffusion is None else diffusion * (1 - search.progress)
 
     def destination(i: Array, x: Array) -> Array:
         direction, crossing, mutating = drawing.fold(i).uniforms(3, len(x))
         velocity = row(motion, i)
-        if diffusion is not None:
-            velocity += diffusion * (1 - search.progress) * (2 * direction - 1)
+        if jitter is not None:
+            velocity += jitter * (2 * direction - 1)
         x = x + interval * velocity
         if crossover is not None:
             x = jnp.where(crossing < row(crossover, i), row(agents.x, row(mate, i)), x)

@@ -81,7 +81,7 @@ def induce(search: Evaluator, x: Array, seen: Survey, rng: Stream) -> Array:
 
 def induced_direction(offsets: Array, lag: Array, eagerness: Array) -> Array:
     """Two matrix products. On offsets from the best point they stay accurate as the herd contracts."""
-    products = jnp.matmul(offsets, offsets.T, precision="highest")
+    products = jnp.einsum("in,jn->ij", offsets, offsets, precision="highest")
     squares = jnp.diagonal(products)
     sums = squares[:, None] + squares
     # The floor is the rounding error: krill too close to tell apart have no direction between them.

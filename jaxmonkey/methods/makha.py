@@ -1,4 +1,4 @@
-"""MAKHA I and II, hybrids of the Monkey Algorithm and Krill Herd: Khalil, Fateen and Bonilla-Petriciolet (2015)."""
+"""MAKHA I and II, hybrids of MA and Krill Herd: Khalil, Fateen and Bonilla-Petriciolet (2015)."""
 
 import operator
 from typing import Any, NamedTuple
@@ -85,7 +85,7 @@ class MAKHA(Method):
     def forage_and_breed(
         self, search: Evaluator, herd: Herd, settings: Settings, rng: Stream
     ) -> tuple[Evaluator, Herd]:
-        """Foraging, diffusion, crossover and mutation make one trial, which an agent takes if it is no worse."""
+        """Foraging, diffusion, crossover and mutation make one trial, taken if it is no worse."""
         search, seen = survey(search, herd)
         inertia, diffusion = scheduled(settings.inertia, search.progress), settings.diffusion_speed
         motion = inertia * herd.motion + settings.foraging_speed * forage(search, herd, seen)

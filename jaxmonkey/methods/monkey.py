@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
@@ -79,8 +79,9 @@ def somersault(
         moving = direction != 0
         inverse = 1 / jnp.where(moving, direction, 1)
         to_lower, to_upper = (space.lower - base) * inverse, (space.upper - base) * inverse
-        low = jnp.where(moving, jnp.minimum(to_lower, to_upper), -jnp.inf).max()
-        high = jnp.where(moving, jnp.maximum(to_lower, to_upper), jnp.inf).min()
+        lows = jnp.where(moving, jnp.minimum(to_lower, to_upper), -jnp.inf)
+        highs = jnp.where(moving, jnp.maximum(to_lower, to_upper), jnp.inf)
+        low, high = _intersection(lows, highs)
         low, high = jnp.maximum(low, interval[0]), jnp.minimum(high, interval[1])
         return jnp.where(low <= high, low, interval[0]), jnp.where(low <= high, high, interval[1])
 
@@ -96,4 +97,12 @@ def somersault(
     everyone = jnp.ones(troop.size, bool)
     return until_found(
         search, troop, everyone, tries, leap, allowed, lambda new, old: (new.x != old.x).any(1)
+    )
+
+
+def _intersection(lows: Array, highs: Array) -> tuple[Array, Array]:
+    """Of many intervals, in one reduction: for two, XLA would write out their operands."""
+    far = jnp.array(jnp.inf, lows.dtype)
+    return lax.reduce(
+        (lows, highs), (-far, far), lambda a, b: (jnp.maximum(a[0], b[0]), jnp.minimum(a[1], b[1])), [0]
     )

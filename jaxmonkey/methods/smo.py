@@ -49,7 +49,7 @@ class SMO(Method):
     population_size:      N.
     max_groups:           MG; by default N / 10.
     global_leader_limit:  iterations without progress before the swarm regroups; by default N.
-    local_leader_limit:   iterations without progress before a group scatters; by default N times the dimension.
+    local_leader_limit:   iterations without progress before a group scatters; by default D N.
     perturbation_rate:    pr at the start and at the end of the budget, or one number for both. As in the
                           paper, it is the chance that the local leader phase leaves a coordinate alone.
     block_size:           monkeys that move at once in the local leader phase. The paper's is 1; by default
@@ -143,7 +143,7 @@ def toward(x: Array, leader: Array, partner: Array, pull: Array, push: Array) ->
 
 
 def global_leader_phase(search: Evaluator, swarm: Swarm, rng: Stream) -> tuple[Evaluator, Swarm]:
-    """Algorithm 2: lap after lap, fit monkeys try one new coordinate, until a group has made size - 1 trials."""
+    """Algorithm 2: lap after lap, fit monkeys try one new coordinate, until their group's quota is used."""
     (first, count), chances = swarm.extent(), trial_chances(swarm, search.tamed(swarm.monkeys.score))
     everyone = jnp.arange(swarm.monkeys.size)
 

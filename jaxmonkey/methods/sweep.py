@@ -24,10 +24,10 @@ def sweep(
     block_size: int | None,
     turn: Callable[[Evaluator, T, Array, Array | None], tuple[Evaluator, T]],
 ) -> tuple[Evaluator, T]:
-    """`turn(search, state, block, present)` for each block of indices. `present` masks a last block's padding.
+    """`turn(search, state, block, present)` for each block of indices; `present` masks any padding.
 
-    A turn must change the state only through `search.move`, which does nothing once a run has stopped. That
-    spares the copy of the whole state that `search.repeat` makes on each turn of a batch.
+    A turn must leave a stopped run's state as it is, as `search.move` does. That spares the copy of the whole
+    state that `search.repeat` makes on each turn of a batch.
     """
     default = min(LARGEST_DEFAULT_BLOCK, math.ceil(FULL_KERNEL / search.space.dim))
     length = min(agents, block_size or default)
