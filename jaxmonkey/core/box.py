@@ -131,7 +131,9 @@ def _template(lower: Any, upper: Any, shape: Any) -> Any:
         axes = shape if isinstance(shape, tuple | list) else (shape,)
         return jax.ShapeDtypeStruct(tuple(whole_number("shape", axis, 0) for axis in axes), float)
     trees = [jax.tree.map(_shape_of, bound, is_leaf=is_number_list) for bound in (lower, upper)]
-    trees.sort(key=lambda tree: jax.tree.structure(tree).num_nodes)
+    trees.sort(
+        key=lambda tree: sum(len(path) for path, _ in jax.tree.leaves_with_path(tree))
+    )  # a prefix first
     try:
         template = jax.tree.map(lambda a, subtree: jax.tree.map(lambda b: _common(a, b), subtree), *trees)
     except ValueError as error:

@@ -49,7 +49,7 @@ def init(task: Task, seed: Array, run: Array) -> State:
     return State(key, search.tally.settled(0), with_precision(state, task.space.dtype))
 
 
-def blank_tally(task: Task, run: Array) -> Tally:
+def blank_tally(task: Task, run: Any) -> Tally:
     x = task.space.round(jnp.broadcast_to(task.space.lower, (task.space.dim,)))
     return Tally.blank(x, bool(task.objective.constraints), task.objective.noisy)._replace(halted=run < 0)
 

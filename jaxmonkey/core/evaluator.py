@@ -130,17 +130,23 @@ class Evaluator:
         def attempt(tally: Tally, ids: Array, old: Population, turns: Array, chosen: Array) -> tuple:
             points = old.x if propose is None else self.space.clip(_each(propose, ids, old.x))
             points = points.reshape(len(ids), choices, self.space.dim)
+            if choices > 1:  # else computed a second time, to choose among them
+                points = lax.optimization_barrier(points)
             numbers = turns[:, None] * choices + jnp.arange(choices, dtype=jnp.int32)
             live = chosen[:, None] & (numbers < room) & ~tally.halted
-            tally, score = self._score(
-                tally, points.reshape(-1, self.space.dim), spent + numbers.ravel(), live.ravel()
-            )
+            batch = points.reshape(-1, self.space.dim), spent + numbers.ravel(), live.ravel()
+            if self.execution.layout == "compact" and choices > 1:
+                # XLA would share a few long rows among threads, which costs more than it saves.
+                singles = jax.tree.map(lambda rows: rows[:, None], batch)
+                tally, score = lax.scan(lambda tally, one: self._score(tally, *one), tally, singles)
+            else:
+                tally, score = self._score(tally, *batch)
             new = _best_choice(points, score.reshape(-1, choices))
             return tally, new, live[:, 0] if accept is None else live[:, 0] & accept(new.score, old.score)
 
         size = len(herd.x if agents is None else agents)
         lanes = None if propose is None and where is None else self.execution.lanes(size, choices, rare)
-        tally, moved = for_selected(attempt, self.tally, herd, agents, where, lanes, room > 0)
+        tally, moved = for_selected(attempt, self.tally, herd, agents, where, lanes, room > 0, self.execution)
         return replace(self, tally=tally), herd._replace(score=moved.score) if propose is None else moved
 
     def gradient(self, x: Array, where: ArrayLike = True) -> tuple["Evaluator", Array, Array]:
@@ -197,6 +203,10 @@ class Evaluator:
         )
         return replace(self, tally=tally), state
 
+    def snapshot(self, herd: Population) -> Array:
+        """`herd.x`, for an operator to read while `move` overwrites it. XLA would otherwise copy it twice."""
+        return self.space.clip(herd.x) if self.execution.layout == "compact" else herd.x
+
     def either(self, flag: Array, this: Callable[[], Array], that: Callable[[], Array]) -> Array:
         """A branch within one agent's operator. The compact layout computes only the side that it takes."""
         if self.execution.layout == "compact":
@@ -220,7 +230,7 @@ class Evaluator:
         else:
             keys = jnp.zeros((len(points), 2), jnp.uint32)
         samples, done, halted = self.objective.measure(self.space, points, keys, live)
-        return tally.with_samples(samples, done, halted), samples.score
+        return tally.with_samples(samples, done, halted, self.execution), samples.score
 
 
 def _each(propose: Callable[[Array, Array], Array], ids: Array, x: Array) -> Array:

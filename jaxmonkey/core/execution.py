@@ -41,6 +41,17 @@ class Execution:
             return min(math.ceil(self.rows / choices), math.ceil(agents / 6))
         return None
 
+    def update_if(self, flag: Array, update: Callable[[T], T], old: T) -> T:
+        """`update(old)` if `flag` holds. In the compact layout, a row that stays as it is costs nothing."""
+        if self.layout != "compact":
+            return select(flag, update(old), old)
+
+        # A loop of one turn or none, since XLA would turn a `cond` this small back into a select.
+        def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+            return jnp.array(False), restore_idle(flag, update(carry[1]), carry[1])
+
+        return lax.while_loop(lambda carry: carry[0], once, (any_run(flag), old))[1]
+
     def loop(self, going: Callable[[T], Array], turn: Callable[[T], T], carry: T, most: Any = None) -> T:
         """Repeat `turn` until no run is `going`. A turn must leave a run that is not going as it is."""
 

@@ -28,7 +28,7 @@ class Stream:
 
     key: tuple[Array, Array]
     dtype: Any = static()
-    site: int = static(0)
+    site: int = static(default=0)
 
     def split(self, count: int) -> list["Stream"]:
         """Independent streams, one per use. This costs nothing at run time."""

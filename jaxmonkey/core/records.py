@@ -9,7 +9,7 @@ import jax.numpy as jnp
 T = TypeVar("T")
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """A field that is part of the compiled program, not of its input."""
     return dataclasses.field(default=default, metadata={"static": True})
 

@@ -49,7 +49,7 @@ class Result:
     feasible: Any
     violation: Any  # the total by which the constraints are exceeded
     history: History
-    _sign: int = static(1)
+    _sign: int = static(default=1)
 
     @property
     def message(self) -> Any:

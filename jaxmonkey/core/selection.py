@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmonkey.core.execution import any_run
+from jaxmonkey.core.execution import Execution, any_run
 
 T = TypeVar("T")
 
@@ -57,6 +57,7 @@ def for_selected(
     where: Array | None,
     lanes: int | None,
     wanted: Array,
+    execution: Execution,
 ) -> tuple[T, Population]:
     """Run `attempt(carry, ids, agents, turns, chosen)`, and keep the new agents that it accepts.
 
@@ -72,7 +73,9 @@ def for_selected(
         ids = positions if agents is None else row(agents, positions)
         carry, new, accepted = attempt(carry, ids, herd.take(ids), turns, chosen)
         if len(ids) == 1:
-            return carry, herd.put(ids[0], new.where(accepted, herd.take(ids)))
+            if execution.layout != "compact":
+                return carry, herd.put(ids[0], new.where(accepted, herd.take(ids)))
+            return carry, execution.update_if(accepted[0], lambda herd: herd.put(ids[0], new), herd)
         targets = jnp.where(accepted, ids, herd.size)
         return carry, Population(
             *(

@@ -71,6 +71,11 @@ class Space:
         lower, upper = (row(bound, order) if bound.ndim else bound for bound in (self.lower, self.upper))
         return Space(lower, upper, None, self.dim)
 
+    def reordered(self, taken: Array, order: Array) -> Array:
+        """Coordinates `taken` from the places `order`, each as far across its new range as its old one."""
+        lower, width = (row(bound, order) if bound.ndim else bound for bound in (self.lower, self.width))
+        return self.lower + (taken - lower) * (self.width / jnp.where(width > 0, width, 1))
+
     def round(self, x: Array) -> Array:
         if self.integers is None:
             return x

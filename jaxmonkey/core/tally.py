@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core import count
-from jaxmonkey.core.execution import select
+from jaxmonkey.core.execution import Execution, select
 from jaxmonkey.core.layout import namespace
 from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.selection import put_row, row
@@ -81,14 +81,16 @@ class Tally(NamedTuple):
         feasible = answer.violation == 0
         return namespace(feasible).where(feasible, answer.value, jnp.inf)
 
-    def with_samples(self, samples: Sample, done: Array, halted: Array | None) -> "Tally":
+    def with_samples(
+        self, samples: Sample, done: Array, halted: Array | None, execution: Execution
+    ) -> "Tally":
         rank = _rank(samples)
-        winner = jnp.argmin(rank) if len(rank) > 1 else 0
-        found = jax.tree.map(lambda field: row(field, winner), samples)
+        winner = jnp.argmin(rank)
+        found = jax.tree.map(lambda field: field[0] if len(rank) == 1 else row(field, winner), samples)
         improved = rank.min() < _rank(self.best)
         return self._replace(
             spent=self.spent + done.sum(dtype=jnp.int32),
-            best=select(improved, found, self.best),
+            best=execution.update_if(improved, lambda _: found, self.best),
             halted=self.halted if halted is None else self.halted | halted,
         )
 

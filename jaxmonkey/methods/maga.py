@@ -19,6 +19,15 @@ class Lattice(NamedTuple):
     elite: Population  # Best: the best agent of any generation
     generation: Array  # t, from 1
 
+    @classmethod
+    def of(cls, agents: Population) -> "Lattice":
+        return cls(agents, agents.fittest(), jnp.ones(()))
+
+    def succeeded_by(self, agents: Population, best: Population) -> "Lattice":
+        """Elitism: the place of the best agent goes to `best`, or to the elite if that is no worse."""
+        elite = best.where(best.score < self.elite.score, self.elite)
+        return Lattice(agents.put(jnp.argmin(agents.score), elite), elite, self.generation + 1)
+
 
 class MAGA(Method):
     """Agents on a torus compete and cooperate with their neighbours; the best one also searches alone.
@@ -52,7 +61,7 @@ class MAGA(Method):
 
     def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Lattice]:
         search, agents = search.populate(rng, self.lattice_size**2)
-        return search, Lattice(agents, agents.fittest(), jnp.ones(()))
+        return search, Lattice.of(agents)
 
     def step(self, search: Evaluator, state: Lattice, rng: Stream) -> tuple[Evaluator, Lattice]:
         """Algorithm 2."""
@@ -61,25 +70,24 @@ class MAGA(Method):
         search, agents = self.compete(search, state.agents, competing)
         search, agents = self.cross(search, agents, crossing)
         search, agents = mutate(search, agents, self.mutation_rate, deviation, mutating)
-        best = jnp.argmin(agents.score)
-        search, learner = self.self_learn(search, agents.take(best), deviation, learning)
-        elite = better(learner, state.elite)
-        return search, Lattice(agents.put(best, elite), elite, state.generation + 1)
+        search, learner = self.self_learn(search, agents.fittest(), deviation, learning)
+        return search, state.succeeded_by(agents, learner)
 
     def compete(self, search: Evaluator, agents: Population, rng: Stream) -> tuple[Evaluator, Population]:
         """An agent that is not better than all its neighbours gives its place to the best of them (eq. 4)."""
         space, (rival, loses) = search.space, best_neighbours(agents)
+        before = search.snapshot(agents)
 
         def occupy(i: Array, x: Array) -> Array:
             choosing, drawing, inverting = rng.fold(i).split(3)
 
             def heuristic_crossover() -> Array:  # eq. 5
-                winner, loser = row(agents.x, rival[i]), row(agents.x, i)
+                winner, loser = row(before, rival[i]), row(before, i)
                 return winner + drawing.uniform(space.dim, -1, 1) * (winner - loser)
 
             def inversion() -> Array:  # eq. 6 to 8
                 order = inverted_order(space.dim, inverting, self.inversion_ends == "stay")
-                return space.from_unit(space.permuted(order).to_unit(row(agents.x, (rival[i], order))))
+                return space.reordered(row(before, (rival[i], order)), order)
 
             return search.either(choosing.chance(self.occupation_rate), heuristic_crossover, inversion)
 
@@ -88,10 +96,10 @@ class MAGA(Method):
     def cross(self, search: Evaluator, agents: Population, rng: Stream) -> tuple[Evaluator, Population]:
         """The best of nine orthogonal children of an agent and its best neighbour replaces the agent."""
         choosing, cutting = rng.split(2)
-        partner, _ = best_neighbours(agents)
+        before, (partner, _) = search.snapshot(agents), best_neighbours(agents)
 
         def children(i: Array, x: Array) -> Array:
-            return orthogonal_children(x, row(agents.x, partner[i]), cutting.fold(i))
+            return orthogonal_children(x, row(before, partner[i]), cutting.fold(i))
 
         chosen = choosing.chance(self.crossover_rate, agents.size)
         return search.move(agents, children, choices=9, where=chosen, rare=True)
@@ -113,18 +121,16 @@ class MAGA(Method):
             shape = () if self.learning_draw == "agent" else space.dim
             return x * scattering.fold(i).uniform(shape, 1 - self.learning_radius, 1 + self.learning_radius)
 
-        def generation(search: Evaluator, agents: Population, r: Array) -> tuple[Evaluator, Population]:
+        def generation(search: Evaluator, small: Lattice, r: Array) -> tuple[Evaluator, Lattice]:
             competing, mutating = evolving.fold(r).split(2)
-            elite = agents.fittest()
-            search, agents = self.compete(search, agents, competing)
+            search, agents = self.compete(search, small.agents, competing)
             search, agents = mutate(search, agents, self.learning_mutation_rate, deviation, mutating)
-            best = jnp.argmin(agents.score)
-            return search, agents.put(best, better(agents.take(best), elite))
+            return search, small.succeeded_by(agents, agents.fittest())
 
         copies = Population(jnp.broadcast_to(agent.x, (count, space.dim)), jnp.full(count, agent.score))
         search, agents = search.move(copies, scatter, where=jnp.arange(count) > 0)
-        search, agents = search.repeat(generation, agents, self.learning_generations)
-        return search, agents.fittest()
+        search, small = search.repeat(generation, Lattice.of(agents), self.learning_generations)
+        return search, small.elite
 
 
 def mutate(
@@ -150,7 +156,3 @@ def best_neighbours(agents: Population) -> tuple[Array, Array]:
     for other, other_score in zip(neighbours[1:], scores[1:], strict=True):
         best, score = jnp.where(other_score < score, other, best), jnp.minimum(other_score, score)
     return best, agents.score >= score
-
-
-def better(challenger: Population, holder: Population) -> Population:
-    return challenger.where(challenger.score < holder.score, holder)

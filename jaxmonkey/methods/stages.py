@@ -57,8 +57,10 @@ def apart(
     """Run `phase` as if `best` were the best point so far, and return what it made of that too."""
     before = search.tally
     inner, state = phase(replace(search, tally=before._replace(best=best)))
-    found, history = inner.best, {"history_nfev": before.history_nfev, "history_score": before.history_score}
-    tally = inner.tally._replace(best=before.best, **history)
+    found = inner.best
+    tally = inner.tally._replace(
+        best=before.best, history_nfev=before.history_nfev, history_score=before.history_score
+    )
     # A sample is put forward once only: with noise, it may have been reviewed and refused since.
     return replace(search, tally=tally.with_rival(forgotten(found, found.score >= best.score))), found, state
 
