@@ -190,7 +190,10 @@ class Evaluator:
             )
 
         carry = jnp.int32(0), self.tally, with_precision(state, self.space.dtype)
-        _, tally, state = self.execution.loop(active, advance, carry, times)
+        execution = self.execution
+        if execution.block > 1 and going is None and isinstance(times, int):  # nothing to ask the host about
+            execution = replace(execution, block=max(times, 2))
+        _, tally, state = execution.loop(active, advance, carry, times)
         return replace(self, tally=tally), state
 
     def when(
