@@ -66,11 +66,6 @@ class Space:
     def from_unit(self, unit: Array) -> Array:
         return self.lower + unit * self.width
 
-    def permuted(self, order: Array) -> "Space":
-        """The bounds of a point whose coordinates were taken in this order."""
-        lower, upper = (row(bound, order) if bound.ndim else bound for bound in (self.lower, self.upper))
-        return Space(lower, upper, None, self.dim)
-
     def reordered(self, taken: Array, order: Array) -> Array:
         """Coordinates `taken` from the places `order`, each as far across its new range as its old one."""
         lower, width = (row(bound, order) if bound.ndim else bound for bound in (self.lower, self.width))

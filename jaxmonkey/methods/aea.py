@@ -28,6 +28,6 @@ class AEA(BGA):
 
         def inverted() -> Array:
             order = inverted_order(space.dim, cutting)
-            return space.from_unit(space.permuted(order).to_unit(row(agents.x, (index, order))))
+            return space.reordered(row(agents.x, (index, order)), order)
 
         return search.either(choosing.chance(self.inversion_rate), inverted, lambda: row(agents.x, index))
