@@ -4,7 +4,6 @@ import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, choice, interval, probability, real, size
