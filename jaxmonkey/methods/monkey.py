@@ -24,7 +24,7 @@ def until_found(
     search: Evaluator,
     troop: Population,
     trying: Array,
-    tries: int,
+    tries: int | Array,
     propose: Callable[[Array, Array, Array], Array],
     accept: Callable[[Array, Array], Array],
     found: Callable[[Population, Population], Array],
@@ -41,7 +41,7 @@ def until_found(
 
 
 def watch_jump(
-    search: Evaluator, troop: Population, eyesight: Array, tries: int, rng: Stream
+    search: Evaluator, troop: Population, eyesight: Array | float, tries: int, rng: Stream
 ) -> tuple[Evaluator, Population]:
     """Each monkey looks around until it sees a point that is no worse, and jumps there."""
     space = search.space
