@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxmonkey.papers.figures import Row
 from jaxmonkey.studies import Cell, Outcome, Table, statistics
+from jaxmonkey.studies.table import number
 
 
 class Line(NamedTuple):
@@ -22,9 +23,9 @@ class Line(NamedTuple):
     def f_min(self) -> float:
         return self.outcome.f_min or 0
 
-    def shown(self, value: float) -> float | str:
+    def shown(self, value: float) -> str:
         """A value of the objective, with the digits that tell it from a minimum other than 0."""
-        return f"{value:.9g}" if self.f_min else value
+        return number(value, 8 if self.f_min else 3)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The experiments of the Monkey Algorithm's paper, each with the text's pivot and with the origin."""
+"""The experiments of the Monkey Algorithm's paper, each under three readings of the somersault."""
 
 import functools
 from collections.abc import Sequence
@@ -9,10 +9,15 @@ from jaxmonkey.papers import figures, verdicts
 from jaxmonkey.papers.experiment import Experiment, Line, grouped, runs_note
 from jaxmonkey.papers.figures import Row
 from jaxmonkey.studies import Cell, Table
+from jaxmonkey.studies.table import number
 
 TITLE = "Monkey Algorithm (Zhao and Tang 2008)"
 PUBLISHED_RUNS = 20
-PIVOTS = "barycentre", "origin"
+READINGS = {  # pivot and form
+    "barycentre": ("barycentre", "toward"),  # the text
+    "origin": ("origin", "toward"),
+    "origin, eq. 5": ("origin", "absolute"),  # as the MAKHA paper describes MA
+}
 SUBJECTS = {
     "1": "Example 1, negated",
     "4": "n = 30, one setting for all",
@@ -29,13 +34,15 @@ LONG = "7-f5", "8-f5"
 
 
 def cell(row: Row) -> Cell:
+    pivot, form = READINGS[row["method"]]
     method = MA(
         population_size=5,
         climb_steps=int(row["climb_steps"]),
         step_length=float(row["step_length"]),
         eyesight=float(row["eyesight"]),
         somersault_interval=(float(row["c"]), float(row["d"])),
-        pivot=row["method"],
+        pivot=pivot,
+        somersault_form=form,
     )
     name = "ma_example_1" if row["table"] == "1" else f"ma/{row['problem']}"
     runs = RUNS.get(row["table"], PUBLISHED_RUNS)
@@ -43,29 +50,30 @@ def cell(row: Row) -> Cell:
 
 
 def table(name: str, lines: Sequence[Line]) -> list[Table]:
-    negligible, rows = 1e-6 if name == "1" else 1e-4, []
+    negligible, readings, rows = 1e-6 if name == "1" else 1e-4, grouped(lines, "method"), []
     for function, case in grouped(lines, "problem").items():
-        published, by_pivot = case[0].published, grouped(case, "method")
-        row: list = [function, published["mean"], published["variance"] or None]
-        for pivot in PIVOTS:
-            row += _figures(by_pivot[pivot][0], negligible) if pivot in by_pivot else [None] * 3
+        paper, finished = case[0].published, grouped(case, "method")
+        row: list = [function, paper["mean"] + f" ({paper['variance']})" * bool(paper["variance"])]
+        for reading in readings:
+            row += _figures(finished[reading][0], negligible) if reading in finished else [None, None]
         rows.append(row)
-    ours = [f"{pivot}{column}" for pivot in PIVOTS for column in ("", " variance", " verdict")]
-    note = f"Mean final values. {runs_note(lines, PUBLISHED_RUNS)} {verdicts.value_rule('mean', negligible)}"
+    ours = [column for reading in readings for column in (reading, f"{reading} verdict")]
+    note = f"Mean (variance). {runs_note(lines, PUBLISHED_RUNS)} {verdicts.value_rule('mean', negligible)}"
     title = f"Table {name.replace('-', ', ')}: {SUBJECTS[name]}"
-    return [Table(title, ["function", "paper", "paper variance", *ours], rows, note, digits=3)]
+    return [Table(title, ["function", "paper", *ours], rows, note)]
 
 
-def _figures(line: Line, negligible: float) -> list:
+def _figures(line: Line, negligible: float) -> list[str]:
     ours = line.ours
     verdict = verdicts.on_value(ours.mean, line.published["mean"], line.f_min, negligible)
-    return [line.shown(ours.mean), ours.deviation**2, verdict]
+    return [f"{line.shown(ours.mean)} ({number(ours.deviation**2, 2)})", verdict]
 
 
 def _experiment(name: str) -> Experiment:
     published = [row for row in figures.read("ma") if row["table"] == name]
+    readings = [reading for reading in READINGS if name not in LONG or reading != "barycentre"]
     return Experiment(
-        [row | {"method": pivot} for row in published for pivot in PIVOTS[name in LONG :]],
+        [row | {"method": reading} for row in published for reading in readings],
         cell,
         {name: functools.partial(table, name)},
         quick=lambda row: row["problem"] not in ("f7", "f9"),

@@ -9,6 +9,7 @@ from jaxmonkey import problems
 from jaxmonkey.core.box import Box
 from jaxmonkey.methods.aea import AEA
 from jaxmonkey.methods.bga import BGA
+from jaxmonkey.methods.de import DE
 from jaxmonkey.methods.fep import FEP
 from jaxmonkey.methods.maga import MAGA
 from jaxmonkey.methods.ogaq import OGAQ
@@ -27,6 +28,7 @@ METHODS = {
     "OGA/Q": OGAQ(levels=29, start_share=1),
     "BGA": BGA(),
     "AEA": AEA(),
+    "DE": DE(),  # not in the paper: a control for the linear system
 }
 BASELINE_TOLERANCES = {"f1": 1e-4, "f2": 1e-1, "f3": 1e-3, "f4": 1e-3}
 BASELINE_BUDGET = 3  # times the published evaluations
@@ -60,9 +62,9 @@ def baseline_to_target(row: Row) -> Cell:
 
 
 def linear_system(row: Row) -> Cell:
-    """Section IV."""
-    widening = Widen(METHODS["MAGA"], first_box=Box(-10, 10, shape=4), interval=5000)
-    return Cell(widening, problems.get("unstable_plant"), runs=10, max_evals=200_000)
+    """Section IV, with settings of our own."""
+    widening = Widen(METHODS[row["method"]], first_box=Box(-10, 10, shape=4), interval=5000)
+    return Cell(widening, problems.get(row["problem"]), runs=10, max_evals=1_000_000)
 
 
 def table_1(lines: Sequence[Line]) -> list[Table]:
@@ -153,16 +155,17 @@ def _exponent(lines: Sequence[Line]) -> list:
 
 
 def linear_table(lines: Sequence[Line]) -> list[Table]:
-    (line,) = lines
-    ours, reached = line.ours, 100 * np.mean(line.outcome.values <= LEAST_COST)
-    verdict = verdicts.AGREES if ours.median <= LEAST_COST else verdicts.WORSE
+    def row(line: Line) -> list:
+        ours, reached = line.ours, 100 * np.mean(line.outcome.values <= LEAST_COST)
+        verdict = verdicts.AGREES if ours.median <= LEAST_COST else verdicts.WORSE
+        return [line.outcome.method, line.f_min, ours.best, ours.median, ours.worst, reached, verdict]
+
     note = (
         f"{runs_note(lines)} The box starts as [-10, 10] and widens. The reference is the least-squares "
         f"optimum, not a figure of the paper. Verdict: the median agrees if it is at most {LEAST_COST}."
     )
-    columns = ["problem", "reference", "best", "median", "worst", "success %", "verdict"]
-    row = [line.published["problem"], line.f_min, ours.best, ours.median, ours.worst, reached, verdict]
-    return [Table("Approximation of a linear system", columns, [row], note, digits=7)]
+    columns = ["method", "reference", "best", "median", "worst", "success %", "verdict"]
+    return [Table("Approximation of a linear system", columns, [*map(row, lines)], note, digits=7)]
 
 
 def _scaling_rows(dims: Iterable[int]) -> list[Row]:
@@ -200,7 +203,11 @@ EXPERIMENTS = [
         {"scaling": scaling_tables},
         _quick_scaling,
     ),
-    Experiment([{"method": "MAGA", "problem": "unstable_plant"}], linear_system, {"linear": linear_table}),
+    Experiment(
+        [{"method": name, "problem": "unstable_plant"} for name in ("MAGA", "DE")],
+        linear_system,
+        {"linear": linear_table},
+    ),
     Experiment(
         _scaling_rows(PUBLISHED_DIMS),
         functools.partial(to_target, runs=PUBLISHED_RUNS),
