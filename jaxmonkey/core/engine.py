@@ -1,5 +1,7 @@
 """One run as pure functions: its first state, one iteration, and many."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -38,7 +40,15 @@ class State(NamedTuple):
     method: Any  # the method's own state
 
 
+@contextlib.contextmanager
+def numpy_rules() -> Iterator[None]:
+    """The library is written to NumPy's rules of promotion, however strict the user has made JAX."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 @jax.jit
+@numpy_rules()
 def init(task: Task, seed: Array, run: Array) -> State:
     """The first state of run number `run`. A negative number pads a batch: that run evaluates nothing."""
     key = jnp.stack(threefry2x32(seed[0], seed[1], jnp.uint32(0), run.astype(jnp.uint32)))
@@ -60,6 +70,7 @@ def step(task: Task, state: State) -> State:
     return advance(task, state, 1)
 
 
+@numpy_rules()
 def advance(task: Task, state: State, iterations: Any = None) -> State:
     """Iterate until the run stops, or at most `iterations` times."""
 

@@ -45,9 +45,7 @@ class Layout:
     @classmethod
     def of(cls, like: Any) -> "Layout":
         leaves, treedef = jax.tree.flatten(like)
-        variable = [is_numeric(leaf) or isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves]
-        slots = (np.shape(leaf) if v else Fixed(leaf) for leaf, v in zip(leaves, variable, strict=True))
-        return cls(treedef, tuple(slots))
+        return cls(treedef, tuple(np.shape(leaf) if _is_variable(leaf) else Fixed(leaf) for leaf in leaves))
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -133,6 +131,10 @@ class Layout:
                 return f"x{jax.tree_util.keystr(path)}" + (f"[{position}]" if slot else "")
             index -= math.prod(slot)
         raise IndexError(index)
+
+
+def _is_variable(leaf: Any) -> bool:
+    return isinstance(leaf, jax.ShapeDtypeStruct) or (is_numeric(leaf) and not isinstance(leaf, bool))
 
 
 def _broadcast(name: str, xp: Any, value: Any, shape: tuple[int, ...]) -> Any:

@@ -17,6 +17,8 @@ from jax.extend.core import Literal
 from jaxmonkey.core.arguments import is_data, partition
 from jaxmonkey.core.records import record, static
 
+# Above this, JAX 0.10.2 gives wrong sums of batched matrix-vector products on a CPU.
+MOST_ROWS = 16_384
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -62,6 +64,8 @@ class TracedFunction:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, x, key, *self.args)[0]
 
     def __call__(self, points: Array, keys: Array, live: Array) -> tuple[Array, Array, None]:
+        if len(points) > MOST_ROWS:
+            return jax.lax.map(lambda row: self.at(*row), (points, keys), batch_size=MOST_ROWS), live, None
         return jax.vmap(self.at)(points, keys), live, None
 
 

@@ -39,6 +39,7 @@ def programs(devices: tuple[Any, ...], threads: int) -> Programs:
         shared, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
 
     def compiled(of_one_run: Callable[[Task, Any, Any], State]) -> Callable[..., tuple[State, Any]]:
+        @engine.numpy_rules()
         def of_batch(task: Task, common: Any, each: Any) -> tuple[State, Any]:
             states = over_runs(lambda one: of_one_run(task, common, one), each)
             return states, states.tally.status(task.limits) == Status.RUNNING

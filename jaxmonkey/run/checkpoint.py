@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmonkey._version import __version__
-from jaxmonkey.core.engine import State, Task
+from jaxmonkey.core import count
+from jaxmonkey.core.engine import State, Task, numpy_rules
 from jaxmonkey.core.hosted import HostFunction
 from jaxmonkey.run import identity
-from jaxmonkey.run.files import atomic_write
+from jaxmonkey.run.files import atomic_write, remove_partial_writes
 from jaxmonkey.run.placement import state_shapes
 from jaxmonkey.run.solver import Solver
 
@@ -35,6 +36,7 @@ class Checkpoint:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         if not os.access(self.path.parent, os.W_OK):
             raise PermissionError(f"checkpoint {str(path)!r} is in a folder that cannot be written to.")
+        remove_partial_writes(self.path)
         self._next_save = 0.0
         space = task.space
         bounds = [np.broadcast_to(bound, space.dim) for bound in (space.lower, space.upper)]
@@ -93,6 +95,11 @@ class Checkpoint:
             return array
 
         states = jax.tree.map_with_path(restore, state_shapes(self._task))
+        used, allowed = (
+            count.value(c, np.int64).max() for c in (states.tally.nfev, self._task.limits.max_evals)
+        )
+        if used > allowed:
+            raise self._refusal(f"has made {used:,} evaluations already, but max_evals is {allowed:,}")
         if self._host_source() not in header["host_sources"] and not self._host_agrees(states):
             raise self._refusal(
                 "is from another problem: a host function has another value at the best point"
@@ -159,6 +166,7 @@ def _probe_values(task: Task) -> list[float]:
 
 
 @jax.jit
+@numpy_rules()
 def _at_unit_points(task: Task, unit: Any) -> list[Any]:
     points = task.space.round(task.space.clip(task.space.from_unit(unit)))
     traced = [function for function in task.objective.functions if not isinstance(function, HostFunction)]
@@ -166,6 +174,7 @@ def _at_unit_points(task: Task, unit: Any) -> list[Any]:
 
 
 @jax.jit
+@numpy_rules()
 def _measure(task: Task, points: Any) -> Any:
     return task.objective.measure(task.space, points, jnp.zeros((1, 2), jnp.uint32), jnp.ones(1, bool))
 

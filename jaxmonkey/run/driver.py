@@ -38,8 +38,7 @@ class Driver:
         self.programs = programs(plan.devices, plan.threads)
         self.task, self.seed = jax.device_put((task, seed), self.programs.shared)
         self.plan, self.runs, self.bindings = plan, len(numbers), bindings
-        padded = np.pad(np.array(numbers, np.int32), (0, -len(numbers) % plan.batch), constant_values=-1)
-        self.batches = [Batch(numbers) for numbers in padded.reshape(-1, plan.batch)]
+        self.batches = [Batch(batch) for batch in plan.batches(numbers)]
         self.stopped: Status | None = None
         self.time_used = 0.0  # share of max_time
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]

@@ -1,6 +1,7 @@
 """Writing a file so that a kill at any moment leaves either the old one or the new one."""
 
 import contextlib
+import glob
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,3 +20,11 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def remove_partial_writes(path: Path) -> None:
+    """Remove what killed writers of `path` left behind."""
+    path = path.resolve()
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        if partial.name.removeprefix(f".{path.name}.").removesuffix(".partial").isdigit():
+            partial.unlink(missing_ok=True)

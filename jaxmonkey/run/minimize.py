@@ -13,10 +13,10 @@ import numpy as np
 
 from jaxmonkey.core import count, engine
 from jaxmonkey.core.checks import is_traced, real_number, unknown_keyword, whole_number
-from jaxmonkey.core.engine import State, Task
+from jaxmonkey.core.engine import Task
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.result import Result
-from jaxmonkey.core.tally import Status
+from jaxmonkey.core.tally import Status, Tally
 from jaxmonkey.run import placement
 from jaxmonkey.run.batch import over_runs
 from jaxmonkey.run.checkpoint import Checkpoint
@@ -103,7 +103,7 @@ def _optimize(
     if is_traced((task, words, _staging_probe(words))):
         options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint, "devices": devices}
         _refuse_host_options(options | {"progress": progress or None})
-        return report(_run_traced(solver, task, words, numbers).tally)
+        return report(_run_traced(solver, task, words, numbers))
 
     together = any(option is not None for option in (max_time, callback, checkpoint))
     task, plan = placement.plan(task, solver._layout, solver._functions, len(numbers), devices, together)
@@ -177,21 +177,21 @@ def _refuse_host_options(options: dict[str, Any]) -> None:
             )
 
 
-def _run_traced(solver: Solver, task: Task, seed: Any, numbers: range) -> State:
-    """All runs as one batch, inside the caller's program."""
-    runs, state_bytes = len(numbers), placement.run_bytes(task)
-    placement.check_memory(task, state_bytes, runs, jax.local_devices()[0], held=2 * runs * state_bytes)
-    chosen = placement.execution(
-        solver._layout, jax.default_backend(), task.space.dim, runs, solver._functions
-    )
+def _run_traced(solver: Solver, task: Task, seed: Any, numbers: range) -> Tally:
+    """The runs inside the caller's program, one batch after another."""
+    task, plan = placement.plan(task, solver._layout, solver._functions, len(numbers), threaded=False)
     for binding in solver._bindings:
         binding.pin()
-    return _whole_runs(dataclasses.replace(task, execution=chosen), seed, np.array(numbers, np.int32))
+    tallies = _whole_runs(task, seed, plan.batches(numbers))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(numbers)], tallies)
 
 
 @jax.jit
-def _whole_runs(task: Task, seed: Any, numbers: Any) -> State:
-    return over_runs(lambda run: engine.advance(task, engine.init(task, seed, run)), numbers)
+def _whole_runs(task: Task, seed: Any, batches: Any) -> Tally:
+    def run(number: Any) -> Tally:
+        return engine.advance(task, engine.init(task, seed, number)).tally
+
+    return jax.lax.map(lambda batch: over_runs(run, batch), batches)
 
 
 def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:

@@ -26,7 +26,6 @@ ACCELERATOR_BLOCK = 16
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    execution: Execution
     devices: tuple[Any, ...]
     width: int  # runs that one device takes at a time, under vmap
     threads: int  # batches in progress at once
@@ -35,6 +34,11 @@ class Plan:
     @property
     def batch(self) -> int:
         return self.width * len(self.devices)
+
+    def batches(self, numbers: range) -> np.ndarray:
+        """The run numbers, a row for each batch. -1 pads the last."""
+        padding = 0, -len(numbers) % self.batch
+        return np.pad(np.array(numbers, np.int32), padding, constant_values=-1).reshape(-1, self.batch)
 
 
 def execution(layout: str, platform: str, dim: int, width: int, functions: Sequence[Marked]) -> Execution:
@@ -51,15 +55,19 @@ def execution(layout: str, platform: str, dim: int, width: int, functions: Seque
 
 
 def plan(
-    task: Task, layout: str, functions: Sequence[Marked], runs: int, devices: Any, together: bool
+    task: Task,
+    layout: str,
+    functions: Sequence[Marked],
+    runs: int,
+    devices: Any = None,
+    together: bool = False,
+    threaded: bool = True,
 ) -> tuple[Task, Plan]:
     """Split `runs` into batches. `together` says that every run's state must be at hand throughout."""
-    devices = as_devices(devices)[: 1 if task.objective.on_host else runs]
+    threaded = threaded and not task.objective.on_host  # a host function may not be safe on two threads
+    devices = as_devices(devices)[: runs if threaded else 1]
     platform, dim = devices[0].platform, task.space.dim
-    # A host function may not be safe to call from two threads.
-    threads = (
-        min(cores(), runs) if platform == "cpu" and len(devices) == 1 and not task.objective.on_host else 1
-    )
+    threads = min(cores(), runs) if threaded and platform == "cpu" and len(devices) == 1 else 1
     state_bytes = run_bytes(task)
     working = state_bytes * WORKING_COPIES[execution(layout, platform, dim, 1, functions).layout]
     kept = state_bytes if together else 4 * (dim * task.space.dtype.itemsize + 8192)  # else only results
@@ -75,7 +83,7 @@ def plan(
         runs if together else max(threads, SIDE_BY_SIDE_BYTES // (state_bytes * width * len(devices)))
     )
     chosen = execution(layout, platform, dim, width, functions)
-    return dataclasses.replace(task, execution=chosen), Plan(chosen, devices, width, threads, open_batches)
+    return dataclasses.replace(task, execution=chosen), Plan(devices, width, threads, open_batches)
 
 
 def as_devices(devices: Any) -> tuple[Any, ...]:

@@ -88,6 +88,7 @@ class Solver:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
         return self._summarise(state.tally)
 
+    @engine.numpy_rules()
     def _summarise(self, tally: Any, stopped: Status | None = None) -> Result:
         return summarise(tally, self._limits, self._box._layout, self._sign, stopped)
 

@@ -39,6 +39,7 @@ def assert_refused(path, message, **change):
 
 
 def test_a_larger_budget_continues_the_search(path):
+    (path.parent / ".run.npz.123.partial").write_text("left by a kill")
     chex.assert_trees_all_equal(solve(path), solve(None))
     chex.assert_trees_all_equal(solve(path, max_iters=40), solve(None, max_iters=40))
     assert [file.name for file in path.parent.iterdir()] == ["run.npz"]
@@ -54,6 +55,7 @@ def test_a_larger_budget_continues_the_search(path):
         ({"integrality": True}, "different box"),
         ({"args": (0.4,)}, "different args"),
         ({"x0": np.zeros(3)}, "different x0"),
+        ({"max_evals": 100}, "800 evaluations already"),
         ({"seed": 1}, "different seed"),
         ({"runs": 4}, "different runs"),
         ({"constraints": rugged}, "constraints"),

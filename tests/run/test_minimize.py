@@ -209,3 +209,16 @@ def test_a_noisy_value_is_unbiased_and_each_evaluation_has_its_own_key():
     assert all(
         solve(jm.host(jm.noisy(measured)), runs=20, max_evals=n).nfev.max() <= n for n in (1, 9, 10, 25)
     )
+
+
+def test_strict_promotion_settings_are_no_obstacle():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        result = jax.jit(lambda seed: solve(seed=seed, runs=3, constraints=lambda x: 0.5 - x[0]).best())(0)
+    assert result.fun == pytest.approx(0.04, abs=1e-3)
+
+
+def test_a_very_large_population_gets_true_values():
+    matrix = np.arange(9.0).reshape(3, 3)
+    solver = jm.Solver(lambda x: ((matrix @ x) ** 2).sum(), BOX, jm.DE(population_size=20_000), max_evals=1e5)
+    agents = solver.init(0).method
+    np.testing.assert_allclose(agents.score, ((agents.x @ matrix.T) ** 2).sum(axis=1))
