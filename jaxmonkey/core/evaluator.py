@@ -29,6 +29,12 @@ class Stage(NamedTuple):
     end: Any = 1.0
 
 
+class Clipped(NamedTuple):
+    """A proposal that is in the box already."""
+
+    x: Array
+
+
 @record
 class Evaluator:
     """A value that methods thread through their phases: each call returns the evaluator to use next.
@@ -128,7 +134,8 @@ class Evaluator:
         room, spent = self.room, self.tally.spent
 
         def attempt(tally: Tally, ids: Array, old: Population, turns: Array, chosen: Array) -> tuple:
-            points = old.x if propose is None else self.space.clip(_each(propose, ids, old.x))
+            proposed = Clipped(old.x) if propose is None else _each(propose, ids, old.x)
+            points = proposed.x if isinstance(proposed, Clipped) else self.space.clip(proposed)
             points = points.reshape(len(ids), choices, self.space.dim)
             if choices > 1:  # else computed a second time, to choose among them
                 points = lax.optimization_barrier(points)
@@ -210,10 +217,11 @@ class Evaluator:
         """`herd.x`, for an operator to read while `move` overwrites it. XLA would otherwise copy it twice."""
         return self.space.clip(herd.x) if self.execution.layout == "compact" else herd.x
 
-    def either(self, flag: Array, this: Callable[[], Array], that: Callable[[], Array]) -> Array:
-        """A branch within one agent's operator. The compact layout computes only the side that it takes."""
-        if self.execution.layout == "compact":
-            return lax.cond(flag, this, that)
+    def either(self, flag: Array, this: Callable[[], Array], that: Callable[[], Array]) -> Any:
+        """What an operator returns when it has two ways. The compact layout computes only the one it takes."""
+        clip = self.space.clip
+        if self.execution.layout == "compact":  # clipping within the branches saves a pass
+            return Clipped(lax.cond(flag, lambda: clip(this()), lambda: clip(that())))
         return jnp.where(flag, this(), that())
 
     def recorded(self) -> "Evaluator":
@@ -236,9 +244,11 @@ class Evaluator:
         return tally.with_samples(samples, done, halted, self.execution), samples.score
 
 
-def _each(propose: Callable[[Array, Array], Array], ids: Array, x: Array) -> Array:
+def _each(propose: Callable[[Array, Array], Array], ids: Array, x: Array) -> Any:
+    if len(ids) > 1:
+        return jax.vmap(propose)(ids, x)
     # Without vmap, a `lax.cond` inside an operator skips the branch that it does not take.
-    return propose(ids[0], x[0])[None] if len(ids) == 1 else jax.vmap(propose)(ids, x)
+    return jax.tree.map(lambda point: point[None], propose(ids[0], x[0]))
 
 
 def _best_choice(points: Array, score: Array) -> Population:

@@ -1,5 +1,6 @@
 """A reconstruction of Pan and Kang's adaptive evolutionary algorithm, from its summary in the MAGA paper."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
@@ -24,10 +25,7 @@ class AEA(BGA):
     def parent(self, search: Evaluator, agents: Population, index: Array, rng: Stream) -> Array:
         """Only inversion needs the coding: BGA's operators act alike at any scale."""
         choosing, cutting = rng.split(2)
-        space = search.space
-
-        def inverted() -> Array:
-            order = inverted_order(space.dim, cutting)
-            return space.reordered(row(agents.x, (index, order)), order)
-
-        return search.either(choosing.chance(self.inversion_rate), inverted, lambda: row(agents.x, index))
+        dim, inverts = search.space.dim, choosing.chance(self.inversion_rate)
+        order = jnp.where(inverts, inverted_order(dim, cutting), jnp.arange(dim, dtype=jnp.int32))
+        taken = row(agents.x, (index, order))
+        return jnp.where(inverts, search.space.reordered(taken, order), taken)

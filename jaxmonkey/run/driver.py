@@ -19,7 +19,10 @@ from jaxmonkey.run.batch import programs
 from jaxmonkey.run.placement import Plan
 
 # Long enough to hide the cost of a call, short enough to answer Ctrl-C at once.
-SLICE_SECONDS = 0.1
+SLICE_SECONDS = 0.2
+
+# A stale entry does no harm: the program then compiles in its first slice.
+_compiled: set[int] = set()
 
 
 @dataclasses.dataclass
@@ -28,7 +31,6 @@ class Batch:
     state: State | None = None
     whole_state: State | None = None  # the last one that no halt cut short, from which it can resume
     running: bool = True
-    iterations: int = 1  # in its next slice
 
 
 class Driver:
@@ -40,6 +42,7 @@ class Driver:
         self.plan, self.runs, self.bindings = plan, len(numbers), bindings
         self.batches = [Batch(batch) for batch in plan.batches(numbers)]
         self.stopped: Status | None = None
+        self.iterations = 1  # in the next slice
         self.time_used = 0.0  # share of max_time
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
@@ -93,25 +96,30 @@ class Driver:
 
     def _compile(self) -> None:
         """Compile before the clock starts, on runs that evaluate nothing."""
+        leaves, structure = jax.tree.flatten(self.task)
+        signature = hash((structure, *map(jax.typeof, leaves), self.plan.batch, self.programs, self._x64))
+        if signature in _compiled:
+            return
         state, _ = self.programs.init(self.task, self.seed, np.full(self.plan.batch, -1, np.int32))
         jax.block_until_ready(self.programs.advance(self._task_now(), np.int32(0), state))
+        _compiled.add(signature)
 
     def _task_now(self) -> Task:
         limits = self.task.limits._replace(time_used=self.task.space.dtype.type(self.time_used))
         return dataclasses.replace(self.task, limits=limits)
 
     def _advance(self, batch: Batch, round_length: int | None, keep_states: bool) -> bool:
-        began, iterates = time.monotonic(), batch.state is not None
+        began, iterates, planned = time.monotonic(), batch.state is not None, self.iterations
         with jax.enable_x64(self._x64):  # the caller's setting may be local to its thread
             if iterates:
-                iterations = np.int32(round_length or batch.iterations)
+                iterations = np.int32(round_length or planned)
                 state, going = self.programs.advance(self._task_now(), iterations, batch.state)
             else:
                 state, going = self.programs.init(self.task, self.seed, batch.numbers)
         batch.running = bool(np.asarray(going).any())
-        if iterates:
+        if iterates and batch.running:  # a slice that ended early says nothing of the pace
             pace = SLICE_SECONDS / max(time.monotonic() - began, 1e-6)
-            batch.iterations = min(max(int(batch.iterations * min(pace, 8)), 1), 2**24)
+            self.iterations = min(max(int(planned * min(pace, 16)), 1), 2**24)
         batch.state = state if batch.running or keep_states else state._replace(method=None)
         if not (self.bindings and (np.asarray(state.tally.halted) & (batch.numbers >= 0)).any()):
             batch.whole_state = batch.state
