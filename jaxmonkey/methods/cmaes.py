@@ -41,7 +41,7 @@ class CMAES(Method):
 
 
 class SeparableCMAES(CMAES):
-    """CMA-ES with a diagonal covariance (Ros and Hansen 2008): linear in the dimension, but blind to rotation."""
+    """CMA-ES with a diagonal covariance (Ros and Hansen 2008): linear cost, but blind to rotation."""
 
     _diagonal = True
     _lighter = "a smaller population_size"

@@ -1,4 +1,4 @@
-"""Where a descent goes next: by L-BFGS (Nocedal 1980), or by an optax optimiser."""
+"""Where a descent goes next: by BFGS, by L-BFGS (Nocedal 1980), or by an optax optimiser."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -11,46 +11,88 @@ from jaxmonkey.core.space import Space
 
 # Without curvature to go by, the first trial moves the steepest coordinate by this share of its width.
 FIRST_STEP = 0.1
+# BFGS soon corrects steps that are too long, and only slowly those that are too short.
+OVERESTIMATE = 300
+
+
+class Pairs(NamedTuple):
+    """L-BFGS's inverse Hessian: the latest steps and the changes of gradient over them, newest first."""
+
+    steps: Array  # s; unused rows are zero
+    changes: Array  # y
+
+    def updated(self, step: Array, change: Array) -> "Pairs":
+        return Pairs(
+            jnp.concatenate([step[None], self.steps[:-1]]), jnp.concatenate([change[None], self.changes[:-1]])
+        )
+
+    def times(self, vector: Array) -> Array:
+        """The two-loop recursion."""
+        inverses = _finite(1 / (self.steps * self.changes).sum(axis=1))
+
+        def strip(q: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            s, y, rho = pair
+            alpha = rho * _dot(s, q)
+            return q - alpha * y, alpha
+
+        def rebuild(r: Array, pair: tuple[Array, Array, Array, Array]) -> tuple[Array, None]:
+            s, y, rho, alpha = pair
+            return r + (alpha - rho * _dot(y, r)) * s, None
+
+        q, alphas = lax.scan(strip, vector, (*self, inverses))
+        scale = _finite(1 / (inverses[0] * _dot(self.changes[0], self.changes[0])))
+        return lax.scan(rebuild, scale * q, (*self, inverses, alphas), reverse=True)[0]
+
+
+class Matrix(NamedTuple):
+    """BFGS's inverse Hessian."""
+
+    entries: Array  # zero before the first update
+
+    def updated(self, step: Array, change: Array) -> "Matrix":
+        rho = 1 / _dot(step, change)
+        first = OVERESTIMATE * rho * _dot(step, step) * jnp.eye(len(step), dtype=step.dtype)
+        old = Matrix(jnp.where(self.entries[0, 0] > 0, self.entries, first))
+        image = old.times(change)
+        half = jnp.outer(rho * step, (1 + rho * _dot(change, image)) / 2 * step - image)
+        return Matrix(_finite(old.entries + half + half.T))
+
+    def times(self, vector: Array) -> Array:
+        return (self.entries * vector).sum(axis=1)
 
 
 class Curvature(NamedTuple):
-    """L-BFGS's memory, in the unit cube, newest first. Unused rows are zero."""
+    """In the unit cube."""
 
-    steps: Array  # s
-    changes: Array  # y, of the gradient
+    inverse_hessian: Pairs | Matrix
     last_position: Array
     last_slope: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class LimitedMemory:
+class QuasiNewton:
     space: Space
-    pairs: int
+    pairs: int | None  # None for a whole matrix
 
     def init(self, x: Array) -> Curvature:
-        blank = jnp.zeros((self.pairs, len(x)), x.dtype)
-        return Curvature(blank, blank, self.space.to_unit(x), jnp.zeros_like(x))
+        blank = jnp.zeros((self.pairs or len(x), len(x)), x.dtype)
+        inverse = Pairs(blank, blank) if self.pairs else Matrix(blank)
+        return Curvature(inverse, self.space.to_unit(x), jnp.zeros_like(x))
 
     def propose(
         self, memory: Curvature, x: Array, score: Array, slope: Array, continued: Array
     ) -> tuple[Array, Curvature, bool]:
         """The step, the new memory, and whether the step needs a line search."""
         position, slope = self.space.to_unit(x), _finite(slope * self.space.width)
-        step = position - memory.last_position
-        change = jnp.where(
-            slope == 0, 0, slope - memory.last_slope
-        )  # coordinates held at a bound take no part
-        old = memory.steps, memory.changes
-        new = tuple(
-            jnp.concatenate([a[None], rows[:-1]]) for a, rows in zip((step, change), old, strict=True)
-        )
+        held = slope == 0  # at a bound, fixed or integer
+        step, change = position - memory.last_position, jnp.where(held, 0, slope - memory.last_slope)
         convex = continued & (_dot(step, change) > 0) & jnp.isfinite(_dot(change, change))
-        steps, changes = select(convex, new, old)
-        direction = jnp.where(slope == 0, 0, -_inverse_hessian_times(slope, steps, changes))
+        inverse = select(convex, memory.inverse_hessian.updated(step, change), memory.inverse_hessian)
+        direction = jnp.where(held, 0, -inverse.times(slope))
         descends = (_dot(direction, slope) < 0) & jnp.isfinite(direction).all()
         direction = jnp.where(descends, direction, _finite(-FIRST_STEP * slope / abs(slope).max()))
         direction /= jnp.maximum(abs(direction).max(), 1)
-        return direction * self.space.width, Curvature(steps, changes, position, slope), True
+        return direction * self.space.width, Curvature(inverse, position, slope), True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,24 +120,6 @@ class Optax:
         optimizer = optax.with_extra_args_support(self.optimizer)
         step, memory = optimizer.update(slope, memory, x, value=score, grad=slope, value_fn=stand_in)
         return _finite(step), memory, bool(calls)
-
-
-def _inverse_hessian_times(vector: Array, steps: Array, changes: Array) -> Array:
-    """The two-loop recursion. With an empty memory the result is zero."""
-    inverses = _finite(1 / (steps * changes).sum(axis=1))
-
-    def strip(q: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        s, y, rho = pair
-        alpha = rho * _dot(s, q)
-        return q - alpha * y, alpha
-
-    def rebuild(r: Array, pair: tuple[Array, Array, Array, Array]) -> tuple[Array, None]:
-        s, y, rho, alpha = pair
-        return r + (alpha - rho * _dot(y, r)) * s, None
-
-    q, alphas = lax.scan(strip, vector, (steps, changes, inverses))
-    scale = _finite(1 / (inverses[0] * _dot(changes[0], changes[0])))
-    return lax.scan(rebuild, scale * q, (steps, changes, inverses, alphas), reverse=True)[0]
 
 
 def _dot(a: Array, b: Array) -> Array:

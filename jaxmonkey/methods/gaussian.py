@@ -15,9 +15,9 @@ from jaxmonkey.core.random import Stream
 from jaxmonkey.core.space import Space
 
 # `into_box` is a parabola within this distance of a bound, so that an optimum on the bound is a smooth one.
-MARGIN = 0.05
+MARGIN = 0.01
 # Beyond this deviation, samples only fold over each other.
-WIDEST = 0.4
+WIDEST = 0.3
 
 
 class Gaussian(NamedTuple):
@@ -103,6 +103,8 @@ def points(gaussian: Gaussian, normals: Array, space: Space) -> Array:
 
 def ranks(scores: Array, places: Array) -> Array:
     """The rank from 0 of the scores at `places`. The earlier of two equal scores ranks first."""
+    if len(places) > 256:  # comparing all pairs is faster than XLA's sort only for few
+        return jnp.argsort(jnp.argsort(scores))[places].astype(jnp.int32)
     own = scores[places][:, None]
     ahead = (scores < own) | ((scores == own) & (jnp.arange(len(scores)) < places[:, None]))
     return ahead.sum(axis=1, dtype=jnp.int32)

@@ -12,12 +12,13 @@ from jaxmonkey.core.random import Stream
 from jaxmonkey.core.records import cast_like, with_precision
 from jaxmonkey.core.selection import Population
 from jaxmonkey.methods import slopes
-from jaxmonkey.methods.directions import LimitedMemory, Optax
+from jaxmonkey.methods.directions import Optax, QuasiNewton
 from jaxmonkey.methods.optimizers import transformation
 from jaxmonkey.methods.slopes import Differences
-from jaxmonkey.methods.tune import P
 
-MOST_TRIALS = 20
+MOST_TRIALS = 20  # of a line search
+SLACK = 0.15  # a line search ends when its parabola would change the length by less than this share
+HOPELESS = 1e-4  # a descent ends when a step gains less than this share of its distance to the best score
 
 
 class Descent(NamedTuple):
@@ -26,8 +27,8 @@ class Descent(NamedTuple):
     differences: Differences | None  # None with true gradients
     continued: Array  # whether the optimiser's last step led to `x`
     failures: Array  # steps in a row that gained nothing
-    known_best: Array  # a lower score than this is another method's find
-    starts: Array
+    laps: Array  # descents that have ended
+    record: Array  # the best score that it knows of, for a caller that shares the search with others
 
 
 class Trial(NamedTuple):
@@ -44,13 +45,15 @@ class Polish(Method):
     optimizer: an optax optimiser, such as optax.adam(0.01). By default L-BFGS, scaled to the box.
     gradients: whether to use jax.grad where the objective has one. Otherwise, finite differences.
     memory:    pairs of vectors that the default L-BFGS keeps.
+    dense:     keep a whole matrix instead (BFGS): fewer steps on ill-conditioned problems, in n^2 memory.
     """
 
     optimizer: Any = transformation()
     gradients: bool = flag(True)
     memory: int = size(20)
+    dense: bool = flag(False)
 
-    _lighter = "a smaller memory"
+    _lighter = "dense=False, or a smaller memory"
 
     def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Descent]:
         search, first = search.populate(rng, 1)
@@ -62,10 +65,12 @@ class Polish(Method):
         exact = self.gradients and search.differentiable and not projected
         differences, zero = None if exact else Differences.blank(search.space), jnp.int32(0)
         memory = with_precision(self.rule(search).init(x), search.space.dtype)
-        return Descent(x, memory, differences, jnp.array(False), zero, search.best.score, zero)
+        return Descent(x, memory, differences, jnp.array(False), zero, zero, search.best.score)
 
-    def rule(self, search: Evaluator) -> LimitedMemory | Optax:
-        return LimitedMemory(search.space, self.memory) if self.optimizer is None else Optax(self.optimizer)
+    def rule(self, search: Evaluator) -> QuasiNewton | Optax:
+        if self.optimizer is not None:
+            return Optax(self.optimizer)
+        return QuasiNewton(search.space, None if self.dense else self.memory)
 
     def step(self, search: Evaluator, state: Descent, rng: Stream) -> tuple[Evaluator, Descent]:
         if state.differences is None:
@@ -89,19 +94,15 @@ class Polish(Method):
 
         gain, stride = abs(score - new.score), abs(space.to_unit(new.x) - space.to_unit(x)).max()
         failures = jnp.where(gain > 4 * jnp.finfo(space.dtype).eps * abs(score), 0, state.failures + 1)
-        hopeless = searches & (gain < P.qhope * (new.score - search.best.score))
+        hopeless = searches & (gain < HOPELESS * (new.score - search.best.score))
         finished = (failures >= 3) | hopeless | ~search.feasible(new.score)
         table = state.differences
-        if table is not None:  # forward differences are too coarse for the last steps
-            table = table._replace(
-                central=~finished & (table.central | (stride < 100 * slopes.spacing(space)))
-            )
+        if table is not None:
+            table = select(finished, Differences.blank(space), table.after(stride))
         x = jnp.where(finished, space.sample(rng), new.x)
         memory = select(finished | (failures == 2), cast_like(rule.init(x), memory), memory)
         failures = jnp.where(finished, 0, failures)
-        return search, Descent(
-            x, memory, table, ~finished, failures, search.best.score, state.starts + finished
-        )
+        return search, Descent(x, memory, table, ~finished, failures, state.laps + finished, state.record)
 
 
 def line_search(
@@ -124,7 +125,7 @@ def line_search(
             feasible, jnp.where(excess > 0, jnp.clip(expected / (2 * excess), 0.1, 10), 4), 0.3
         )
         improved = point.score < trial.best.score
-        going = jnp.where(improved, abs(factor - 1) > P.exact, trial.best.score == start.score)
+        going = jnp.where(improved, abs(factor - 1) > SLACK, trial.best.score == start.score)
         going &= expected * factor > resolution
         return search, Trial(trial.length * factor, point.where(improved, trial.best), going)
 

@@ -17,7 +17,6 @@ from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import row
 from jaxmonkey.methods import gaussian
 from jaxmonkey.methods.gaussian import Gaussian, Moments, Rates
-from jaxmonkey.methods.tune import P
 
 # Above this dimension a full covariance takes more evaluations to learn than most budgets hold.
 FULL_COVARIANCE_LIMIT = 100
@@ -30,9 +29,9 @@ class Attempt(NamedTuple):
     doublings: Array  # of the population
     local: Array  # whether it is a small search around the best point
     best: Array
-    best_median: Array
-    stagnant: Array  # generations since `best_median` fell
-    flat: Array  # generations in a row whose scores hardly differed
+    best_quartile: Array
+    stagnant: Array  # generations since `best_quartile` fell
+    flat: Array  # generations in a row whose best quarter hardly differed
 
 
 class Attempts(NamedTuple):
@@ -43,7 +42,7 @@ class Attempts(NamedTuple):
 
 
 class RestartCMAES(Method):
-    """Global attempts start anywhere, each with twice the last population; local ones start at the best point.
+    """Global attempts start anywhere, each with twice the last population; local ones at the best point.
 
     population_size: lambda of the first attempt, and of the local ones. By default 4 + 3 ln n.
     initial_step:    sigma of a global attempt, as a share of the box's width.
@@ -63,15 +62,19 @@ class RestartCMAES(Method):
         return search, self.starting_at(search, first.x[0])
 
     def starting_at(self, search: Evaluator, x: Array) -> Attempts:
-        attempt = _attempt(search, x, self.initial_step, jnp.int32(P.first), jnp.array(False))
-        return Attempts(attempt, attempt.best, jnp.int32(P.first) + 1, jnp.zeros_like(attempt.best))
+        n = search.space.dim
+        # A larger population sees through more ripples, so skip the smallest ones if the budget allows.
+        affordable = search.budget / (150 * n**1.5) >= 2 ** np.arange(1, min(self.doublings, 2) + 1)
+        doublings = (affordable & (n <= FULL_COVARIANCE_LIMIT)).sum(dtype=jnp.int32)
+        attempt = _attempt(search, x, self.initial_step, doublings, jnp.array(False))
+        return Attempts(attempt, attempt.best, doublings + 1, jnp.zeros_like(attempt.best))
 
     def step(self, search: Evaluator, state: Attempts, rng: Stream) -> tuple[Evaluator, Attempts]:
         sampling, restarting = rng.split(2)
         attempt, rates = state.current, self.rates(search, state.current)
-        search, moments, best, median = self.sample(search, attempt, rates, sampling)
+        search, moments, best, quartile = self.sample(search, attempt, rates, sampling)
         attempt = attempt._replace(gaussian=gaussian.updated(attempt.gaussian, moments, rates, search.space))
-        attempt, stalled = _watch(search, attempt, best, median, state.record, rates)
+        attempt, stalled = _watch(search, attempt, best, quartile, state.record, rates)
         credit = state.local_credit + rates.size * jnp.where(attempt.local, -1, self.local_effort)
         state = state._replace(current=attempt, local_credit=credit)
         return search.when(
@@ -89,7 +92,7 @@ class RestartCMAES(Method):
     def sample(
         self, search: Evaluator, attempt: Attempt, rates: Rates, rng: Stream
     ) -> tuple[Evaluator, Moments, Array, Array]:
-        """A generation's moments, and its best and median scores. Samples are drawn twice, and never stored."""
+        """A generation's moments, best score and first quartile. Samples are drawn twice, never stored."""
         space, current, count = search.space, attempt.gaussian, self.block_size(search)
         blocks = 1 << attempt.doublings
 
@@ -99,31 +102,33 @@ class RestartCMAES(Method):
             return search, lax.dynamic_update_slice(scores, samples.score, [block * count])
 
         def weigh(carry: tuple[Array, Moments, Array]) -> tuple[Array, Moments, Array]:
-            block, total, median = carry
+            block, total, quartile = carry
             places = block * count + jnp.arange(count, dtype=jnp.int32)
             ranks = gaussian.ranks(scores, places)
             part = gaussian.moments(
                 current, gaussian.normals(rng.fold(block), count, space.dim), ranks, rates
             )
-            middle = jnp.where(ranks == blocks * count // 2 - 1, row(scores, places), jnp.inf).min()
-            added = jax.tree.map(jnp.add, total, part), jnp.minimum(median, middle)
-            return block + 1, *select(block < blocks, added, (total, median))
+            middle = jnp.where(
+                ranks == jnp.maximum(blocks * count // 4 - 1, 1), row(scores, places), jnp.inf
+            ).min()
+            added = jax.tree.map(jnp.add, total, part), jnp.minimum(quartile, middle)
+            return block + 1, *select(block < blocks, added, (total, quartile))
 
         search, scores = search.repeat(score, jnp.full(count << self.doublings, jnp.inf), blocks)
         nothing = Moments(jnp.zeros_like(current.mean), jnp.zeros_like(current.covariance))
         start = jnp.int32(0), nothing, jnp.full((), jnp.inf, space.dtype)
-        _, moments, median = lax.while_loop(lambda carry: any_run(carry[0] < blocks), weigh, start)
-        return search, moments, scores.min(), median
+        _, moments, quartile = lax.while_loop(lambda carry: any_run(carry[0] < blocks), weigh, start)
+        return search, moments, scores.min(), quartile
 
     def restart(self, search: Evaluator, state: Attempts, rng: Stream) -> Attempts:
         placing, scaling = rng.split(2)
-        local = (state.local_credit > P.lmin * search.space.dim) & (not search.objective.noisy)
+        local = (state.local_credit > 0) & (not search.objective.noisy)
         x = jnp.where(local, search.best.x, search.space.sample(placing))
-        step = self.initial_step * jnp.where(local, 10 ** scaling.uniform((), P.llo, P.lhi), 1)
+        step = self.initial_step * jnp.where(local, 10 ** scaling.uniform((), -2, -0.3), 1)
         doublings = jnp.where(local, 0, jnp.minimum(state.global_count, self.doublings))
         record = jnp.minimum(state.record, state.current.best)
         attempt = _attempt(search, x, step, doublings, local)
-        return Attempts(attempt, record, state.global_count + ~local * jnp.int32(P.inc), state.local_credit)
+        return Attempts(attempt, record, state.global_count + ~local, state.local_credit)
 
 
 def _attempt(search: Evaluator, x: Array, step: Array | float, doublings: Array, local: Array) -> Attempt:
@@ -134,17 +139,17 @@ def _attempt(search: Evaluator, x: Array, step: Array | float, doublings: Array,
 
 
 def _watch(
-    search: Evaluator, attempt: Attempt, best: Array, median: Array, record: Array, rates: Rates
+    search: Evaluator, attempt: Attempt, best: Array, quartile: Array, record: Array, rates: Rates
 ) -> tuple[Attempt, Array]:
-    """Whether the attempt has converged, stagnates, or is settling on a worse score than an earlier one had."""
+    """Whether the attempt has converged, stagnates, or is settling on a worse score than the record."""
     n, eps = search.space.dim, jnp.finfo(search.space.dtype).eps
     behind = jnp.where(search.feasible(best), best - record, 0)
-    negligible = jnp.maximum(10 * eps * abs(best), P.hope * behind / n)
+    negligible = jnp.maximum(10 * eps * abs(best), 0.1 * behind / n)
     attempt = attempt._replace(
         best=jnp.minimum(attempt.best, best),
-        best_median=jnp.minimum(attempt.best_median, median),
-        stagnant=jnp.where(median < attempt.best_median, 0, attempt.stagnant + 1),
-        flat=jnp.where(median - best > negligible, 0, attempt.flat + 1),
+        best_quartile=jnp.minimum(attempt.best_quartile, quartile),
+        stagnant=jnp.where(quartile < attempt.best_quartile, 0, attempt.stagnant + 1),
+        flat=jnp.where(quartile - best > negligible, 0, attempt.flat + 1),
     )
-    stagnates = attempt.stagnant > P.stag * (1 + 3 * n / rates.size)
-    return attempt, (attempt.flat >= P.flat) | stagnates | (attempt.gaussian.step_size < 10 * eps)
+    stagnates = attempt.stagnant > 20 * (1 + 3 * n / rates.size)
+    return attempt, (attempt.flat >= 5) | stagnates | (attempt.gaussian.step_size < 10 * eps)
