@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from jaxmonkey import studies
-from jaxmonkey.cli.run import _setting
+from jaxmonkey.cli.run import parse_setting
 from jaxmonkey.cli.study import raise_failures
 from jaxmonkey.methods import METHODS
 from jaxmonkey.run.loading import configured
@@ -32,7 +32,7 @@ def command(methods: tuple[str, ...], settings: tuple[str, ...], markdown: bool,
     METHOD is a name, your own as FILE.py:CLASS, or `all`.
     """
     names = [name for given in methods for name in (METHODS if given.lower() == "all" else [given])]
-    chosen = [configured(name, dict(map(_setting, settings))) for name in dict.fromkeys(names)]
+    chosen = [configured(name, dict(map(parse_setting, settings))) for name in dict.fromkeys(names)]
     with warnings.catch_warnings(action="ignore", category=studies.CellFailed):
         audit = studies.audit(chosen, **options)
     click.echo(audit.table().markdown() if markdown else audit.table().text())

@@ -71,7 +71,7 @@ def command(
     if plot is not None:
         _check_picture_path(plot)
     with contextlib.redirect_stdout(sys.stderr) if as_json else contextlib.nullcontext():
-        chosen = configured(method, dict(map(_setting, settings)))
+        chosen = configured(method, dict(map(parse_setting, settings)))
         goal = _problem(problem, dim, bounds, shift, rotate)
         goal = dataclasses.replace(goal, fun=host(goal.fun)) if on_host else goal
         began = time.perf_counter()
@@ -93,7 +93,7 @@ def command(
         context.exit(INTERRUPTED)
 
 
-def _setting(text: str) -> tuple[str, str]:
+def parse_setting(text: str) -> tuple[str, str]:
     field, equals, value = text.partition("=")
     if not equals:
         raise ValueError(f"--set takes FIELD=VALUE, got {text!r}.")

@@ -35,7 +35,7 @@ class Program:
         self.jaxpr = jaxpr
         text = str(jaxpr)
         digest = hashlib.sha256(text.encode())
-        for constant in _constants(jaxpr):
+        for constant in constants(jaxpr):
             digest.update(constant)
         self.digest = digest.digest()
         # The text does not show what a callback runs, so only the same function is sure to be equal.
@@ -88,7 +88,7 @@ def trace(name: str, call: Callable[..., Array], point: Any, args: Any, source: 
     return TracedFunction(list(closed.consts), data, Program(closed.jaxpr, source))
 
 
-def _constants(jaxpr: Any) -> Iterator[bytes]:
+def constants(jaxpr: Any) -> Iterator[bytes]:
     """The values built into a jaxpr, which its text may abbreviate."""
     operands = [*jaxpr.outvars, *(operand for equation in jaxpr.eqns for operand in equation.invars)]
     yield from (as_bytes(operand.val) for operand in operands if isinstance(operand, Literal))
@@ -96,7 +96,7 @@ def _constants(jaxpr: Any) -> Iterator[bytes]:
         for inner in jax.tree.leaves(equation.params):
             yield from map(as_bytes, getattr(inner, "consts", ()))
             if hasattr(inner, "eqns"):
-                yield from _constants(getattr(inner, "jaxpr", inner))
+                yield from constants(getattr(inner, "jaxpr", inner))
 
 
 def as_bytes(value: Any) -> bytes:

@@ -119,7 +119,7 @@ def swim(
     everyone = jnp.arange(agents.size)
     (mate,) = mating.distinct(1, agents.size, but=everyone)
     p, q = pairing.distinct(2, agents.size, but=everyone)
-    before, scale = search.snapshot(agents), scaling.uniform(agents.size)
+    scale = scaling.uniform(agents.size)
     jitter = None if diffusion is None else diffusion * (1 - search.progress)
 
     def destination(i: Array, x: Array) -> Array:
@@ -129,9 +129,9 @@ def swim(
             velocity += jitter * (2 * direction - 1)
         x = x + interval * velocity
         if crossover is not None:
-            x = jnp.where(crossing < row(crossover, i), row(before, row(mate, i)), x)
+            x = jnp.where(crossing < row(crossover, i), row(agents.x, row(mate, i)), x)
         if mutation is not None:
-            difference = row(before, row(p, i)) - row(before, row(q, i))
+            difference = row(agents.x, row(p, i)) - row(agents.x, row(q, i))
             x = jnp.where(mutating < row(mutation, i), best + row(scale, i) * difference, x)
         return x
 

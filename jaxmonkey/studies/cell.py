@@ -13,7 +13,7 @@ import numpy as np
 from jaxmonkey.core.checks import whole_number
 from jaxmonkey.core.method import Method, fields
 from jaxmonkey.core.problem import Problem
-from jaxmonkey.core.traced import TracedFunction, _constants
+from jaxmonkey.core.traced import TracedFunction, constants
 from jaxmonkey.methods import as_method
 from jaxmonkey.methods.registry import METHODS
 from jaxmonkey.run import identity
@@ -122,7 +122,7 @@ def _code(function: Any, source: Any) -> str:
     program = function.program
     text = re.sub(r" at 0x[0-9a-fA-F]+", "", str(program.jaxpr))  # addresses differ between processes
     callbacks = None if program.source is None else identity.source_digest(program.source)
-    return identity.digest((text, list(_constants(program.jaxpr)), callbacks))
+    return identity.digest((text, list(constants(program.jaxpr)), callbacks))
 
 
 def _own_code(method: Any) -> str:
