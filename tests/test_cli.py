@@ -7,8 +7,10 @@ from jaxmonkey import cli
 
 MODEL = """
 import math
+import os
 
 print("loading")
+os.write(1, b"from a program that it starts")
 
 def loss(x):
     return ((x - 1) ** 2).sum()
@@ -19,12 +21,12 @@ def plain(x):
 
 
 @pytest.fixture
-def run(capsys, monkeypatch, tmp_path):
+def run(capfd, monkeypatch, tmp_path):
     monkeypatch.setattr(cli, "_keep_compiled_programs", lambda: None)  # a setting of the whole process
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "broken.py").write_text("def loss(:")
-    return lambda line: (cli.main(line.split()), *capsys.readouterr())
+    return lambda line: (cli.main(line.split()), *capfd.readouterr())
 
 
 def test_json_is_alone_on_standard_output(run, tmp_path):

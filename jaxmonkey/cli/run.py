@@ -4,8 +4,10 @@ import contextlib
 import dataclasses
 import json
 import math
+import os
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +72,7 @@ def command(
     """Minimise a test problem or your own function."""
     if plot is not None:
         _check_picture_path(plot)
-    with contextlib.redirect_stdout(sys.stderr) if as_json else contextlib.nullcontext():
+    with _output_to_standard_error() if as_json else contextlib.nullcontext():
         chosen = configured(method, dict(map(parse_setting, settings)))
         goal = _problem(problem, dim, bounds, shift, rotate)
         goal = dataclasses.replace(goal, fun=host(goal.fun)) if on_host else goal
@@ -91,6 +93,20 @@ def command(
         convergence({type(chosen).__name__: result}, f_min=f_min).savefig(plot, dpi=150)
     if (result.status == Status.INTERRUPTED).any():
         context.exit(INTERRUPTED)
+
+
+@contextlib.contextmanager
+def _output_to_standard_error() -> Iterator[None]:
+    """What the user's code prints, and what any program that it starts prints."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 def parse_setting(text: str) -> tuple[str, str]:

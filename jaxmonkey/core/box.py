@@ -122,6 +122,15 @@ def as_box(bounds: Any, x0: Any = None) -> Box:
         raise ValueError(f"bounds cannot be read as pairs: got {bounds!r:.80}. {remedy}") from None
     if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
         raise ValueError(f"bounds has shape {pairs.shape}, where (n, 2) is expected. {remedy}")
+    if (
+        pairs.shape == (2, 2)
+        and not is_traced(pairs)
+        and (pairs[:, 0] == pairs[:, 1]).all()
+        and pairs[0, 0] < pairs[1, 0]
+    ):
+        raise ValueError(
+            f"bounds looks like (lower, upper), since as pairs it would fix both coordinates. {remedy}"
+        )
     return Box(*pairs.reshape(-1, 2).T)
 
 

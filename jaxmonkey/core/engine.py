@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core import count, noise
+from jaxmonkey.core.checks import is_traced
 from jaxmonkey.core.evaluator import Evaluator, Stage
 from jaxmonkey.core.execution import Execution
 from jaxmonkey.core.method import Method
@@ -59,6 +60,11 @@ def init(task: Task, seed: Array, run: Array) -> State:
     return State(key, search.tally.settled(0), with_precision(state, task.space.dtype))
 
 
+def constant(task: Task) -> Task:
+    """A search has no derivative, so `jax.grad` treats what it finds as a constant."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, task)
+
+
 def blank_tally(task: Task, run: Any) -> Tally:
     x = task.space.round(jnp.broadcast_to(task.space.lower, (task.space.dim,)))
     return Tally.blank(x, bool(task.objective.constraints), task.objective.noisy)._replace(halted=run < 0)
@@ -71,12 +77,15 @@ def step(task: Task, state: State) -> State:
 
 
 @numpy_rules()
-def advance(task: Task, state: State, iterations: Any = None) -> State:
-    """Iterate until the run stops, or at most `iterations` times."""
+def advance(task: Task, state: State, iterations: Any = None, evaluations: Any = None) -> State:
+    """Iterate until the run stops, `iterations` times, or until `evaluations` more have been made."""
 
     def going(carry: tuple[Array, State]) -> Array:
-        running = carry[1].tally.status(task.limits) == Status.RUNNING
-        return running if iterations is None else running & (carry[0] < iterations)
+        done, tally = carry[0], carry[1].tally
+        running = tally.status(task.limits) == Status.RUNNING
+        if evaluations is not None:
+            running &= count.until(state.tally.nfev, tally.nfev) < evaluations
+        return running if iterations is None else running & (done < iterations)
 
     def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
         return carry[0] + 1, _iterate(task, carry[1], going(carry))

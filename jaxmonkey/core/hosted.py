@@ -20,7 +20,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmonkey.core.arguments import partition
-from jaxmonkey.core.checks import is_traced
 from jaxmonkey.core.layout import Layout
 from jaxmonkey.core.records import record, static
 from jaxmonkey.core.wrappers import Marked
@@ -59,7 +58,7 @@ class Binding:
         self, function: Marked, layout: Layout, args: Any, finish: Callable[[Any], Any], outputs: int
     ) -> None:
         self.function, self.layout, self.finish = function, layout, finish
-        traced, self.combine = partition(args, is_traced)
+        traced, self.combine = partition(args, lambda leaf: isinstance(leaf, jax.core.Tracer))
         self.error: BaseException | None = None
         self.deadline = math.inf
         self.unattended = False

@@ -44,6 +44,15 @@ class Layout:
 
     @classmethod
     def of(cls, like: Any) -> "Layout":
+        for path, leaf in jax.tree.leaves_with_path(like):
+            if (
+                hasattr(leaf, "dtype")
+                and not jnp.issubdtype(leaf.dtype, jnp.floating)
+                and not jnp.issubdtype(leaf.dtype, jnp.integer)
+            ):
+                raise ValueError(
+                    f"like{jax.tree_util.keystr(path)} holds {leaf.dtype}, which cannot be searched. Pass it through args instead."
+                )
         leaves, treedef = jax.tree.flatten(like)
         return cls(treedef, tuple(np.shape(leaf) if _is_variable(leaf) else Fixed(leaf) for leaf in leaves))
 

@@ -10,14 +10,15 @@ from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.execution import select
 from jaxmonkey.core.objective import Sample
 
-MOST_RESAMPLES = 64
+FIRST_RESAMPLES, MOST_RESAMPLES = 8, 64
+EVALUATIONS_PER_RESAMPLE = 200
 # Search evaluations between reviews, for each evaluation that a review makes.
 REVIEW_INTERVAL = 10
 
 
 def resamples(max_evals: int) -> int:
-    """Evaluations per estimate. Under ten evaluations in all, none can be spared."""
-    return 0 if max_evals < 10 else min(max(max_evals // 200, 1), MOST_RESAMPLES)
+    """Evaluations for the last estimate. Under ten evaluations in all, none can be spared."""
+    return 0 if max_evals < 10 else min(max(max_evals // EVALUATIONS_PER_RESAMPLE, 1), MOST_RESAMPLES)
 
 
 def review(search: Evaluator, last: Array) -> Evaluator:
@@ -30,8 +31,14 @@ def review(search: Evaluator, last: Array) -> Evaluator:
     assert tally.unreviewed is not None
     unreviewed = tally.unreviewed + tally.spent
     left = count.until(tally.nfev, limits.max_evals) - tally.spent
-    ending = last | (left <= limits.reserve)
-    due = (unreviewed > 0) & (ending | (unreviewed >= REVIEW_INTERVAL * limits.reserve))
+    spent_all = left <= limits.reserve
+    # Early reviews are small and frequent, so that a search stopped by the clock has a recent answer.
+    grown = jnp.clip(search.nfev / EVALUATIONS_PER_RESAMPLE, FIRST_RESAMPLES, MOST_RESAMPLES).astype(
+        jnp.int32
+    )
+    copies = jnp.where(spent_all, limits.resamples, jnp.minimum(grown, limits.resamples))
+    interval = jnp.minimum(REVIEW_INTERVAL * 3 * copies, search.nfev / 2)
+    due = (unreviewed > 0) & (last | spent_all | (unreviewed >= interval))
     champion = select(tally.champion.score < jnp.inf, tally.champion, tally.best)
 
     def winner(means: Array) -> Sample:
@@ -39,10 +46,10 @@ def review(search: Evaluator, last: Array) -> Evaluator:
 
     def estimate(search: Evaluator, means: Array, turn: Array) -> tuple[Evaluator, Array]:
         x = jnp.select([turn == 0, turn == 1], [tally.best.x, champion.x], winner(means).x)
-        wanted = jnp.arange(MOST_RESAMPLES) < limits.resamples
-        search, copies = search.evaluate(jnp.broadcast_to(x, (MOST_RESAMPLES, len(x))), wanted)
-        valid = copies.score < jnp.inf
-        mean = jnp.where(valid, copies.score / jnp.maximum(valid.sum(), 1), 0).sum()
+        wanted = jnp.arange(MOST_RESAMPLES) < copies
+        search, fresh = search.evaluate(jnp.broadcast_to(x, (MOST_RESAMPLES, len(x))), wanted)
+        valid = fresh.score < jnp.inf
+        mean = jnp.where(valid, fresh.score / jnp.maximum(valid.sum(), 1), 0).sum()
         return search, means.at[turn].set(jnp.where(valid.any(), mean, jnp.inf).astype(means.dtype))
 
     reviewer = replace(search, allowance=jnp.where(due, tally.spent + limits.reserve, 0))

@@ -46,6 +46,11 @@ class Objective:
     def on_host(self) -> bool:
         return any(isinstance(function, HostFunction) for function in self.functions)
 
+    @property
+    def size(self) -> int:
+        """The elements in the largest array that evaluating one point makes, as far as JAX can see."""
+        return max(f.program.size if isinstance(f, TracedFunction) else 1 for f in self.functions)
+
     def measure(self, space: Space, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
         """The samples, which of them were really evaluated, and whether a host function asks to halt."""
         points = repair(self.constraints, space, space.round(points), live)
@@ -83,7 +88,7 @@ def bind(
             noise = (jax.random.wrap_key_data(key, impl="threefry2x32"),) if function.noisy else ()
             return jnp.asarray(finish(function.fn(box._layout.unravel(x), *noise, *args)), box.dtype)
 
-        return trace(name, call, jax.ShapeDtypeStruct((box.size,), box.dtype), args, function.fn)
+        return trace(name, call, jax.ShapeDtypeStruct((box.size,), box.dtype), args)
 
     function = lower("fun", fun, args, _one_number, 1)
     limits = tuple(

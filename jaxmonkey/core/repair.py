@@ -13,6 +13,7 @@ from jaxmonkey.core.space import Space
 from jaxmonkey.core.traced import TracedFunction
 
 NEWTON_STEPS = 20
+PROBE_ELEMENTS = 2**20  # finite differences go in blocks of this size
 
 
 def repair(constraints: Sequence[Any], space: Space, points: Array, live: Array) -> Array:
@@ -65,9 +66,13 @@ def _linearise(constraint: Any, space: Space, points: Array, live: Array) -> tup
             pass
     size = jnp.finfo(space.dtype).eps ** 0.5 * space.width
     steps = jnp.where(points + size <= space.upper, size, -size)
-    offsets = steps[:, None] * jnp.eye(space.dim + 1, space.dim, -1, space.dtype)
-    probes = space.clip(points[:, None] + offsets).reshape(-1, space.dim)
-    table = constraint(probes, jnp.zeros((len(probes), 2), jnp.uint32), jnp.repeat(live, space.dim + 1))[0]
-    table = table[:, 1:].reshape(len(points), space.dim + 1, -1)
-    slopes = (table[:, 1:] - table[:, :1]) / jnp.where(steps == 0, 1, steps)[..., None]
-    return table[:, 0], slopes.swapaxes(1, 2)
+    keys = jnp.zeros((len(points), 2), jnp.uint32)
+
+    def errors_with_step_in(j: Array) -> Array:
+        probes = space.clip(points + steps * (jnp.arange(space.dim) == j))
+        return constraint(probes, keys, live)[0][:, 1:]
+
+    block = min(space.dim + 1, max(1, PROBE_ELEMENTS // points.size))
+    table = lax.map(errors_with_step_in, jnp.arange(-1, space.dim), batch_size=block)
+    slopes = (table[1:] - table[0]).transpose(1, 2, 0)
+    return table[0], slopes / jnp.where(steps == 0, 1, steps)[:, None]

@@ -72,7 +72,7 @@ class Result:
         return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not hasattr(self.fun, "shape"):
+        if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
             return f"Result(fun={self.fun!r}, ...)"
         fun, best = np.asarray(self.fun), self.best()
         lines = {"fun": f"{float(best.fun):.10g}", "x": _brief(best.x), "nfev": f"{int(best.nfev):,}"}

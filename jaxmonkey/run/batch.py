@@ -17,7 +17,7 @@ class Programs(NamedTuple):
     """States have a leading axis of runs. Each program also tells which runs are still going."""
 
     init: Callable[..., tuple[State, Any]]  # (task, seed, run numbers)
-    advance: Callable[..., tuple[State, Any]]  # (task, iterations, states)
+    advance: Callable[..., tuple[State, Any]]  # (task, (most iterations, enough evaluations), states)
     shared: Any  # where the task goes
     split: Any  # where states go
 
@@ -53,7 +53,7 @@ def programs(devices: tuple[Any, ...], threads: int) -> Programs:
         options = compiler_options(devices[0].platform, threads * len(devices))
         return jax.jit(function, compiler_options=options)
 
-    advance = compiled(lambda task, iterations, state: engine.advance(task, state, iterations))
+    advance = compiled(lambda task, lengths, state: engine.advance(task, state, *lengths))
     return Programs(compiled(engine.init), advance, shared, split)
 
 

@@ -50,14 +50,13 @@ class Checkpoint:
                 "precision": f"{space.dtype}, x64 {'on' if jnp.result_type(int).itemsize == 8 else 'off'}",
                 "box": identity.digest((bounds, space.integers)),
                 "direction": "maximize" if solver._sign < 0 else "minimize",
-                "number of constraints": len(task.objective.constraints),
+                "constraints": identity.digest([(c.lower, c.upper, c.args) for c in solver._constraints]),
                 "noise": task.objective.noisy,
                 "args": identity.digest(args),
                 "x0": identity.digest(task.start),
                 "seed": np.asarray(seed).tolist(),
                 "runs": [runs.start, runs.stop, runs.step],
             },
-            "probes": _probe_values(task),
             "host_sources": [self._host_source()],
         }
 
@@ -70,6 +69,7 @@ class Checkpoint:
             return
         if last:  # a host function that keeps a log of its calls has changed since the start
             self._header["host_sources"].append(self._host_source())
+        self._header["probes"] = _probe_values(self._task, states)
         began = time.monotonic()
         arrays: dict[str, Any] = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(states)}
         with atomic_write(self.path) as file:
@@ -83,10 +83,12 @@ class Checkpoint:
         header, arrays = self._read()
         for name, current in self._header["search"].items():
             if not identity.same_settings(saved := header["search"].get(name), current):
-                values = "" if name in ("box", "args", "x0") else f" ({saved}; this call has {current})"
+                values = (
+                    ""
+                    if name in ("box", "args", "x0", "constraints")
+                    else f" ({saved}; this call has {current})"
+                )
                 raise self._refusal(f"is from another search, with a different {name}{values}")
-        if not _agree(header["probes"], self._header["probes"], self._task):
-            raise self._refusal("is from another problem: the objective or a constraint has other values")
 
         def restore(path: Any, shape: Any) -> np.ndarray:
             array = arrays.get(_name(path))
@@ -95,6 +97,9 @@ class Checkpoint:
             return array
 
         states = jax.tree.map_with_path(restore, state_shapes(self._task))
+        probes = zip(header["probes"], _probe_values(self._task, states), strict=False)
+        if not all(_agree(*pair, self._task.space.dtype) for pair in probes):
+            raise self._refusal("is from another problem: the objective or a constraint has other values")
         used, allowed = (
             count.value(c, np.int64).max() for c in (states.tally.nfev, self._task.limits.max_evals)
         )
@@ -146,7 +151,7 @@ class Checkpoint:
         for binding in self._solver._bindings:
             if binding.error is not None:
                 raise binding.error
-        return task.objective.noisy or _agree([best.score[0]], [samples.score[0]], task)
+        return task.objective.noisy or _agree(best.score[:1], samples.score, task.space.dtype)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -159,18 +164,22 @@ def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _probe_values(task: Task) -> list[float]:
-    """The traced functions at three fixed points, which tell problems apart across versions of JAX."""
-    steps = np.arange(1, 3 * task.space.dim + 1).reshape(3, -1)
-    return np.concatenate([np.zeros(0), *_at_unit_points(task, steps * np.sqrt(2) % 1)], axis=None).tolist()
+def _probe_values(task: Task, states: State) -> list[list[float]]:
+    """Each traced function at three fixed points and at three runs' best ones; none for a host function.
+
+    Values, unlike programs, tell problems apart across versions of JAX.
+    """
+    unit = np.arange(1, 3 * task.space.dim + 1).reshape(3, -1) * np.sqrt(2) % 1
+    best = np.resize(states.tally.answer.x[:3], unit.shape)
+    return [np.ravel(values).tolist() for values in _at_points(task, unit, best)]
 
 
 @jax.jit
 @numpy_rules()
-def _at_unit_points(task: Task, unit: Any) -> list[Any]:
-    points = task.space.round(task.space.clip(task.space.from_unit(unit)))
-    traced = [function for function in task.objective.functions if not isinstance(function, HostFunction)]
-    return [function(points, jnp.zeros((3, 2), jnp.uint32), jnp.ones(3, bool))[0] for function in traced]
+def _at_points(task: Task, unit: Any, best: Any) -> list[Any]:
+    points = jnp.concatenate([task.space.round(task.space.clip(task.space.from_unit(unit))), best])
+    keys, live = jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool)
+    return [[] if isinstance(f, HostFunction) else f(points, keys, live)[0] for f in task.objective.functions]
 
 
 @jax.jit
@@ -179,6 +188,11 @@ def _measure(task: Task, points: Any) -> Any:
     return task.objective.measure(task.space, points, jnp.zeros((1, 2), jnp.uint32), jnp.ones(1, bool))
 
 
-def _agree(saved: Any, current: Any, task: Task) -> bool:
-    tolerance = np.finfo(task.space.dtype).eps ** 0.75
-    return len(saved) == len(current) and np.allclose(saved, current, tolerance, 0, equal_nan=True)
+def _agree(saved: Any, current: Any, dtype: Any) -> bool:
+    """To rounding, on the scale of a typical value: a best value may be all rounding."""
+    if len(saved) != len(current):
+        return False
+    tolerance, sizes = np.finfo(dtype).eps ** 0.75, np.abs(saved)[np.isfinite(saved)]
+    return np.allclose(
+        saved, current, tolerance, tolerance * np.median(sizes) if sizes.size else 0, equal_nan=True
+    )

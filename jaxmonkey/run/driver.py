@@ -42,7 +42,8 @@ class Driver:
         self.plan, self.runs, self.bindings = plan, len(numbers), bindings
         self.batches = [Batch(batch) for batch in plan.batches(numbers)]
         self.stopped: Status | None = None
-        self.iterations = 1  # in the next slice
+        self.evaluations = 1  # in the next slice; their cost varies less than that of iterations
+        self.slice_seconds = SLICE_SECONDS
         self.time_used = 0.0  # share of max_time
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
@@ -63,6 +64,7 @@ class Driver:
         Setting `stopped` ends it. Closing the iterator waits for the slices under way, and keeps their work.
         """
         self._compile()
+        self.slice_seconds = min(SLICE_SECONDS, (max_time or math.inf) / 20)
         began = time.monotonic()
         for binding in self.bindings:
             binding.deadline = began + (math.inf if max_time is None else max_time)
@@ -101,7 +103,7 @@ class Driver:
         if signature in _compiled:
             return
         state, _ = self.programs.init(self.task, self.seed, np.full(self.plan.batch, -1, np.int32))
-        jax.block_until_ready(self.programs.advance(self._task_now(), np.int32(0), state))
+        jax.block_until_ready(self.programs.advance(self._task_now(), (np.int32(0),) * 2, state))
         _compiled.add(signature)
 
     def _task_now(self) -> Task:
@@ -109,17 +111,19 @@ class Driver:
         return dataclasses.replace(self.task, limits=limits)
 
     def _advance(self, batch: Batch, round_length: int | None, keep_states: bool) -> bool:
-        began, iterates, planned = time.monotonic(), batch.state is not None, self.iterations
+        began, iterates, planned = time.monotonic(), batch.state is not None, self.evaluations
         with jax.enable_x64(self._x64):  # the caller's setting may be local to its thread
             if iterates:
-                iterations = np.int32(round_length or planned)
-                state, going = self.programs.advance(self._task_now(), iterations, batch.state)
+                lengths = (round_length, count.BASE) if round_length else (count.BASE, planned)
+                state, going = self.programs.advance(
+                    self._task_now(), tuple(map(np.int32, lengths)), batch.state
+                )
             else:
                 state, going = self.programs.init(self.task, self.seed, batch.numbers)
         batch.running = bool(np.asarray(going).any())
         if iterates and batch.running:  # a slice that ended early says nothing of the pace
-            pace = SLICE_SECONDS / max(time.monotonic() - began, 1e-6)
-            self.iterations = min(max(int(planned * min(pace, 16)), 1), 2**24)
+            pace = self.slice_seconds / max(time.monotonic() - began, 1e-6)
+            self.evaluations = min(math.ceil(planned * min(pace, 32)), count.BASE)
         batch.state = state if batch.running or keep_states else state._replace(method=None)
         if not (self.bindings and (np.asarray(state.tally.halted) & (batch.numbers >= 0)).any()):
             batch.whole_state = batch.state

@@ -7,10 +7,9 @@ from collections.abc import Iterable
 from types import CodeType
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmonkey.core.arguments import is_data
+from jaxmonkey.core.arguments import flatten, is_data
 from jaxmonkey.core.box import Box
 from jaxmonkey.core.method import Method, fields
 from jaxmonkey.core.traced import as_bytes
@@ -19,11 +18,13 @@ from jaxmonkey.core.traced import as_bytes
 def digest(tree: Any) -> str:
     """A hash of the numbers and text in a pytree. Other objects count by their type alone."""
     hasher = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if is_data(leaf):
+    for leaf in flatten(tree)[0]:
+        if is_data(leaf) or (isinstance(leaf, np.ndarray) and not leaf.dtype.hasobject):
             hasher.update(repr(np.shape(leaf)).encode() + as_bytes(leaf))
         else:
-            hasher.update((repr(leaf) if isinstance(leaf, str | bytes) else type(leaf).__name__).encode())
+            hasher.update(
+                (repr(leaf) if isinstance(leaf, str | bytes | int) else type(leaf).__name__).encode()
+            )
     return hasher.hexdigest()[:16]
 
 
@@ -59,7 +60,7 @@ def source_digest(function: Any) -> str:
 
 def _captured(value: Any, seen: dict[int, Any], with_source: bool = False) -> Iterable[Any]:
     """The names and numbers that an object is made of, through closures and attributes."""
-    if is_data(value) or isinstance(value, str | bytes | None):
+    if is_data(value) or isinstance(value, str | bytes | int | np.ndarray | None):
         yield value
         return
     if id(value) in seen or inspect.ismodule(value):

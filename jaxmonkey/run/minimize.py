@@ -78,7 +78,7 @@ def _optimize(
         max_evals = count.UNLIMITED if max_evals is None else max_evals
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the Result so far, got {callback!r:.80}.")
-    round_length = whole_number("callback_every", callback_every) if callback else None
+    round_length = min(whole_number("callback_every", callback_every), count.BASE) if callback else None
     numbers, words = _run_numbers(runs), seed_words(seed)
     solver = Solver(
         fun,
@@ -182,7 +182,7 @@ def _run_traced(solver: Solver, task: Task, seed: Any, numbers: range) -> Tally:
     task, plan = placement.plan(task, solver._layout, solver._functions, len(numbers), threaded=False)
     for binding in solver._bindings:
         binding.pin()
-    tallies = _whole_runs(task, seed, plan.batches(numbers))
+    tallies = _whole_runs(engine.constant(task), seed, plan.batches(numbers))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(numbers)], tallies)
 
 
@@ -196,6 +196,8 @@ def _whole_runs(task: Task, seed: Any, batches: Any) -> Tally:
 
 def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
     try:
-        return bool(np.all(callback(result)))
+        answer = callback(result)
     except StopIteration:  # SciPy's other way to stop
         return True
+    # Not any true value: a callback that logs may well return the count of characters written.
+    return getattr(answer, "dtype", type(answer)) in (bool, np.bool_) and bool(np.all(answer))

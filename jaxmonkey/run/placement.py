@@ -13,6 +13,7 @@ import numpy as np
 from jaxmonkey.core import engine
 from jaxmonkey.core.engine import State, Task
 from jaxmonkey.core.execution import FULL_KERNEL, Execution
+from jaxmonkey.core.traced import MOST_ELEMENTS
 from jaxmonkey.core.wrappers import Marked
 
 # Working memory of an iteration, in states: old and new, proposals, and MAGA's nine children an agent.
@@ -41,6 +42,11 @@ class Plan:
         return np.pad(np.array(numbers, np.int32), padding, constant_values=-1).reshape(-1, self.batch)
 
 
+def point_size(task: Task) -> int:
+    """The work of one evaluation, in coordinates. An objective with large arrays is like a large dimension."""
+    return max(task.space.dim, task.objective.size // 4)
+
+
 def execution(layout: str, platform: str, dim: int, width: int, functions: Sequence[Marked]) -> Execution:
     if layout == "auto":
         hosted = [function for function in functions if function.on_host]
@@ -66,11 +72,14 @@ def plan(
     """Split `runs` into batches. `together` says that every run's state must be at hand throughout."""
     threaded = threaded and not task.objective.on_host  # a host function may not be safe on two threads
     devices = as_devices(devices)[: runs if threaded else 1]
-    platform, dim = devices[0].platform, task.space.dim
+    platform, dim = devices[0].platform, point_size(task)
     threads = min(cores(), runs) if threaded and platform == "cpu" and len(devices) == 1 else 1
     state_bytes = run_bytes(task)
     working = state_bytes * WORKING_COPIES[execution(layout, platform, dim, 1, functions).layout]
-    kept = state_bytes if together else 4 * (dim * task.space.dtype.itemsize + 8192)  # else only results
+    working += objective_bytes(task)
+    kept = (
+        state_bytes if together else 4 * (task.space.dim * task.space.dtype.itemsize + 8192)
+    )  # else only results
     check_memory(task, state_bytes, runs, devices[0], held=runs * kept // len(devices))
     fitting = max(1, (memory(devices[0]) - runs * kept // len(devices)) // (2 * working))
     threads = min(threads, fitting)
@@ -120,6 +129,12 @@ def state_shapes(task: Task) -> State:
 
 def run_bytes(task: Task) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state_shapes(task)))
+
+
+def objective_bytes(task: Task) -> int:
+    """Three arrays for each point of a typical population, or of one chunk of it."""
+    size = task.objective.size
+    return 3 * task.space.dtype.itemsize * min(200 * size, max(size, MOST_ELEMENTS))
 
 
 def check_memory(task: Task, state_bytes: int, runs: int, device: Any, held: int = 0) -> None:

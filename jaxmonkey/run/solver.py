@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmonkey.core import count, engine, noise
-from jaxmonkey.core.arguments import is_data, partition
+from jaxmonkey.core.arguments import flatten, is_data, partition
 from jaxmonkey.core.box import Box, as_box
 from jaxmonkey.core.checks import is_traced, known_name, real_number, whole_number
 from jaxmonkey.core.constraints import as_constraints
 from jaxmonkey.core.engine import State, Task
+from jaxmonkey.core.execution import Execution
 from jaxmonkey.core.hosted import Binding
 from jaxmonkey.core.layout import namespace
 from jaxmonkey.core.method import Method
@@ -76,13 +77,13 @@ class Solver:
         task, seed = self._task(args), seed_words(key)
         placement.check_memory(task, placement.run_bytes(task), 1, jax.local_devices()[0])
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
-        return self._attended(engine.init(task, seed, number))
+        return self._attended(engine.init(engine.constant(task), seed, number))
 
     def step(self, state: State, args: Any = ()) -> State:
         """One iteration of the method."""
         if not isinstance(state, State):
             raise TypeError(f"state must come from init or step, got {type(state).__name__}.")
-        return self._attended(engine.step(self._task(args), state))
+        return self._attended(engine.step(engine.constant(self._task(args)), state))
 
     def result(self, state: State) -> Result:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
@@ -106,15 +107,16 @@ class Solver:
     def _task(self, args: Any) -> Task:
         """The task for these arguments. Tracing is done once for each shape of them."""
         data, _ = partition(args, is_data)
-        leaves, treedef = jax.tree.flatten(args)
+        leaves, treedef = flatten(args)
         signature = treedef, *(jax.typeof(leaf) if is_data(leaf) else _Same(leaf) for leaf in leaves)
         if signature in self._tasks:
             return self._with_args(self._tasks[signature], data)
         objective, self._bindings = bind(self._fun, self._constraints, self._box, args, self._sign)
-        execution = placement.execution(
-            self._layout, jax.default_backend(), self._box.size, 1, self._functions
+        task = Task(objective, self._space, self._limits, self._method, self._start, Execution())
+        size, platform = placement.point_size(task), jax.default_backend()
+        task = dataclasses.replace(
+            task, execution=placement.execution(self._layout, platform, size, 1, self._functions)
         )
-        task = Task(objective, self._space, self._limits, self._method, self._start, execution)
         if not self._bindings:
             self._tasks[signature] = self._with_args(task, [])
         return task

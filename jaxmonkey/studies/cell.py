@@ -121,7 +121,7 @@ def _code(function: Any, source: Any) -> str:
         return identity.source_digest((source.fn, source.noisy))
     program = function.program
     text = re.sub(r" at 0x[0-9a-fA-F]+", "", str(program.jaxpr))  # addresses differ between processes
-    callbacks = None if program.source is None else identity.source_digest(program.source)
+    callbacks = identity.source_digest(program.callbacks) if program.callbacks else None
     return identity.digest((text, list(constants(program.jaxpr)), callbacks))
 
 

@@ -38,6 +38,7 @@ def test_a_bad_box_is_named(lower, upper, message):
         ((np.zeros(3), np.ones(3)), "jm.Box"),
         ((np.zeros(2), np.ones(2)), "jm.Box"),
         (([0, 0, 0], [1, 1, 1]), "jm.Box"),
+        (([-5, -5], [5, 5]), "jm.Box"),
         ((0, 1), "jm.Box"),
         (None, "missing"),
         ([(0, 1), (0,)], "pairs"),
@@ -78,6 +79,8 @@ def test_bounds_spread_over_subtrees():
     assert box.lower["gains"] == (1, 2)
     assert (box.lower["layer"]["w"] == np.full((2, 3), -1)).all()
     assert box.upper["name"] == "net"
+    with pytest.raises(ValueError, match=r"like\['mask'\] holds bool"):
+        jm.Box(0, 1, like={"mask": np.ones(2, bool)})
     with pytest.raises(ValueError, match="structure"):
         jm.Box({"lair": 0}, 1, like=like)
 

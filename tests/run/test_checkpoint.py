@@ -148,3 +148,11 @@ def test_an_edit_anywhere_in_a_function_changes_its_digest():
 
     assert digest() == digest()
     assert len({digest(), digest(key="b"), digest(sign="-"), digest(text="b"), digest(scale=2)}) == 5
+
+
+def test_a_change_near_the_best_point_alone_is_noticed(tmp_path):
+    def well(depth):
+        return lambda x, centre: (x**2).sum() - depth * (abs(x).max() < 0.1)
+
+    solve(tmp_path / "run.npz", fun=well(np.ones(1)), max_iters=40)
+    assert_refused(tmp_path / "run.npz", "another problem", fun=well(np.zeros(1)), max_iters=40)

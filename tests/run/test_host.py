@@ -112,3 +112,11 @@ def test_an_exception_reaches_the_owner_of_a_solver_or_the_log(caplog):
         solver.init(0)
     assert solver.result(jax.jit(solver.init)(0)).status == jm.Status.ERROR
     assert "ZeroDivisionError" in caplog.text
+
+
+def test_args_arrive_untouched():
+    odd = np.zeros(2, ">f8"), np.ma.zeros(2), np.zeros(2, np.longdouble), 2**70, {1: 2, "a": 3}
+    assert (
+        solve(jm.host(lambda x, *args: all(a is b for a, b in zip(args, odd, strict=True))), args=odd).fun
+        == 1
+    )

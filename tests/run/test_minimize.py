@@ -222,3 +222,49 @@ def test_a_very_large_population_gets_true_values():
     solver = jm.Solver(lambda x: ((matrix @ x) ** 2).sum(), BOX, jm.DE(population_size=20_000), max_evals=1e5)
     agents = solver.init(0).method
     np.testing.assert_allclose(agents.score, ((agents.x @ matrix.T) ** 2).sum(axis=1))
+
+
+def test_callbacks_and_custom_derivatives_tell_programs_apart():
+    def remote(x, simulator):
+        return jax.pure_callback(simulator, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+    def with_slope(slope):
+        fun = jax.custom_jvp(lambda x: x.sum())
+        fun.defjvps(lambda tangent, value, x: slope * tangent.sum())
+        return fun
+
+    def program(fun, *args):
+        return jm.Solver(fun, BOX, DE)._task(args).objective.function.program
+
+    assert program(remote, np.sum) == program(remote, np.sum) != program(remote, np.max)
+    assert program(with_slope(1.0)) == program(with_slope(1.0)) != program(with_slope(2.0))
+
+
+def test_a_result_is_a_constant_to_grad_and_works_in_shard_map():
+    def least(centre):
+        return sphere(solve(args=(centre,)).x, centre)[None]
+
+    mesh, split = jax.sharding.Mesh(np.array(jax.devices()[:1]), "runs"), jax.sharding.PartitionSpec("runs")
+    sharded = jax.shard_map(
+        lambda c: least(c[0]), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )
+    assert jax.jit(jax.grad(lambda c: sharded(c).sum()))(np.array([2.0])) == pytest.approx(6, abs=0.01)
+
+
+def test_an_objective_with_large_arrays_gets_small_batches():
+    data = np.zeros((200_000, 10))
+    solver = jm.Solver(lambda x, data: jnp.tanh(data[..., None] * x).sum(), BOX, "de")
+    task, plan = placement.plan(solver._task((data,)), "auto", solver._functions, 64)
+    assert (plan.width, task.execution.layout) == (1, "compact")
+    program = jax.jit(lambda data: solver.init(0, (data,))).lower(data).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 1e9
+
+
+def test_only_true_stops_the_work_and_an_abstract_result_prints():
+    assert solve(callback=lambda result: 1, args=None, max_iters=3).nit == 3
+    assert "Result" in str(jax.eval_shape(lambda seed: solve(seed=seed), 0))
+
+
+def test_a_noisy_search_that_is_stopped_early_has_a_recent_answer():
+    fun = jm.host(jm.noisy(lambda x, key: sphere(x) + 1e-6 * np.random.default_rng(key).normal()))
+    assert solve(fun, max_evals=1e9, callback=lambda result: result.nfev > 1200).fun < 1e-3
