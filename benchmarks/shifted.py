@@ -104,7 +104,7 @@ def main():
     dim, budget = options.dim, options.evals_per_dim * options.dim
     for name, solver in itertools.product(options.functions, options.solvers):
         runs = []
-        for seed in range(101, 101 + options.runs):
+        for seed in range(301, 301 + options.runs):
             problem = jm.problems.get(name, dim, shift=seed, rotate=seed if options.rotate else None)
             runs.append(solve(solver, problem, dim, budget, options.target, seed))
         errors, evaluations = np.array(runs, float).T

@@ -94,6 +94,10 @@ class QuasiNewton:
         direction /= jnp.maximum(abs(direction).max(), 1)
         return direction * self.space.width, Curvature(inverse, position, slope), True
 
+    def may_be_stale(self, memory: Curvature) -> Array | bool:
+        """An outdated pair misleads for many steps, where a whole matrix corrects itself."""
+        return isinstance(memory.inverse_hessian, Pairs) and memory.inverse_hessian.steps[0].any()
+
 
 @dataclasses.dataclass(frozen=True)
 class Optax:
@@ -120,6 +124,9 @@ class Optax:
         optimizer = optax.with_extra_args_support(self.optimizer)
         step, memory = optimizer.update(slope, memory, x, value=score, grad=slope, value_fn=stand_in)
         return _finite(step), memory, bool(calls)
+
+    def may_be_stale(self, memory: Any) -> bool:
+        return False
 
 
 def _dot(a: Array, b: Array) -> Array:

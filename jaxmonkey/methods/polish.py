@@ -18,6 +18,7 @@ from jaxmonkey.methods.slopes import Differences
 
 MOST_TRIALS = 20  # of a line search
 SLACK = 0.15  # a line search ends when its parabola would change the length by less than this share
+MISLED = 0.05  # L-BFGS drops its pairs when the line search keeps less than this share of a step
 HOPELESS = 1e-4  # a descent ends when a step gains less than this share of its distance to the best score
 
 
@@ -99,8 +100,11 @@ class Polish(Method):
         table = state.differences
         if table is not None:
             table = select(finished, Differences.blank(space), table.after(stride))
+        misled = rule.may_be_stale(memory) & (
+            stride < MISLED * abs(space.to_unit(x + step) - space.to_unit(x)).max()
+        )
         x = jnp.where(finished, space.sample(rng), new.x)
-        memory = select(finished | (failures == 2), cast_like(rule.init(x), memory), memory)
+        memory = select(finished | misled | (failures == 2), cast_like(rule.init(x), memory), memory)
         failures = jnp.where(finished, 0, failures)
         return search, Descent(x, memory, table, ~finished, failures, state.laps + finished, state.record)
 

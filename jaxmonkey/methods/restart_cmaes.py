@@ -44,7 +44,7 @@ class Attempts(NamedTuple):
 class RestartCMAES(Method):
     """Global attempts start anywhere, each with twice the last population; local ones at the best point.
 
-    population_size: lambda of the first attempt, and of the local ones. By default 4 + 3 ln n.
+    population_size: the smallest lambda, which local attempts use. By default 4 + 3 ln n.
     initial_step:    sigma of a global attempt, as a share of the box's width.
     doublings:       how often the population may double.
     local_effort:    evaluations in local attempts, for each one in global attempts.

@@ -54,3 +54,11 @@ def test_the_default_follows_a_valley_to_the_bound():
     result = jm.minimize(rosenbrock, BOX, method=jm.Polish(), x0=X0, max_iters=40)
     np.testing.assert_allclose(result.x, [0.5, 0.25], atol=1e-7)
     assert 0 < result.ngev < result.nfev
+
+
+def test_first_steps_that_are_far_too_long_do_not_keep_it_from_learning_curvature():
+    def narrow(x):
+        return (x[0] + x[1] - 3) ** 2 + 1e-3 * (x[0] - x[1] + 1) ** 2
+
+    result = jm.minimize(narrow, jm.Box([-1e4, -1e4], [1e4, 1e4]), method=jm.Polish(), x0=X0, max_iters=6)
+    np.testing.assert_allclose(result.x, [1, 2], atol=1e-6)
