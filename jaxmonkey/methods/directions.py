@@ -115,7 +115,7 @@ class Optax:
         """
         import optax
 
-        calls = []
+        calls: list[None] = []
 
         def stand_in(trial: Array) -> Array:
             calls.append(None)

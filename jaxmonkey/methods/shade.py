@@ -53,10 +53,10 @@ class SHADE(Method):
         weights, rates = settings(brood.history, agents.size, setting)
         mutants = confined("midpoint", space, agents.x, self.mutants(brood, weights, mutating), redrawing)
         forced = jnp.arange(space.dim) == forcing.integers(space.dim, (agents.size, 1))
-        trials = jnp.where(forced | crossing.chance(rates[:, None], agents.x.shape), mutants, agents.x)
+        crossed = jnp.where(forced | crossing.chance(rates[:, None], agents.x.shape), mutants, agents.x)
         fresh = agents.score == jnp.inf
         search, trials = search.evaluate(
-            jnp.where(fresh[:, None], space.sample(redrawing, agents.size), trials)
+            jnp.where(fresh[:, None], space.sample(redrawing, agents.size), crossed)
         )
 
         before, after = search.tamed(jnp.stack([agents.score, trials.score]))
