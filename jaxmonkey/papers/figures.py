@@ -18,10 +18,10 @@ def value(figure: str) -> float:
     return float(figure.strip("~<?"))
 
 
-def last_digit(figure: str) -> float:
-    """The unit of a figure's last decimal. A whole number is taken to be exact."""
+def rounding(figure: str) -> float:
+    """Half a unit of a figure's last decimal. A whole number is taken to be exact."""
     exponent = int(decimal.Decimal(figure.strip("~<?")).as_tuple().exponent)
-    return 10.0**exponent if exponent < 0 else 0
+    return 10.0**exponent / 2 if exponent < 0 else 0
 
 
 def count(figure: str) -> int:

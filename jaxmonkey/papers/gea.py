@@ -25,11 +25,11 @@ PUBLISHED = figures.read("gea-2-4")
 def method(name: str, budget: int) -> Method:
     """Section 4.2: GEA runs 50 generations and the others 500, so the budget sets the population."""
     if name == "GEA":
-        return GEA(population_size=budget // 50, step_interval=(0, 2), mutation_limit=0.2)
+        return GEA(population_size=budget // 50, step_interval=(0, 2), mutation_limit=0.2, block_size=1)
     if name == "PSO":
         return PSO(population_size=budget // 500, inertia=0.7, cognitive=1.5, social=1.5, velocity_limit=1)
     # The paper's r0 = 0.8 is read as the chance to walk: as the chance to fly, BA stalls on the sphere.
-    return Bat(population_size=budget // 500, pulse_rate=0.2, loudness_decay=0.9, walk_scale=1)
+    return Bat(population_size=budget // 500, pulse_rate=0.2, loudness_decay=0.9, walk_scale=1, block_size=1)
 
 
 def cell(row: Row) -> Cell:

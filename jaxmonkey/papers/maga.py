@@ -32,7 +32,7 @@ METHODS = {
 }
 BASELINE_TOLERANCES = {"f1": 1e-4, "f2": 1e-1, "f3": 1e-3, "f4": 1e-3}
 BASELINE_BUDGET = 3  # times the published evaluations
-SCALING_DIMS, PUBLISHED_DIMS = (1000, 2000, 4000, 7000, 10_000), range(1000, 10_001, 500)
+SCALING_DIMS, PUBLISHED_DIMS = (1000, 2000, 5000, 10_000), range(1000, 10_001, 500)
 LEAST_COST = 8.7955
 EVALUATIONS_RULE = (
     f"Verdict: the mean evaluations agree within a factor of {EVALUATIONS_FACTOR}. "

@@ -99,7 +99,7 @@ def _published_error(line: Line) -> float:
     """Zero where the printed mean is the minimum, rounded."""
     mean = line.published["mean"]
     error = figures.value(mean) - line.f_min
-    return 0 if error < figures.last_digit(mean) / 2 else error
+    return 0 if error < figures.rounding(mean) else error
 
 
 def _profile(errors: Sequence[Sequence[float]]) -> np.ndarray:

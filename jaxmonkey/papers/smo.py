@@ -17,7 +17,8 @@ from jaxmonkey.papers.figures import Row
 from jaxmonkey.studies import Cell, Table, statistics
 
 TITLE = "Spider Monkey Optimization (Bansal, Sharma, Jadon and Clerc 2014)"
-PUBLISHED_RUNS, BASELINE_RUNS, BUDGET, EVALUATIONS_FACTOR = 100, 20, 200_000, 1.25
+PUBLISHED_RUNS, BUDGET, EVALUATIONS_FACTOR = 100, 200_000, 1.25
+RUNS = {"SMO": PUBLISHED_RUNS, "DE": 20, "PSO": 20, "ABC": 20, "CMA-ES": 10}
 METHODS = {  # section 5.1
     "SMO": SMO(
         population_size=50,
@@ -44,9 +45,8 @@ _suite = functools.cache(problems.suite)
 
 
 def cell(row: Row) -> Cell:
-    runs = PUBLISHED_RUNS if row["method"] == "SMO" else BASELINE_RUNS
     problem, target = problems.get(f"smo/{row['problem']}"), _suite("smo")[row["problem"]].target
-    return Cell(METHODS[row["method"]], problem, runs=runs, max_evals=BUDGET, target=target)
+    return Cell(METHODS[row["method"]], problem, runs=RUNS[row["method"]], max_evals=BUDGET, target=target)
 
 
 def table_2(lines: Sequence[Line]) -> list[Table]:

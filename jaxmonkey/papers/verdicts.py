@@ -3,7 +3,7 @@
 from jaxmonkey.papers import figures
 
 AGREES, BETTER, WORSE = VERDICTS = "agrees", "better", "worse"
-ERROR_FACTOR, SIGNIFICANCE = 3, 0.01
+ERROR_FACTOR, SIGNIFICANCE = 2, 0.01
 
 
 def by_factor(ours: float, published: float, factor: float) -> str:
@@ -14,15 +14,15 @@ def by_factor(ours: float, published: float, factor: float) -> str:
 
 
 def on_value(ours: float, published: str, f_min: float, negligible: float) -> str:
-    floor = max(negligible, figures.last_digit(published))
-    errors = (max(value - f_min, floor) for value in (ours, figures.value(published)))
-    return by_factor(next(errors), next(errors), ERROR_FACTOR)
+    floor = max(negligible, figures.rounding(published))
+    own, theirs = (max(value - f_min, floor) for value in (ours, figures.value(published)))
+    return by_factor(own, theirs, ERROR_FACTOR)
 
 
 def value_rule(statistic: str, negligible: float) -> str:
     return (
         f"Verdict: the {statistic}s agree if their distances from the minimum are within a factor of "
-        f"{ERROR_FACTOR}. A distance counts as at least {negligible:g}, and the paper's last decimal."
+        f"{ERROR_FACTOR}. Distances under {negligible:g}, or within the paper's rounding, are equal."
     )
 
 
