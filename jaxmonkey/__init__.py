@@ -32,6 +32,7 @@ from jaxmonkey.methods.pso import PSO
 from jaxmonkey.methods.registry import METHODS
 from jaxmonkey.methods.restart import Restart
 from jaxmonkey.methods.restart_cmaes import RestartCMAES
+from jaxmonkey.methods.shade import SHADE
 from jaxmonkey.methods.smo import SMO
 from jaxmonkey.methods.widen import Widen
 from jaxmonkey.run.minimize import maximize, minimize
@@ -52,6 +53,7 @@ __all__ = [
     "METHODS",
     "OGAQ",
     "PSO",
+    "SHADE",
     "SMO",
     "Auto",
     "Bat",

@@ -185,8 +185,8 @@ def test_a_run_depends_on_the_seed_and_its_number_alone(method):
     three = many(method, runs=range(3), max_evals=400)
     later = many(method, runs=range(1, 4), max_evals=400)
     assert_same(jax.tree.map(lambda a: a[1:], three), jax.tree.map(lambda a: a[:2], later))
-    assert len({tuple(x) for x in three.x.tolist()}) == 3
-    assert not np.array_equal(many(method, runs=3, max_evals=400, seed=1).x, three.x)
+    assert len({tuple(path) for path in three.history.fun.tolist()}) == 3
+    assert not np.array_equal(many(method, runs=3, max_evals=400, seed=1).history.fun, three.history.fun)
 
 
 def test_each_run_stops_at_the_target_by_itself(method):

@@ -26,6 +26,7 @@ from jaxmonkey.methods.polish import Polish
 from jaxmonkey.methods.pso import PSO
 from jaxmonkey.methods.restart import Restart
 from jaxmonkey.methods.restart_cmaes import RestartCMAES
+from jaxmonkey.methods.shade import SHADE
 from jaxmonkey.methods.smo import SMO
 from jaxmonkey.methods.widen import Widen
 
@@ -51,6 +52,7 @@ METHODS: Mapping[str, type[Method]] = types.MappingProxyType(
         "coordinate": CoordinateSearch,
         "polish": Polish,
         "restart-cmaes": RestartCMAES,
+        "shade": SHADE,
         "chain": Chain,
         "restart": Restart,
         "widen": Widen,

@@ -123,10 +123,12 @@ def suite(paper: str, dim: int | None = None) -> dict[str, SuiteEntry]:
     """
     paper = known_name("paper", paper, TABLES)
     dim = None if dim is None else whole_number("dim", dim)
-    return {label: _entry(paper, row, dim if row.scales else None) for label, row in TABLES[paper].items()}
+    return {
+        label: suite_entry(paper, row, dim if row.scales else None) for label, row in TABLES[paper].items()
+    }
 
 
-def _entry(paper: str, row: Row, dim: int | None) -> SuiteEntry:
+def suite_entry(paper: str, row: Row, dim: int | None) -> SuiteEntry:
     problem, tolerance = row.problem(dim), row.tolerance or _TOLERANCES[paper]
     f_min = _f_min(problem)
     scale = abs(f_min) if paper == "maga" and f_min != 0 else 1

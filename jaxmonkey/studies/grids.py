@@ -251,4 +251,4 @@ def _target(own: Settings, problem: Problem) -> Any:
         raise ValueError(
             f"tolerance 'paper' needs problems named like 'maga/f3', got {problem.name!r}. Give it a number."
         )
-    return suites._entry(paper, _row(problem.name), problem.dim).target
+    return suites.suite_entry(paper, _row(problem.name), problem.dim).target
