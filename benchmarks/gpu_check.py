@@ -1,4 +1,4 @@
-"""Compile every method for an A100 with XLA's GPU compiler, on a machine that has no GPU. `make gpu-check` runs it.
+"""Compile every method for an A100 with XLA's GPU compiler, without a GPU. `make gpu-check` runs it.
 
 It shows that a method compiles, what an iteration launches and how much memory it needs. It times nothing.
 """
@@ -77,7 +77,7 @@ def census(text):
             total[0] += bool(LAUNCH.search(line))
             if body := re.search(r" while\(.*body=%([\w.-]+)", line):
                 known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-                total += int(known[1]) * count(body[1]) if known else count(body[1]) + (0, 1, 0)
+                total += int(known[1]) * count(body[1]) if known else count(body[1]) + np.array((0, 1, 0))
             elif " conditional(" in line:
                 branches = re.findall(r"%([\w.-]+)", line[line.index("_computation") :].split("metadata")[0])
                 total += sum(count(branch) for branch in branches if branch in bodies) + np.array((0, 0, 1))

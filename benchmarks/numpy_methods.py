@@ -5,7 +5,9 @@ They share no code with the library. `fun` takes points as rows, and the box is 
 
 import numpy as np
 
-L9 = np.array([list(row) for row in "0000 0111 0222 1012 1120 1201 2021 2102 2210".split()], int)
+L9 = np.array(
+    [list(row) for row in ["0000", "0111", "0222", "1012", "1120", "1201", "2021", "2102", "2210"]], int
+)
 
 
 class FinishedError(Exception):

@@ -1,4 +1,4 @@
-"""How time and memory grow with dimensions, runs and cores, and how long a start takes. `make bench` runs it."""
+"""Time and memory against dimensions, runs and cores, and the time to start. `make bench` runs it."""
 
 import json
 import os

@@ -157,7 +157,7 @@ def main(names, dims, out, single):
                     flush=True,
                 )
     # Only now, so that this process does not hold an accelerator's memory while the others need it.
-    machine = f"{jax.devices()[0].device_kind}, {cores()} cores, {platform.machine()}, JAX {jax.__version__}, float64"
+    machine = f"{jax.devices()[0].device_kind}, {cores()} cores, {platform.machine()}, JAX {jax.__version__}"
     report = f"{machine}\n\n{tables(results, dims)}\n"
     (out / "speed.md").write_text(report)
     plot(results, dims, out / "speed.png")

@@ -1,4 +1,4 @@
-"""Fit the four rates of a predator-prey model to noisy observations: a global search, then a gradient polish."""
+"""Fit a predator-prey model's rates to noisy data: a global search, then a gradient polish."""
 
 import jax
 import jax.numpy as jnp

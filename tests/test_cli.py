@@ -31,8 +31,8 @@ def run(capfd, monkeypatch, tmp_path):
 
 def test_json_is_alone_on_standard_output(run, tmp_path):
     status, out, _ = run(
-        "run --problem model.py:loss --dim 2 --bounds -5 5 --method DE --set Weight=0.6 --set population_size=3e1 "
-        "--runs 2 --target 1e-6 --json --progress --plot plots/a.png"
+        "run --problem model.py:loss --dim 2 --bounds -5 5 --method DE --set Weight=0.6 "
+        "--set population_size=3e1 --runs 2 --target 1e-6 --json --progress --plot plots/a.png"
     )
     report = json.loads(out)
     assert status == 0

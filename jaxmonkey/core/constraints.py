@@ -37,7 +37,7 @@ class Constraint:
         arrays = [xp.ravel(xp.asarray(part)) for part in parts]
         if not arrays or any(array.dtype.kind not in "iuf" for array in arrays):
             raise TypeError(
-                f"{self.name} must return real numbers, such as 0.5 - x[0] for x[0] >= 0.5; got {output!r:.80}."
+                f"{self.name} must return real numbers, such as 1 - x[0] for x[0] >= 1; got {output!r:.80}."
             )
         values = xp.concatenate(arrays)
         if self.lower.size not in (1, values.size):
@@ -48,7 +48,7 @@ class Constraint:
         excess = xp.concatenate([values[capped] - upper[capped], lower[floored] - values[floored]])
         errors = (values[equal] - upper[equal]) / np.maximum(1, abs(upper[equal]))
         if self.function.on_host and errors.size != self.equalities:
-            errors = np.linalg.norm(errors, keepdims=True)  # only the bounds tell a host function's size
+            errors = np.array([np.linalg.norm(errors)])  # only the bounds tell a host function's size
         return xp.concatenate([xp.maximum(excess, 0).sum(keepdims=True), errors])
 
 
@@ -61,6 +61,7 @@ def as_constraints(constraints: Any) -> list[Constraint]:
 
 def _as_constraint(name: str, item: Any) -> Constraint:
     args: tuple | None = ()
+    upper: Any
     if isinstance(item, dict) and {"type", "fun"} <= item.keys():
         kind = known_name(f"type of {name}", item["type"], ["eq", "ineq"])
         fun, lower, upper, args = item["fun"], 0, 0 if kind == "eq" else np.inf, tuple(item.get("args", ()))

@@ -218,7 +218,7 @@ class Evaluator:
         return self.space.clip(herd.x) if self.execution.layout == "compact" else herd.x
 
     def either(self, flag: Array, this: Callable[[], Array], that: Callable[[], Array]) -> Any:
-        """What an operator returns when it has two ways. The compact layout computes only the one it takes."""
+        """What an operator with two ways returns. The compact layout computes only the one it takes."""
         clip = self.space.clip
         if self.execution.layout == "compact":  # clipping within the branches saves a pass
             return Clipped(lax.cond(flag, lambda: clip(this()), lambda: clip(that())))

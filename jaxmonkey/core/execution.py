@@ -92,6 +92,6 @@ def select(flag: Array, new: T, old: T) -> T:
 
 
 def restore_idle(active: Array, new: T, old: T) -> T:
-    """`select`, for code that `any_run(active)` guards: a run that is alone there is active, so it is free."""
+    """`select`, for code that `any_run(active)` guards: a run alone there is active, so it is free."""
     leaves, treedef = jax.tree.flatten(new)
-    return treedef.unflatten(_new_if_alone(active, leaves, jax.tree.leaves(old))) if leaves else new
+    return jax.tree.unflatten(treedef, _new_if_alone(active, leaves, jax.tree.leaves(old))) if leaves else new

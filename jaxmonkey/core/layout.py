@@ -51,7 +51,8 @@ class Layout:
                 and not jnp.issubdtype(leaf.dtype, jnp.integer)
             ):
                 raise ValueError(
-                    f"like{jax.tree_util.keystr(path)} holds {leaf.dtype}, which cannot be searched. Pass it through args instead."
+                    f"like{jax.tree_util.keystr(path)} holds {leaf.dtype}, which cannot be searched. "
+                    "Pass it through args instead."
                 )
         leaves, treedef = jax.tree.flatten(like)
         return cls(treedef, tuple(np.shape(leaf) if _is_variable(leaf) else Fixed(leaf) for leaf in leaves))
@@ -97,6 +98,7 @@ class Layout:
     def _pair(self, name: str, prefix: Any, indices: Any) -> list[tuple[Any, Any]]:
         # A tuple of numbers is one number per leaf where the point has a tuple there, else an array.
         for is_leaf in (None, is_number_list):
+            treedef: Any
             values, treedef = jax.tree.flatten(prefix, is_leaf=is_leaf)
             try:
                 return list(zip(values, treedef.flatten_up_to(indices), strict=True))

@@ -14,7 +14,7 @@ from jaxmonkey.core.random import Stream
 
 
 def setting(default: Any, check: Callable[[str, Any], Any], traced: bool = False) -> Any:
-    """A field whose value passes through `check(name, value)`. Only a traced one can change without compiling."""
+    """A field that passes through `check(name, value)`. A traced one can change without compiling."""
 
     def checked(name: str, value: Any) -> Any:
         return None if value is None and default is None else check(name, value)

@@ -42,7 +42,7 @@ class Stream:
     def uniform(self, shape: Shape = (), low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
         """Uniform on [low, high), with 31 random bits (24 in float32)."""
         unit = self._unit(self._words(shape)[0], 32)
-        return (low + (high - low) * unit).astype(self.dtype)  # type: ignore[operator]
+        return jnp.asarray(low + (high - low) * unit, self.dtype)  # type: ignore[operator]
 
     def uniforms(self, count: int, shape: Shape = ()) -> tuple[Array, ...]:
         """Two or three independent uniforms on [0, 1) for the price of one. Three have 21 bits each."""

@@ -74,12 +74,12 @@ class Result:
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
             return f"Result(fun={self.fun!r}, ...)"
-        fun, best = np.asarray(self.fun), self.best()
+        fun, best = np.asarray(self.fun, float), self.best()
         lines = {"fun": f"{float(best.fun):.10g}", "x": _brief(best.x), "nfev": f"{int(best.nfev):,}"}
         if fun.ndim:
             ordered = np.sort(fun.ravel())[:: self._sign]
             lines["fun"] = f"best {best.fun:.10g}, median {np.median(fun):.6g}, worst {ordered[-1]:.6g}"
-            lines["nfev"] = f"median {np.median(np.asarray(self.nfev)):,.0f}"
+            lines["nfev"] = f"median {np.median(np.asarray(self.nfev, float)):,.0f}"
             lines["success"] = f"{np.asarray(self.success).sum()} of {fun.size} runs"
             tally = collections.Counter(self.message.ravel())
             lines["message"] = "  ".join(f"{text} ({runs})" for text, runs in tally.most_common())

@@ -26,7 +26,7 @@ def orthogonal_children(first: Array, second: Array, rng: Stream) -> Array:
 
 
 def inverted_order(dim: int, rng: Stream, ends_stay: bool = False) -> Array:
-    """The coordinates with a random segment reversed (MAGA's eq. 7). Ends can stay from five coordinates on."""
+    """The coordinates with a random segment reversed (MAGA's eq. 7). Ends can stay if n >= 5."""
     k = jnp.arange(dim, dtype=jnp.int32)
     if dim == 1:
         return k

@@ -41,7 +41,7 @@ class MAGA(Method):
     learning_mutation_rate:  sPm.
     learning_generations:    sGen; 0 turns self-learning off.
     learning_draw:           one factor per "agent" in eq. 17, as reproduces the paper, or per "coordinate".
-    inversion_ends:          the first and last coordinates "move", as reproduces the paper, or "stay" (eq. 7).
+    inversion_ends:          the first and last coordinates "move", as reproduces the paper, or "stay".
     mutation_scale:          the deviation at t = 1. By default 1, or a tenth of the width if that is less.
     """
 

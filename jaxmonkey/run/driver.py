@@ -1,4 +1,4 @@
-"""Advances batches of runs in short slices on a pool of threads, leaving the main thread free to stop them."""
+"""Advances batches of runs in short slices on a pool of threads, so that the main thread can stop them."""
 
 import collections
 import dataclasses

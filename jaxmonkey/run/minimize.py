@@ -1,7 +1,6 @@
 """The one-call interface."""
 
 import contextlib
-import dataclasses
 import functools
 import inspect
 import os

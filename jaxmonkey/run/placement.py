@@ -43,7 +43,7 @@ class Plan:
 
 
 def point_size(task: Task) -> int:
-    """The work of one evaluation, in coordinates. An objective with large arrays is like a large dimension."""
+    """The work of one evaluation, in coordinates. Large arrays in an objective act like a large dimension."""
     return max(task.space.dim, task.objective.size // 4)
 
 

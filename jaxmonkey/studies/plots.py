@@ -13,6 +13,8 @@ from jaxmonkey.core.wrappers import marked
 from jaxmonkey.studies import canvas, statistics, tables
 from jaxmonkey.studies.outcomes import Outcome, Study
 
+__all__ = ["boxes", "convergence", "landscape", "profiles", "scaling"]
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 

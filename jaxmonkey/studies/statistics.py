@@ -9,6 +9,20 @@ from numpy.typing import ArrayLike
 
 from jaxmonkey.studies.outcomes import Outcome
 
+__all__ = [
+    "Comparison",
+    "PowerLaw",
+    "Summary",
+    "acceleration_rate",
+    "expected_running_time",
+    "mann_whitney",
+    "performance_index",
+    "performance_profile",
+    "power_law",
+    "standings",
+    "summary",
+]
+
 
 class Summary(NamedTuple):
     """Of a cell's runs. The first five describe their values. Without a target, the last two are NaN."""

@@ -11,6 +11,8 @@ from jaxmonkey.studies import statistics
 from jaxmonkey.studies.outcomes import Outcome, Study
 from jaxmonkey.studies.table import Table, number
 
+__all__ = ["acceleration", "comparison", "ranking", "scaling", "summary"]
+
 
 def standard(study: Study) -> list[Table]:
     """Those of the tables below that have something to say about this study."""

@@ -48,7 +48,9 @@ def test_three_cuts_make_four_factors():
     ("dim", "orders"), [(1, {"0"}), (2, {"10"}), (3, {"102", "021", "210"}), (5, {"02134", "01324", "03214"})]
 )
 def test_inversion_reverses_one_segment(dim, orders):
-    drawn = jax.jit(jax.vmap(lambda i: genetic.inverted_order(dim, RNG.fold(i), ends_stay=True)))(np.arange(50))
+    drawn = jax.jit(jax.vmap(lambda i: genetic.inverted_order(dim, RNG.fold(i), ends_stay=True)))(
+        np.arange(50)
+    )
     assert {"".join(map(str, order)) for order in drawn.tolist()} == orders
 
 
