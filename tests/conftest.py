@@ -3,6 +3,7 @@ import os
 
 # These tests spend their time compiling, and unoptimised code computes the same values.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would starve the other test workers
 
 import jax
 import pytest

@@ -1,6 +1,7 @@
 """Advances batches of runs in short slices on a pool of threads, so that the main thread can stop them."""
 
 import collections
+import contextlib
 import dataclasses
 import math
 import time
@@ -15,6 +16,7 @@ from jaxmonkey.core import count, engine
 from jaxmonkey.core.engine import State, Task
 from jaxmonkey.core.hosted import Binding
 from jaxmonkey.core.tally import Status, Tally
+from jaxmonkey.run import blas
 from jaxmonkey.run.batch import programs
 from jaxmonkey.run.placement import Plan
 
@@ -72,6 +74,9 @@ class Driver:
         resting: list[Batch] = []
         busy: dict[Future, Batch] = {}
         pool = ThreadPoolExecutor(self.plan.threads, thread_name_prefix="jaxmonkey")
+        limits = contextlib.ExitStack()
+        if self.plan.threads > 1:
+            limits.enter_context(blas.single_threaded())
         try:
             while self.stopped is None and (unopened or ready or busy):
                 while len(busy) < self.plan.threads and (unopened or ready):
@@ -94,7 +99,8 @@ class Driver:
         finally:
             for binding in self.bindings:
                 binding.deadline = -math.inf
-            pool.shutdown()
+            with limits:
+                pool.shutdown()
 
     def _compile(self) -> None:
         """Compile before the clock starts, on runs that evaluate nothing."""

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxmonkey as jm
 from jaxmonkey.core import count
-from jaxmonkey.run import placement
+from jaxmonkey.run import blas, placement
 
 BOX = jm.Box(-1, 1, shape=3)
 DE = jm.DE(population_size=20)
@@ -268,3 +269,16 @@ def test_only_true_stops_the_work_and_an_abstract_result_prints():
 def test_a_noisy_search_that_is_stopped_early_has_a_recent_answer():
     fun = jm.host(jm.noisy(lambda x, key: sphere(x) + 1e-6 * np.random.default_rng(key).normal()))
     assert solve(fun, max_evals=1e9, callback=lambda result: result.nfev > 1200).fun < 1e-3
+
+
+def test_overlapping_calls_give_blas_its_threads_back():
+    def threads():
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        first, second = blas.single_threaded(), blas.single_threaded()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert threads() == {1}
+        assert threads() == {2}

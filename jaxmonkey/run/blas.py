@@ -1,0 +1,34 @@
+"""Keeps LAPACK to one thread while runs fill the cores: its idle threads spin, and starve the other runs."""
+
+import contextlib
+import functools
+import sys
+import threading
+from collections.abc import Iterator
+
+from threadpoolctl import ThreadpoolController
+
+_lock, _limit, _holders = threading.Lock(), contextlib.ExitStack(), set[object]()
+
+
+@contextlib.contextmanager
+def single_threaded() -> Iterator[None]:
+    """The old setting returns when the last of any overlapping calls ends."""
+    holder = object()
+    with _lock:
+        if not _holders:
+            _limit.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"))
+        _holders.add(holder)
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders.remove(holder)
+            if not _holders:
+                _limit.close()
+
+
+@functools.cache
+def _libraries(lapack_is_loaded: bool) -> ThreadpoolController:
+    """Finding them takes milliseconds. JAX loads SciPy's when it first compiles a call to it."""
+    return ThreadpoolController()
