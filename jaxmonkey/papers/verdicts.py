@@ -14,15 +14,16 @@ def by_factor(ours: float, published: float, factor: float) -> str:
 
 
 def on_value(ours: float, published: str, f_min: float, negligible: float) -> str:
-    floor = max(negligible, figures.rounding(published))
-    own, theirs = (max(value - f_min, floor) for value in (ours, figures.value(published)))
+    printed, rounding = figures.value(published), figures.rounding(published)
+    nearest = min(max(printed - rounding, ours), printed + rounding)  # of the values that print so
+    own, theirs = (max(value - f_min, negligible) for value in (ours, nearest))
     return by_factor(own, theirs, ERROR_FACTOR)
 
 
 def value_rule(statistic: str, negligible: float) -> str:
     return (
         f"Verdict: the {statistic}s agree if their distances from the minimum are within a factor of "
-        f"{ERROR_FACTOR}. Distances under {negligible:g}, or within the paper's rounding, are equal."
+        f"{ERROR_FACTOR}, allowing for the paper's rounding. Distances under {negligible:g} are equal."
     )
 
 

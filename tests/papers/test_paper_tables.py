@@ -122,8 +122,9 @@ def test_cells_have_the_papers_settings(planned):
         (0.04, "0.0103", 0, "worse"),
         (0.003, "0.0103", 0, "better"),
         (1e-20, "1.4e-36", 0, "agrees"),  # both are negligible
-        (1e-4, "0.0000", 0, "agrees"),  # four decimals say no more
-        (1e-4, "0", 0, "worse"),
+        (3e-5, "1e-3", 0, "better"),
+        (9e-5, "0.0000", 0, "agrees"),  # four decimals say no more
+        (9e-5, "0", 0, "worse"),
         (-12000, "-12569.1378", -12569.4866, "worse"),
         (-959.6406, "-959.641", -959.6407, "agrees"),  # rounded to below the minimum
         (math.nan, "1", 0, "worse"),
