@@ -128,18 +128,16 @@ def index_table(lines: Sequence[Line]) -> list[Table]:
     cases = list(complete_cases(lines, NAMES).values())
     if not cases:
         return []
-    ours = [
-        [(s.success_rate, s.mean_evaluations, s.deviation) for s in (x.ours for x in case)] for case in cases
-    ]
-    names = "successes", "evaluations", "deviation"
-    paper = np.array([[[_published(x, name) for name in names] for x in case] for case in cases]) / (
-        100,
-        1,
-        1,
+    names = "success_rate", "mean_evaluations", "deviation"
+    rate, evaluations, deviation = ([[getattr(x.ours, n) for x in case] for case in cases] for n in names)
+    percent, paper_evaluations, paper_deviation = (
+        np.array([[_published(line, column) for line in case] for case in cases])
+        for column in ("successes", "evaluations", "deviation")
     )
     rows = []
     for name, weights in WEIGHTS.items():
-        theirs, own = (statistics.performance_index(*np.moveaxis(a, 2, 0), weights) for a in (paper, ours))
+        own = statistics.performance_index(rate, evaluations, deviation, weights)
+        theirs = statistics.performance_index(percent / 100, paper_evaluations, paper_deviation, weights)
         places = [int((index > index[0]).sum()) + 1 for index in (own, theirs)]
         rows.append([name, *np.ravel([theirs, own], order="F"), verdicts.by_factor(places[0], places[1], 1)])
     columns = [column for name in NAMES for column in (f"paper {name}", name)]
