@@ -1,5 +1,8 @@
+import gc
 import importlib
 import os
+import signal
+from pathlib import Path
 
 # These tests spend their time compiling, and unoptimised code computes the same values.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -11,6 +14,7 @@ import pytest
 import jaxmonkey as jm
 
 jax.config.update("jax_enable_x64", True)
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with Ctrl-C ignored
 
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -39,6 +43,16 @@ def pytest_generate_tests(metafunc):
     # One worker takes all of a method's tests, so that they share compiled programs.
     cases = [pytest.param(cls(), id=name, marks=pytest.mark.xdist_group(name)) for name, cls in named.items()]
     metafunc.parametrize("method", cases, scope="module")
+
+
+@pytest.fixture(autouse=True)
+def _free_old_programs():
+    """Each program takes hundreds of memory maps, and XLA aborts when Linux's 65,530 are used up."""
+    before, maps = len(_compilations), Path("/proc/self/maps")
+    yield
+    if len(_compilations) > before and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -41,9 +41,9 @@ class MA(Method):
 
     population_size:      M.
     climb_steps:          Nc, the most steps of one climb.
-    step_length:          a; or an optax schedule of the climb steps made so far. By default it falls from
-                          a hundredth of the box's width to a millionth over the budget.
-    eyesight:             b; by default a twentieth of the box's width.
+    step_length:          a; or an optax schedule of the climb steps made so far. By default a step is
+                          a tenth of the box's width long at first, and falls 100,000-fold over the budget.
+    eyesight:             b; by default it falls from a quarter of the width, a hundredfold.
     somersault_interval:  [c, d].
     pivot:                "barycentre" as in the text, "others" (Remark 5), or "origin", which the paper's
                           results need.
@@ -86,7 +86,7 @@ class MA(Method):
     def step(self, search: Evaluator, troop: Troop, rng: Stream) -> tuple[Evaluator, Troop]:
         """One cycle (Figure 4)."""
         first_climb, watching, second_climb, leaping = rng.split(4)
-        eyesight = search.space.width / 20 if self.eyesight is None else self.eyesight
+        eyesight = search.space.width / 4 * 1e-2**search.progress if self.eyesight is None else self.eyesight
         search, troop = self.climb(search, troop, first_climb)
         search, monkeys = watch_jump(search, troop.monkeys, eyesight, self.tries, watching)
         search, troop = self.climb(search.recorded(), troop._replace(monkeys=monkeys), second_climb)
@@ -150,7 +150,7 @@ class MA(Method):
 
     def length(self, search: Evaluator, steps: Array) -> Array:
         if self.step_length is None:
-            return search.space.width * 1e-2 * 1e-4**search.progress
+            return search.space.width / (10 * search.space.dim**0.5) * 1e-5 ** (search.progress**2)
         if callable(self.step_length):
             return jnp.asarray(self.step_length(steps), search.space.dtype)
         return self.step_length

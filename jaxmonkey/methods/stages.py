@@ -35,7 +35,7 @@ def within(search: Evaluator, begin: Any, end: Any = None) -> Evaluator:
     if end is None:
         return replace(search, stage=Stage(outer.begin + jnp.minimum(begin, 0.999) * span, outer.end))
     stage = Stage(outer.begin + jnp.minimum(begin, end * 0.999) * span, outer.begin + end * span)
-    last = jnp.ceil(stage.end * count.value(search.limits.max_evals, search.space.dtype))
+    last = jnp.round(stage.end * count.value(search.limits.max_evals, search.space.dtype))
     allowance = search.tally.spent + jnp.clip(last - search.nfev, 0, count.BASE).astype(jnp.int32)
     return replace(search, stage=stage, allowance=jnp.minimum(search.allowance, allowance))
 

@@ -27,7 +27,8 @@ class Widen(Method):
 
     method:    a name or a method. It starts again, from the best point, in each wider box.
     first_box: where to start; by default a tenth of the bounds, around `x0` or a random point.
-    interval:  evaluations between looks at the best point; by default 100 per dimension, plus 100.
+    interval:  evaluations between looks at the best point; by default 100 (n + 1), or a twentieth of
+               the budget if that is less.
     margin:    the best point presses on a side when it is within this share of the width.
     growth:    such a side moves out by this many widths.
     """
@@ -59,9 +60,12 @@ class Widen(Method):
         space, x = search.space, search.best.x
         # A side of no width, which only a first box can have, moves out as a narrow one would.
         width = jnp.where(window.upper > window.lower, window.upper - window.lower, space.width / 1000)
-        low = (x <= window.lower + self.margin * width) & (window.lower > space.lower)
-        high = (x >= window.upper - self.margin * width) & (window.upper < space.upper)
-        interval = 100 * (space.dim + 1) if self.interval is None else self.interval
+        lost = search.best.score == jnp.inf  # nothing valid has been seen, so every side moves
+        low = (lost | (x <= window.lower + self.margin * width)) & (window.lower > space.lower)
+        high = (lost | (x >= window.upper - self.margin * width)) & (window.upper < space.upper)
+        interval = (
+            jnp.minimum(100 * (space.dim + 1), search.budget / 20) if self.interval is None else self.interval
+        )
         looks = (window.waited >= interval) | (search.tally.idle > 0)
 
         def widen(search: Evaluator, window: Window) -> tuple[Evaluator, Window]:
