@@ -12,6 +12,7 @@ import jax
 import pytest
 
 import jaxmonkey as jm
+from examples.own_method import Hiker
 
 jax.config.update("jax_enable_x64", True)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with Ctrl-C ignored
@@ -36,7 +37,7 @@ def pytest_addoption(parser):
 def pytest_generate_tests(metafunc):
     if "method" not in metafunc.fixturenames:
         return
-    named = dict(jm.METHODS)
+    named = {**jm.METHODS, "example": Hiker}
     if references := metafunc.config.getoption("method"):
         pairs = [reference.split(":") for reference in references]
         named = {name: getattr(importlib.import_module(module), name) for module, name in pairs}

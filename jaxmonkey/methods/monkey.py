@@ -54,9 +54,7 @@ def watch_jump(
     if tries == 1:
         return search.move(troop, lambda i, x: look(0, i, x), accept=operator.le)
     everyone = jnp.ones(troop.size, bool)
-    return until_found(
-        search, troop, everyone, tries, look, operator.le, lambda new, old: new.score < old.score
-    )
+    return until_found(search, troop, everyone, tries, look, operator.le, _moved)
 
 
 def somersault(
@@ -95,9 +93,11 @@ def somersault(
     if not search.constrained:
         return search.move(troop, lambda i, x: leap(0, i, x), accept=allowed)
     everyone = jnp.ones(troop.size, bool)
-    return until_found(
-        search, troop, everyone, tries, leap, allowed, lambda new, old: (new.x != old.x).any(1)
-    )
+    return until_found(search, troop, everyone, tries, leap, allowed, _moved)
+
+
+def _moved(new: Population, old: Population) -> Array:
+    return (new.x != old.x).any(axis=1)
 
 
 def _intersection(lows: Array, highs: Array) -> tuple[Array, Array]:

@@ -58,6 +58,13 @@ def test_a_watch_jump_lands_on_a_better_point_in_sight():
     assert 33 <= after.tally.spent < 50  # the monkey at the optimum uses all its tries
 
 
+def test_a_watch_jump_ends_at_the_first_point_that_ties():
+    search, rng = evaluator(lambda x: 0 * x.sum(), [(-10, 10)] * 2)
+    after, new = jax.jit(lambda: monkey.watch_jump(search, jm.Population(X, np.zeros(3)), 0.5, 30, rng))()
+    assert (new.x != X).all()
+    assert after.tally.spent == 3
+
+
 @pytest.mark.parametrize(
     ("pivot", "form", "landing"),
     [
