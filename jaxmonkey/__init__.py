@@ -1,6 +1,6 @@
 """Global optimisation on JAX: batched runs, thousands of dimensions, five papers reproduced."""
 
-from jaxmonkey import problems
+from jaxmonkey import papers, problems, studies
 from jaxmonkey._version import __version__
 from jaxmonkey.core.box import Box
 from jaxmonkey.core.evaluator import Evaluator
@@ -80,6 +80,8 @@ __all__ = [
     "maximize",
     "minimize",
     "noisy",
+    "papers",
     "problems",
+    "studies",
     "study",
 ]

@@ -50,5 +50,5 @@ def raise_failures(study: studies.Study) -> None:
 
 def _listing(cells: Sequence[studies.Cell]) -> studies.Table:
     names = "runs", "seed", "max_evals", "max_iters", "target"
-    rows = [[*cell.place, *(getattr(cell, name) for name in names)] for cell in cells]
+    rows = [[*cell._place, *(getattr(cell, name) for name in names)] for cell in cells]
     return studies.Table("Cells", ["method", "problem", "n", *names], rows, f"{len(cells):,} cells.", 10)

@@ -61,6 +61,7 @@ def as_constraints(constraints: Any) -> list[Constraint]:
 
 def _as_constraint(name: str, item: Any) -> Constraint:
     args: tuple | None = ()
+    lower: Any
     upper: Any
     if isinstance(item, dict) and {"type", "fun"} <= item.keys():
         kind = known_name(f"type of {name}", item["type"], ["eq", "ineq"])

@@ -56,9 +56,9 @@ def reproduce(
     plans = [plan(one, quick, count, _tag(paper, one)) for one in experiments]
     cells = [cell for lines in plans for _, cell in lines]
     study = studies.run(cells, out, title=PAPERS[paper].TITLE, progress=progress, devices=devices)
-    outcomes, tables = {outcome.place: outcome for outcome in study}, []
+    outcomes, tables = {outcome._place: outcome for outcome in study}, []
     for experiment, planned in zip(experiments, plans, strict=True):
-        if lines := [Line(row, outcomes[cell.place]) for row, cell in planned if cell.place in outcomes]:
+        if lines := [Line(row, outcomes[cell._place]) for row, cell in planned if cell._place in outcomes]:
             tables += [made for make in experiment.tables.values() for made in make(lines)]
     if len((totals := tally(tables)).rows) > 1:
         tables.append(totals)

@@ -51,7 +51,7 @@ class Cell:
             )
         method = as_method(self.method)
         seed_words(self.seed)
-        self.solver()  # checks the limits, the box and x0
+        self._solver()  # checks the limits, the box and x0
         unlimited = self.max_evals is None and self.max_iters is None
         checked = {
             "method": method,
@@ -66,17 +66,17 @@ class Cell:
             object.__setattr__(self, name, value)
 
     @property
-    def place(self) -> tuple[str, str, int]:
+    def _place(self) -> tuple[str, str, int]:
         """Where the cell stands in its study: the two labels and the dimension."""
         return self.method_label, self.problem_label, self.problem.dim
 
     @property
-    def options(self) -> dict[str, Any]:
+    def _options(self) -> dict[str, Any]:
         """The keywords for `minimize`."""
         names = "method", "runs", "seed", "max_evals", "max_iters", "target", "args", "x0"
         return {name: getattr(self, name) for name in names}
 
-    def solver(self) -> Solver:
+    def _solver(self) -> Solver:
         limits = {"max_evals": self.max_evals, "max_iters": self.max_iters, "target": self.target}
         return Solver(self.problem, method=self.method, x0=self.x0, **limits)
 
@@ -85,7 +85,7 @@ class Identity:
     """All that decides a cell's results, as plain data. Finding it traces the objective, and may raise."""
 
     def __init__(self, cell: Cell) -> None:
-        solver = cell.solver()
+        solver = cell._solver()
         task = solver._task(cell.args)
         functions, space = task.objective.functions, task.space
         code = [_code(*pair) for pair in zip(functions, solver._functions, strict=True)]

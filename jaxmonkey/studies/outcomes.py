@@ -26,7 +26,7 @@ class Outcome:
     seconds: float = dataclasses.field(repr=False)  # for all its runs, while other cells compiled
 
     @property
-    def place(self) -> Place:
+    def _place(self) -> Place:
         return self.method, self.problem, self.dim
 
     @property
@@ -58,7 +58,7 @@ class Study:
         object.__setattr__(self, "methods", list(dict.fromkeys(labels)))
 
     @classmethod
-    def of(
+    def _of(
         cls, outcomes: Mapping[Place, "Outcome | None"], failures: Mapping[Place, str], title: str
     ) -> "Study":
         """The methods keep their order, whichever cells failed. One that finished none is left out."""
@@ -76,7 +76,7 @@ class Study:
         """`study[method, problem, dim]`, by label. `dim` may be left out where there is only one."""
         if not isinstance(place, tuple) or len(place) not in (2, 3):
             raise TypeError(f"Use study[method, problem] or study[method, problem, dim], got {place!r:.80}.")
-        found = [outcome for outcome in self if outcome.place[: len(place)] == place]
+        found = [outcome for outcome in self if outcome._place[: len(place)] == place]
         if len(found) == 1:
             return found[0]
         if found:
@@ -91,14 +91,14 @@ class Study:
     def problems(self) -> list[str]:
         return list(dict.fromkeys(outcome.problem for outcome in self))
 
-    def cases(self) -> dict[tuple[str, int], dict[str, Outcome]]:
+    def _cases(self) -> dict[tuple[str, int], dict[str, Outcome]]:
         """The outcomes by problem and dimension, and then by method."""
         cases: dict[tuple[str, int], dict[str, Outcome]] = {}
         for outcome in self:
             cases.setdefault((outcome.problem, outcome.dim), {})[outcome.method] = outcome
         return cases
 
-    def series(self) -> dict[tuple[str, str], list[Outcome]]:
+    def _series(self) -> dict[tuple[str, str], list[Outcome]]:
         """The outcomes by method and problem, in rising dimension, where there are several dimensions."""
         series: dict[tuple[str, str], list[Outcome]] = {}
         for outcome in self:
@@ -115,7 +115,7 @@ class Study:
             runs = zip(*(column.tolist() for column in (*each, result.violation, result.status)), strict=True)
             for run, (*values, status) in enumerate(runs):
                 limits = outcome.target, settings["max_evals"], settings["max_iters"]
-                row = *outcome.place, high << 32 | low, run, *values, Status(status).name.lower(), *limits
+                row = *outcome._place, high << 32 | low, run, *values, Status(status).name.lower(), *limits
                 yield dict(zip(COLUMNS, row, strict=True))
 
     def __repr__(self) -> str:

@@ -31,7 +31,7 @@ def convergence(results: Mapping[str, Result] | Study, f_min: float | None = Non
         names = results.methods
         panels = {
             _title(case): ({name: outcome.result for name, outcome in cell.items()}, _f_min(cell))
-            for case, cell in results.cases().items()
+            for case, cell in results._cases().items()
         }
     else:
         names, panels = list(results), {"": (results, f_min)}
@@ -71,7 +71,7 @@ def _between(records: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def scaling(study: Study) -> "Figure":
     """Expected running time against the dimension with its O(n^a) fit; the median error without a target."""
-    series, names = study.series(), study.methods
+    series, names = study._series(), study.methods
     problems = list(dict.fromkeys(problem for _, problem in series))
     if not problems:
         raise ValueError("A scaling plot needs a problem in several dimensions: give the study more dims.")
@@ -137,7 +137,7 @@ def profiles(study: Study) -> "Figure":
 
 def boxes(study: Study) -> "Figure":
     """Box plots of the final errors; of the evaluations where every run reached the target."""
-    cases, names = study.cases(), study.methods
+    cases, names = study._cases(), study.methods
     figure, panes = canvas.panels([_title(case) for case in cases])
     for axes, cell in zip(panes, cases.values(), strict=True):
         if all(one.target is not None and one.result.success.all() for one in cell.values()):

@@ -73,8 +73,8 @@ def write_report(study: Study, out: str | os.PathLike[str], shown: Sequence[Tabl
 
 
 def _figures(study: Study) -> Iterator[tuple[str, int, Any]]:
-    by_case = _pages(study, [list(cell.values()) for cell in study.cases().values()])
-    series = study.series()
+    by_case = _pages(study, [list(cell.values()) for cell in study._cases().values()])
+    series = study._series()
     problems = dict.fromkeys(problem for _, problem in series)
     by_problem = _pages(study, [[one for one in study if one.problem == name] for name in problems])
     compared = len(study.methods) > 1 and len(tables.matrix(study, "success_rate")) > 0

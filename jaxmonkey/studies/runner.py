@@ -75,7 +75,7 @@ def checked(cells: Iterable[Cell]) -> Sequence[Cell]:
     cells = list(cells)
     if not cells or not all(isinstance(cell, Cell) for cell in cells):
         raise ValueError(f"cells must be a list of one Cell or more, got {cells!r:.80}.")
-    place, times = collections.Counter(cell.place for cell in cells).most_common(1)[0]
+    place, times = collections.Counter(cell._place for cell in cells).most_common(1)[0]
     if times > 1:
         raise ValueError(f"The study has {describe(place)} {times} times. Give each its own label.")
     schedule.check_size(len(cells), sum(c.runs for c in cells), sum(c.runs * c.problem.dim for c in cells))
@@ -106,7 +106,7 @@ class _Work:
             return True
         cell, began = job.cell, time.monotonic()
         try:
-            result = plain(minimize(cell.problem, **cell.options, progress=False, devices=self.devices))
+            result = plain(minimize(cell.problem, **cell._options, progress=False, devices=self.devices))
         except Exception as error:
             self._fail(cell, error)
             return False
@@ -114,7 +114,7 @@ class _Work:
             raise KeyboardInterrupt
         made_with = versions() | {"device": self.devices[0].device_kind}
         seconds = time.monotonic() - began
-        outcome = Outcome(*cell.place, _f_min(cell), result, job.identity.settings, made_with, seconds)
+        outcome = Outcome(*cell._place, _f_min(cell), result, job.identity.settings, made_with, seconds)
         if self.store is not None:
             self.store.save(job.identity.key, outcome)
         self.done[job.identity.key] = outcome
@@ -133,28 +133,28 @@ class _Work:
         return key in self.done
 
     def _fail(self, cell: Cell, error: Exception) -> None:
-        self.failures[cell.place] = f"{type(error).__name__}: {error}"
+        self.failures[cell._place] = f"{type(error).__name__}: {error}"
 
     def progress(self) -> tuple[float, str]:
         """The share that is done. A cell weighs its runs times its dimension, plus some for compiling."""
         ended = np.array(
-            [job.identity.key in self.done or job.cell.place in self.failures for job in self.jobs]
+            [job.identity.key in self.done or job.cell._place in self.failures for job in self.jobs]
         )
         costs = np.array([10_000 + job.cell.runs * job.cell.problem.dim for job in self.jobs])
         share = costs[ended].sum() / costs.sum() if self.jobs else 1
         return float(share), f"{ended.sum()} of {len(self.jobs)} cells"
 
     def study(self) -> Study:
-        outcomes: dict[Place, Outcome | None] = dict.fromkeys(cell.place for cell in self.cells)
+        outcomes: dict[Place, Outcome | None] = dict.fromkeys(cell._place for cell in self.cells)
         for cell, identity in self.jobs:
             if identity.key in self.done:
-                outcomes[cell.place] = dataclasses.replace(self.done[identity.key], **_labels(cell))
-        return Study.of(outcomes, self.failures, self.title)
+                outcomes[cell._place] = dataclasses.replace(self.done[identity.key], **_labels(cell))
+        return Study._of(outcomes, self.failures, self.title)
 
     def write_index(self) -> None:
-        keys = {cell.place: identity.key for cell, identity in self.jobs}
+        keys = {cell._place: identity.key for cell, identity in self.jobs}
         entries = (
-            _labels(cell) | {"key": keys.get(cell.place), "error": self.failures.get(cell.place)}
+            _labels(cell) | {"key": keys.get(cell._place), "error": self.failures.get(cell._place)}
             for cell in self.cells
         )
         if self.store is not None:
@@ -163,7 +163,7 @@ class _Work:
 
 def _labels(cell: Cell) -> dict[str, Any]:
     """What the user may change without running a cell again."""
-    return dict(zip(("method", "problem", "dim", "f_min"), (*cell.place, _f_min(cell)), strict=True))
+    return dict(zip(("method", "problem", "dim", "f_min"), (*cell._place, _f_min(cell)), strict=True))
 
 
 def _f_min(cell: Cell) -> float | None:

@@ -47,7 +47,7 @@ def check_memory(cells: Iterable[Cell], devices: tuple[Any, ...]) -> None:
     rising = sorted(cells, key=lambda cell: (cell.problem.dim, cell.runs))
     for cell in {jax.tree.structure(cell.method): cell for cell in rising}.values():
         try:
-            solver = cell.solver()
+            solver = cell._solver()
             placement.plan(solver._task(cell.args), "auto", solver._functions, cell.runs, devices, False)
         except placement.TooLarge:
             raise
@@ -66,7 +66,7 @@ def compiled_ahead(jobs: Sequence[Job], devices: tuple[Any, ...]) -> Generator[J
         # Limits are traced, so runs that end at once need the very program of the real ones.
         at_once = {"max_evals": 1, "max_iters": 0, "devices": devices, "progress": False}
         with jax.enable_x64(x64), contextlib.suppress(Exception):  # the real call will report it
-            minimize(job.cell.problem, **job.cell.options | at_once)
+            minimize(job.cell.problem, **job.cell._options | at_once)
 
     pool = ThreadPoolExecutor(min(placement.cores(), MOST_COMPILERS), thread_name_prefix="jaxmonkey-compile")
     try:

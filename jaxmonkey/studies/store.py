@@ -119,7 +119,7 @@ def load(folder: str | os.PathLike[str]) -> Study:
         outcomes[place] = store.read(cell["key"], **labels) if cell["key"] else None
         if outcomes[place] is None:
             failures[place] = cell["error"] or "It has not finished."
-    return Study.of(outcomes, failures, index["title"])
+    return Study._of(outcomes, failures, index["title"])
 
 
 def csv_text(columns: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:

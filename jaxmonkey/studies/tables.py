@@ -113,7 +113,7 @@ def ranking(study: Study) -> Table:
 def scaling(study: Study) -> Table:
     """The O(n^a) fit of the expected running time, for each method and problem in several dimensions."""
     rows = []
-    for (method, problem), outcomes in study.series().items():
+    for (method, problem), outcomes in study._series().items():
         if all(outcome.target is not None for outcome in outcomes):
             times = [statistics.summary(outcome).expected_running_time for outcome in outcomes]
             fit = statistics.power_law([outcome.dim for outcome in outcomes], times)
@@ -131,7 +131,7 @@ def matrix(study: Study, statistic: str) -> np.ndarray:
     statistic, methods = known_name("statistic", statistic, statistics.Summary._fields), study.methods
     rows = [
         [getattr(statistics.summary(cell[name]), statistic) for name in methods]
-        for cell in study.cases().values()
+        for cell in study._cases().values()
         if len(cell) == len(methods) and all(outcome.target is not None for outcome in cell.values())
     ]
     return np.array(rows, float).reshape(len(rows), len(methods))
@@ -141,7 +141,7 @@ def _against(study: Study, reference: str | None) -> tuple[str, list[str], dict[
     methods = study.methods
     if reference not in methods:
         reference = methods[0] if reference is None else known_name("reference", reference, methods)
-    cases = {case: cell for case, cell in study.cases().items() if reference in cell}
+    cases = {case: cell for case, cell in study._cases().items() if reference in cell}
     return str(reference), [name for name in methods if name != reference], cases
 
 

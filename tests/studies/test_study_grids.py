@@ -20,7 +20,7 @@ max_evals = 10000
 
 def test_budgets_grow_with_the_dimension_and_fixed_problems_run_once():
     cells = studies.grid("de", ["sphere", "booth", "smo/f20"], [3, 20], max_evals=5, max_evals_per_dim=100)
-    assert [(*cell.place[1:], cell.max_evals) for cell in cells] == [
+    assert [(*cell._place[1:], cell.max_evals) for cell in cells] == [
         ("sphere", 3, 305),
         ("sphere", 20, 2005),
         ("booth", 2, 205),
@@ -124,7 +124,7 @@ def test_own_code_is_found_beside_the_file(tmp_path):
         "bounds = [[0, 1], [2, 3]]\nargs = [0.5]"
     )
     (cell,) = studies.grid(**study_file.read(tmp_path / "study.toml"))
-    assert cell.place == ("Scatter(reach=2.0)", "reactor", 2)
+    assert cell._place == ("Scatter(reach=2.0)", "reactor", 2)
     assert cell.problem.fun.on_host
     assert cell.args == (0.5,)
 
