@@ -1,11 +1,15 @@
 import gc
 import importlib
+import importlib.metadata
 import os
 import signal
 from pathlib import Path
 
 # These tests spend their time compiling, and unoptimised code computes the same values.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+XLA_FLAGS = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions have only the slower emitters
+    XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would starve the other test workers
 
 import jax
@@ -44,6 +48,14 @@ def pytest_generate_tests(metafunc):
     # One worker takes all of a method's tests, so that they share compiled programs.
     cases = [pytest.param(cls(), id=name, marks=pytest.mark.xdist_group(name)) for name, cls in named.items()]
     metafunc.parametrize("method", cases, scope="module")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`make test` has ten minutes, so it compiles the contract's extra programs for two methods only."""
+    for item in items:
+        if item.get_closest_marker("own_program") and item.callspec.id not in ("maga", "de"):
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

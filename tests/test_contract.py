@@ -204,6 +204,7 @@ def test_new_values_do_not_compile_again(method, compilations):
     assert len(compilations) == before
 
 
+@pytest.mark.own_program
 def test_the_wide_and_compact_executions_agree(method):
     """One is traced by the user and batched, the other runs alone on the driver."""
     limits = {"max_iters": 3, "max_evals": 700}
@@ -213,6 +214,7 @@ def test_the_wide_and_compact_executions_agree(method):
     np.testing.assert_allclose(wide.x[1], compact.x[0], rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.own_program
 def test_a_pytree_with_integers_and_constraints_in_float32(method):
     like = {"w": np.zeros((2, 1), np.float32), "n": np.float32(0)}
     box = jm.Box({"w": -2, "n": 0.5}, {"w": 2, "n": 3.5}, like=like)
@@ -234,6 +236,7 @@ def test_a_pytree_with_integers_and_constraints_in_float32(method):
     np.testing.assert_allclose(result.fun[:2], [0.665, 36.625], atol=0.05)
 
 
+@pytest.mark.own_program
 def test_noise_in_one_dimension_without_x64(method):
     def measured(x, key):
         return sphere(x, 0.3) + 0.1 * jax.random.normal(key)

@@ -37,6 +37,7 @@ def test_example(path, capsys):
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("as_a_new_user")
 @pytest.mark.parametrize("path", named(page for page in PAGES if SAMPLE.search(page.read_text("utf-8"))))
 def test_page(path):
