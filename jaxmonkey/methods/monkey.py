@@ -102,7 +102,15 @@ def _moved(new: Population, old: Population) -> Array:
 
 def _intersection(lows: Array, highs: Array) -> tuple[Array, Array]:
     """Of many intervals, in one reduction: for two, XLA would write out their operands."""
-    far = jnp.array(jnp.inf, lows.dtype)
-    return lax.reduce(
-        (lows, highs), (-far, far), lambda a, b: (jnp.maximum(a[0], b[0]), jnp.minimum(a[1], b[1])), [0]
+    whole = jnp.iinfo(f"int{8 * lows.dtype.itemsize}")
+
+    def in_order(bits: Array) -> Array:  # floats as integers in the same order, whose reduction vectorises
+        return jnp.where(bits < 0, bits ^ whole.max, bits)
+
+    low, high = lax.reduce(
+        tuple(in_order(ends.view(whole.dtype)) for ends in (lows, highs)),
+        tuple(jnp.array([whole.min, whole.max], whole.dtype)),
+        lambda a, b: (jnp.maximum(a[0], b[0]), jnp.minimum(a[1], b[1])),
+        [0],
     )
+    return in_order(low).view(lows.dtype), in_order(high).view(lows.dtype)
