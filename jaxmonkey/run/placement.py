@@ -19,7 +19,7 @@ from jaxmonkey.core.wrappers import Marked
 # Working memory of an iteration, in states: old and new, proposals, and MAGA's nine children an agent.
 WORKING_COPIES = {"wide": 12, "mixed": 6, "compact": 4}
 # A CPU batch whose state is larger than this leaves the cache, and wider batches gain nothing.
-CPU_BATCH_BYTES = 2**22
+CPU_BATCH_BYTES = 2**21
 # Runs advance side by side while their states fit in this, so that stopping early leaves none unstarted.
 SIDE_BY_SIDE_BYTES = 2**29
 ACCELERATOR_BLOCK = 16
