@@ -147,13 +147,19 @@ def _parts(value: Any) -> list[Method]:
 def method_name(method: Method) -> str:
     """Its key in `METHODS` or its class's name, followed by the fields that are not at their defaults."""
     name = next((key for key, cls in METHODS.items() if cls is type(method)), type(method).__name__)
-    values = {field.name: (getattr(method, field.name), field.default) for field in fields(method)}
+    values = {field.name: (getattr(method, field.name), _default(field)) for field in fields(method)}
     changed = [
         f"{field}={_brief(value)}"
         for field, (value, default) in values.items()
         if identity.settings(value) != identity.settings(default)
     ]
     return f"{name}({', '.join(changed)})" if changed else name
+
+
+def _default(field: dataclasses.Field) -> Any:
+    """As a method stores it: the check turns a name such as "de" into that method."""
+    check = field.metadata.get("check")
+    return field.default if check is None else check(field.name, field.default)
 
 
 def _brief(value: Any) -> str:

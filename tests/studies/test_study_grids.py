@@ -134,3 +134,7 @@ def test_own_code_is_found_beside_the_file(tmp_path):
 )
 def test_the_examples_are_valid(path, capsys):
     assert "cells." in listing(path, capsys)
+
+
+def test_a_method_at_its_defaults_is_labelled_by_its_key_alone():
+    assert [cell.method_label for cell in studies.grid(list(jm.METHODS), "sphere", 2)] == list(jm.METHODS)
