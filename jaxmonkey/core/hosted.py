@@ -38,17 +38,20 @@ class HostFunction:
     args: list[Array]
     outputs: int = static()
 
-    def __call__(self, points: Array, keys: Array, live: Array) -> tuple[Array, Array, Array]:
-        """The values of the live points, which of them were evaluated, and whether to halt."""
-        operands = (points, *self.args)
-        reply = jax.ShapeDtypeStruct((len(points), self.outputs + 1), points.dtype)
+    def __call__(self, points: Array, keys: Array, live: Array) -> tuple[Array, Array, Array, Array]:
+        """The values of the live points, which of them were evaluated, whether to halt, and the points.
+
+        XLA may compute a point anew for each use, rounding differently, so the host returns those it saw.
+        """
+        operands, width = (points, *self.args), self.outputs + 1
+        reply = jax.ShapeDtypeStruct((len(points), width + points.shape[1]), points.dtype)
         callback = _Callback(self.outputs, tuple((a.dtype, a.ndim) for a in operands))
         shape = jax.eval_shape(_to_words, reply)
         packed = jax.pure_callback(
             callback, shape, self.handle, live, keys, *map(_to_words, operands), vmap_method="expand_dims"
         )
-        table = lax.bitcast_convert_type(packed, points.dtype)
-        return table[:, :-1], table[:, -1] == _DONE, (table[:, -1] == _HALTED).any()
+        table, seen = jnp.split(lax.bitcast_convert_type(packed, points.dtype), [width], axis=1)
+        return table[:, :-1], table[:, -1] == _DONE, (table[:, -1] == _HALTED).any(), seen
 
 
 class Binding:
@@ -162,7 +165,7 @@ class _Callback:
             if binding.unattended:
                 logging.getLogger("jaxmonkey").exception("A host function raised, and its run has stopped.")
         table[live & (table[:, -1] != _DONE), -1] = _HALTED
-        table = table.reshape(*batch, -1)
+        table = np.hstack([table, points]).reshape(*batch, -1)
         return table[..., None].view(np.uint32) if table.itemsize == 8 else table
 
 

@@ -54,17 +54,16 @@ class Objective:
     def measure(self, space: Space, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
         """The samples, which of them were really evaluated, and whether a host function asks to halt."""
         points = repair(self.constraints, space, space.round(points), live)
-        # Unfused, so that the point that is kept has the very bits that the objective saw.
-        points = jax.lax.optimization_barrier(points)
+        points = jax.lax.optimization_barrier(points)  # else computed again for each use
         violation, halts = jnp.zeros(len(points), space.dtype), []
         for constraint in self.constraints:
-            residuals, live, halt = constraint(points, keys, live)
+            residuals, live, halt, points = constraint(points, keys, live)
             errors = abs(residuals[:, 1:])
             violation += residuals[:, 0] + jnp.where(
                 errors <= equality_tolerance(space.dtype), 0, errors
             ).sum(1)
             halts.append(halt)
-        values, live, halt = self.function(points, keys, live)
+        values, live, halt, points = self.function(points, keys, live)
         values = jnp.where(live, scores.finite_or_worst(self.sign * values[:, 0]), jnp.inf)
         halted = jnp.any(jnp.array([h for h in (*halts, halt) if h is not None])) if self.on_host else None
         if not self.constraints:

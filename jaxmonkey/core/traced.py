@@ -71,11 +71,11 @@ class TracedFunction:
     def at(self, x: Array, key: Array) -> Array:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, x, key, *self.args)[0]
 
-    def __call__(self, points: Array, keys: Array, live: Array) -> tuple[Array, Array, None]:
+    def __call__(self, points: Array, keys: Array, live: Array) -> tuple[Array, Array, None, Array]:
         rows = min(MOST_ROWS, max(1, MOST_ELEMENTS // self.program.size))
         if len(points) > rows:
-            return jax.lax.map(lambda row: self.at(*row), (points, keys), batch_size=rows), live, None
-        return jax.vmap(self.at)(points, keys), live, None
+            return jax.lax.map(lambda row: self.at(*row), (points, keys), batch_size=rows), live, None, points
+        return jax.vmap(self.at)(points, keys), live, None, points
 
 
 def trace(name: str, call: Callable[..., Array], point: Any, args: Any) -> TracedFunction:
