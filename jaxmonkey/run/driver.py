@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -18,7 +18,7 @@ from jaxmonkey.core.hosted import Binding
 from jaxmonkey.core.tally import Status, Tally
 from jaxmonkey.run import blas
 from jaxmonkey.run.batch import programs
-from jaxmonkey.run.placement import Plan
+from jaxmonkey.run.placement import Plan, state_shapes
 
 # Long enough to hide the cost of a call, short enough to answer Ctrl-C at once.
 SLICE_SECONDS = 0.2
@@ -108,9 +108,19 @@ class Driver:
         signature = hash((structure, *map(jax.typeof, leaves), self.plan.batch, self.programs, self._x64))
         if signature in _compiled:
             return
-        state, _ = self.programs.init(self.task, self.seed, np.full(self.plan.batch, -1, np.int32))
-        jax.block_until_ready(self.programs.advance(self._task_now(), (np.int32(0),) * 2, state))
+        size, shapes = self.plan.batch, state_shapes(self.task)
+        state = jax.tree.map(lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), shapes)
+        padding = np.full(size, -1, np.int32)
+        idle = self._task_now(), (np.int32(0),) * 2, jax.device_put(state, self.programs.split)
+        self.programs.advance.lower(*idle)  # type: ignore[attr-defined]
+        with ThreadPoolExecutor(1) as pool:  # the smaller program is made while XLA compiles the larger
+            first = pool.submit(self._call, self.programs.init, self.task, self.seed, padding)
+            jax.block_until_ready((self.programs.advance(*idle), first.result()))
         _compiled.add(signature)
+
+    def _call(self, program: Callable[..., tuple[State, Any]], *arguments: Any) -> tuple[State, Any]:
+        with jax.enable_x64(self._x64):  # the caller's setting may be local to its thread
+            return program(*arguments)
 
     def _task_now(self) -> Task:
         limits = self.task.limits._replace(time_used=self.task.space.dtype.type(self.time_used))
@@ -118,14 +128,12 @@ class Driver:
 
     def _advance(self, batch: Batch, round_length: int | None, keep_states: bool) -> bool:
         began, iterates, planned = time.monotonic(), batch.state is not None, self.evaluations
-        with jax.enable_x64(self._x64):  # the caller's setting may be local to its thread
-            if iterates:
-                lengths = (round_length, count.BASE) if round_length else (count.BASE, planned)
-                state, going = self.programs.advance(
-                    self._task_now(), tuple(map(np.int32, lengths)), batch.state
-                )
-            else:
-                state, going = self.programs.init(self.task, self.seed, batch.numbers)
+        if iterates:
+            lengths = (round_length, count.BASE) if round_length else (count.BASE, planned)
+            arguments = self._task_now(), tuple(map(np.int32, lengths)), batch.state
+            state, going = self._call(self.programs.advance, *arguments)
+        else:
+            state, going = self._call(self.programs.init, self.task, self.seed, batch.numbers)
         batch.running = bool(np.asarray(going).any())
         if iterates and batch.running:  # a slice that ended early says nothing of the pace
             pace = self.slice_seconds / max(time.monotonic() - began, 1e-6)
