@@ -50,8 +50,7 @@ class Space:
 
     def clip(self, x: Array) -> Array:
         """The nearest point of the box. NaN goes to the lower bound."""
-        x = x.astype(self.dtype)
-        return jnp.where(x > self.lower, jnp.where(x < self.upper, x, self.upper), self.lower)
+        return clamp(x.astype(self.dtype), self.lower, self.upper)
 
     def contains(self, x: Array) -> Array:
         return ((x >= self.lower) & (x <= self.upper)).all(axis=-1)
@@ -76,6 +75,11 @@ class Space:
             return x
         whole = jnp.clip(jnp.round(x), jnp.ceil(self.lower), jnp.floor(self.upper))
         return jnp.where(self.integers, whole + 0.0, x)
+
+
+def clamp(x: Array, low: Any, high: Any) -> Array:
+    """`jnp.clip`, but NaN goes to `low`, which is also faster than passing it on."""
+    return jnp.where(x > low, jnp.where(x < high, x, high), low)
 
 
 def _inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:

@@ -10,6 +10,7 @@ from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, choice, interval, real, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
+from jaxmonkey.core.space import clamp
 from jaxmonkey.methods.boundary import RULES, confined
 
 
@@ -60,4 +61,4 @@ class PSO(Method):
             + self.social * shared * (swarm.memory.fittest().x - swarm.position)
         )
         limit = search.space.width / 5 if self.velocity_limit is None else self.velocity_limit
-        return jnp.clip(velocity, -limit, limit)
+        return clamp(velocity, -limit, limit)
