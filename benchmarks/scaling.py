@@ -11,7 +11,7 @@ import jax
 
 import jaxmonkey as jm
 from benchmarks.speed import in_new_process, peak_megabytes
-from benchmarks.work import BOUND, rastrigin, timed
+from benchmarks.work import BOUND, floor_job, rastrigin, timed
 
 # method, dimensions, runs, evaluations a run
 SIZES = [
@@ -36,8 +36,21 @@ def measure(name, dim, runs, evals, cores=None):
             rastrigin, jm.Box(-BOUND, BOUND, shape=dim), method=name, runs=runs, max_evals=evals
         ).fun
 
-    first, *later = (timed(job)[0] for _ in range(4 if cores else 2))
-    return {"first": first, "seconds": min(later), "megabytes": peak_megabytes()}
+    first, _ = timed(job)
+    if not cores:
+        return {"first": first, "seconds": timed(job)[0], "megabytes": peak_megabytes()}
+    floor = floor_job(dim, 40_000 // dim)
+    turns = [(timed(job)[0], timed(floor)) for _ in range(3)]
+    return {"seconds": min(t for t, _ in turns), "floor": min(t / count for _, (t, count) in turns)}
+
+
+def core_gain(*work):
+    """A row of the table. One core and two take turns, and the floor shows what the machine grants."""
+    turns = [[in_new_process("benchmarks.scaling", *work, cores) for cores in (1, 2)] for _ in range(3)]
+    (one, two), (floor_one, floor_two) = (
+        [min(row[key] for row in side) for side in zip(*turns, strict=True)] for key in ("seconds", "floor")
+    )
+    return f"{one:.2f} | {two:.2f} | {one / two:.2f} | {floor_one / floor_two:.2f}"
 
 
 def command_seconds():
@@ -45,11 +58,18 @@ def command_seconds():
     line = "run --method maga --problem rastrigin --dim 30 --runs 8 --target 1e-4 --max-evals 1e4"
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"XDG_CACHE_HOME": cache}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         command = [sys.executable, "-m", "jaxmonkey", *line.split()]
         first, *later = (
             timed(lambda: subprocess.check_output(command, env=environment))[0] for _ in range(4)
         )
-    return f"`jaxmonkey {line}` takes {first:.1f} s the first time, and {min(later):.1f} s when repeated."
+    bare = min(
+        timed(lambda: subprocess.check_call([sys.executable, "-c", "import jax"]))[0] for _ in range(3)
+    )
+    return (
+        f"`jaxmonkey {line}` takes {first:.1f} s the first time, and {min(later):.1f} s when repeated. "
+        f'`python -c "import jax"` takes {bare:.1f} s.'
+    )
 
 
 @click.command()
@@ -70,12 +90,13 @@ def main(single):
             flush=True,
         )
     if hasattr(os, "sched_setaffinity"):
-        print("\n| method | n | runs | one core, s | two cores, s | gain |\n" + "|---" * 6 + "|")
+        print(
+            "\n| method | n | runs | one core, s | two cores, s | gain | the floor's gain |\n"
+            + "|---" * 7
+            + "|"
+        )
         for name, dim, runs, evals in CORE_SIZES:
-            one, two = (
-                in_new_process("benchmarks.scaling", name, dim, runs, evals, c)["seconds"] for c in (1, 2)
-            )
-            print(f"| {name} | {dim:,} | {runs} | {one:.2f} | {two:.2f} | {one / two:.2f} |", flush=True)
+            print(f"| {name} | {dim:,} | {runs} | {core_gain(name, dim, runs, evals)} |", flush=True)
     print(f"\n{command_seconds()}")
 
 
