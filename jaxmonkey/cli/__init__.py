@@ -1,5 +1,6 @@
 """The `jaxmonkey` command: parsing and printing only."""
 
+import gc
 import importlib
 import os
 import sys
@@ -60,6 +61,8 @@ def _cache_folder() -> Path:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. An error is one line on standard error."""
+    if arguments is None:  # the process is ours: spare the collector JAX's modules, above all on exit
+        gc.freeze()
     try:
         return group.main(arguments, prog_name="jaxmonkey", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

@@ -22,7 +22,7 @@ from jaxmonkey.core.problem import Problem
 from jaxmonkey.core.result import Result
 from jaxmonkey.core.tally import Status
 from jaxmonkey.core.wrappers import host
-from jaxmonkey.run import identity
+from jaxmonkey.run import identity, traces
 from jaxmonkey.run.loading import configured, is_reference, load_object
 from jaxmonkey.run.minimize import maximize, minimize
 
@@ -72,7 +72,7 @@ def command(
     """Minimise a test problem or your own function."""
     if plot is not None:
         _check_picture_path(plot)
-    with _output_to_standard_error() if as_json else contextlib.nullcontext():
+    with _output_to_standard_error() if as_json else contextlib.nullcontext(), traces.kept():
         chosen = configured(method, dict(map(parse_setting, settings)))
         goal = _problem(problem, dim, bounds, shift, rotate)
         goal = dataclasses.replace(goal, fun=host(goal.fun)) if on_host else goal

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmonkey.core import engine
 from jaxmonkey.core.engine import State, Task
 from jaxmonkey.core.tally import Status
+from jaxmonkey.run import traces
 
 
 class Programs(NamedTuple):
@@ -38,10 +39,10 @@ def programs(devices: tuple[Any, ...], threads: int) -> Programs:
         mesh = Mesh(np.array(devices), ("runs",))
         shared, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
 
-    def compiled(of_one_run: Callable[[Task, Any, Any], State]) -> Callable[..., tuple[State, Any]]:
+    def compiled(states_of: Callable[[Task, Any, Any], State]) -> Callable[..., tuple[State, Any]]:
         @engine.numpy_rules()
         def of_batch(task: Task, common: Any, each: Any) -> tuple[State, Any]:
-            states = over_runs(lambda one: of_one_run(task, common, one), each)
+            states = states_of(task, common, each)
             return states, states.tally.status(task.limits) == Status.RUNNING
 
         function: Any = of_batch
@@ -53,8 +54,16 @@ def programs(devices: tuple[Any, ...], threads: int) -> Programs:
         options = compiler_options(devices[0].platform, threads * len(devices))
         return jax.jit(function, compiler_options=options)
 
-    advance = compiled(lambda task, lengths, state: engine.advance(task, state, *lengths))
-    return Programs(compiled(engine.init), advance, shared, split)
+    advance = _advance if len(devices) > 1 else traces.remembered(_advance)
+    return Programs(compiled(_init), compiled(advance), shared, split)
+
+
+def _init(task: Task, seed: Any, numbers: Any) -> State:
+    return over_runs(lambda number: engine.init(task, seed, number), numbers)
+
+
+def _advance(task: Task, lengths: Any, states: State) -> State:
+    return over_runs(lambda state: engine.advance(task, state, *lengths), states)
 
 
 def over_runs(function: Callable[[Any], Any], batch: Any) -> Any:
