@@ -31,6 +31,8 @@ SUBJECTS = {
 # A run of Table 4 makes 2.4 million evaluations, and one of f5 in Tables 7 and 8 makes 30 million.
 RUNS = {"4": 10, "6": 10, "7-f5": 2, "8-f5": 2}
 LONG = "7-f5", "8-f5"
+# The functions that a quick reproduction keeps of the costly tables.
+QUICK = {"4": ("f1", "f2", "f5"), "6": ("f1", "f2", "f3", "f4", "f5", "f11", "f12"), "8": ("f2",)}
 
 
 def cell(row: Row) -> Cell:
@@ -76,7 +78,7 @@ def _experiment(name: str) -> Experiment:
         [row | {"method": reading} for row in published for reading in readings],
         cell,
         {name: functools.partial(table, name)},
-        quick=lambda row: row["problem"] not in ("f7", "f9"),
+        quick=lambda row: name not in QUICK or row["problem"] in QUICK[name],
         on_request=name in LONG,
     )
 
