@@ -31,8 +31,9 @@ SUBJECTS = {
 # A run of Table 4 makes 2.4 million evaluations, and one of f5 in Tables 7 and 8 makes 30 million.
 RUNS = {"4": 10, "6": 10, "7-f5": 2, "8-f5": 2}
 LONG = "7-f5", "8-f5"
-# The functions that a quick reproduction keeps of the costly tables.
-QUICK = {"4": ("f1", "f2", "f5"), "6": ("f1", "f2", "f3", "f4", "f5", "f11", "f12"), "8": ("f2",)}
+# What a quick reproduction keeps of the costly tables.
+QUICK_FUNCTIONS = {"4": ("f1", "f2"), "6": ("f1", "f2", "f3", "f4", "f5"), "8": ("f2",)}
+QUICK_READING = {"1": "barycentre", "6": "origin", "7": "origin", "8": "origin"}
 
 
 def cell(row: Row) -> Cell:
@@ -71,6 +72,11 @@ def _figures(line: Line, negligible: float) -> list[str]:
     return [f"{line.shown(ours.mean)} ({number(ours.deviation**2, 2)})", verdict]
 
 
+def _is_quick(row: Row) -> bool:
+    name, function, reading = row["table"], row["problem"], row["method"]
+    return function in QUICK_FUNCTIONS.get(name, [function]) and reading == QUICK_READING.get(name, reading)
+
+
 def _experiment(name: str) -> Experiment:
     published = [row for row in figures.read("ma") if row["table"] == name]
     readings = [reading for reading in READINGS if name not in LONG or reading != "barycentre"]
@@ -78,7 +84,7 @@ def _experiment(name: str) -> Experiment:
         [row | {"method": reading} for row in published for reading in readings],
         cell,
         {name: functools.partial(table, name)},
-        quick=lambda row: name not in QUICK or row["problem"] in QUICK[name],
+        quick=_is_quick,
         on_request=name in LONG,
     )
 
