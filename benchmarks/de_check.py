@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 import jaxmonkey as jm
-from jaxmonkey.methods.de import DE, STRATEGIES
+from jaxmonkey.methods.baselines.de import DE, STRATEGIES
 
 DIM, POPULATION, WEIGHT, CROSSOVER_RATE = 10, 50, 0.7, 0.9
 TARGET, MAX_EVALS, TOLERANCE = 1e-8, 500_000, 0.25

@@ -15,7 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxmonkey as jm
 from benchmarks.work import BOUND, rastrigin
 from jaxmonkey.core import engine
-from jaxmonkey.run import placement
+from jaxmonkey.run.devices import placement
+from jaxmonkey.run.request import Request
 
 RUNS, DIM = 64, 10_000
 SMALLER = {"cmaes": 100}  # it keeps an n x n matrix
@@ -53,14 +54,14 @@ def a100():
 
 
 def compiled(name, dim, sharding):
-    solver = jm.Solver(rastrigin, jm.Box(-BOUND, BOUND, shape=dim), name)
+    request = Request.read(rastrigin, jm.Box(-BOUND, BOUND, shape=dim), name)
     execution = placement.execution("auto", "gpu", dim, RUNS, [])
-    task = dataclasses.replace(solver._task(()), execution=execution)
+    task = dataclasses.replace(request.task(())[0], execution=execution)
 
     def abstract(leaf, *runs):
         return jax.ShapeDtypeStruct((*runs, *np.shape(leaf)), jax.typeof(leaf).dtype, sharding=sharding)
 
-    states = jax.tree.map(lambda leaf: abstract(leaf, RUNS), placement.state_shapes(task))
+    states = jax.tree.map(lambda leaf: abstract(leaf, RUNS), engine.state_shapes(task))
     return jax.jit(jax.vmap(engine.step, (None, 0))).lower(jax.tree.map(abstract, task), states).compile()
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import numpy_methods
 from benchmarks.work import BOUND, POPULATION, rastrigin
-from jaxmonkey.run.placement import cores
+from jaxmonkey.run.devices.hardware import cores
 
 plain_rastrigin = functools.partial(rastrigin, xp=np)
 

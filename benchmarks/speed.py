@@ -18,7 +18,7 @@ import jax
 import jaxmonkey as jm
 from benchmarks.peers import PEERS
 from benchmarks.work import BOUND, POPULATION, SIZES, best_floor_rows, floor_job, rastrigin, timed
-from jaxmonkey.run.placement import cores
+from jaxmonkey.run.devices.hardware import cores
 
 REPEATS = 3
 # These keep an n x n matrix, whose work swamps the rest at high dimension.

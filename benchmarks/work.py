@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmonkey.run.batch import compiler_options
-from jaxmonkey.run.placement import cores
+from jaxmonkey.run.devices.batch import compiler_options
+from jaxmonkey.run.devices.hardware import cores
 
 BOUND, POPULATION = 5.12, 50
 # dimension: runs, evaluations a run

@@ -2,40 +2,40 @@
 
 from jaxmonkey import papers, problems, studies
 from jaxmonkey._version import __version__
-from jaxmonkey.core.box import Box
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method
-from jaxmonkey.core.problem import Problem
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.result import Result
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.tally import Status
-from jaxmonkey.core.wrappers import host, noisy
-from jaxmonkey.methods.abc import ABC
-from jaxmonkey.methods.aea import AEA
-from jaxmonkey.methods.auto import Auto
-from jaxmonkey.methods.bat import Bat
-from jaxmonkey.methods.bga import BGA
-from jaxmonkey.methods.chain import Chain
-from jaxmonkey.methods.cmaes import CMAES, SeparableCMAES
-from jaxmonkey.methods.coordinate import CoordinateSearch
-from jaxmonkey.methods.de import DE
-from jaxmonkey.methods.fep import FEP
-from jaxmonkey.methods.gea import GEA
-from jaxmonkey.methods.krill_herd import KrillHerd
-from jaxmonkey.methods.ma import MA
-from jaxmonkey.methods.maga import MAGA
-from jaxmonkey.methods.makha import MAKHA
-from jaxmonkey.methods.ogaq import OGAQ
-from jaxmonkey.methods.polish import Polish
-from jaxmonkey.methods.pso import PSO
-from jaxmonkey.methods.registry import METHODS
-from jaxmonkey.methods.restart import Restart
-from jaxmonkey.methods.restart_cmaes import RestartCMAES
-from jaxmonkey.methods.shade import SHADE
-from jaxmonkey.methods.smo import SMO
-from jaxmonkey.methods.widen import Widen
+from jaxmonkey.methods import METHODS
+from jaxmonkey.methods.baselines.abc import ABC
+from jaxmonkey.methods.baselines.bat import Bat
+from jaxmonkey.methods.baselines.de import DE
+from jaxmonkey.methods.baselines.fep import FEP
+from jaxmonkey.methods.baselines.pso import PSO
+from jaxmonkey.methods.baselines.shade import SHADE
+from jaxmonkey.methods.cmaes.cmaes import CMAES, SeparableCMAES
+from jaxmonkey.methods.cmaes.restarts import RestartCMAES
+from jaxmonkey.methods.combined.chain import Chain
+from jaxmonkey.methods.combined.restart import Restart
+from jaxmonkey.methods.combined.widen import Widen
+from jaxmonkey.methods.default.auto import Auto
+from jaxmonkey.methods.genetic.aea import AEA
+from jaxmonkey.methods.genetic.bga import BGA
+from jaxmonkey.methods.genetic.maga import MAGA
+from jaxmonkey.methods.genetic.ogaq import OGAQ
+from jaxmonkey.methods.guiding.gea import GEA
+from jaxmonkey.methods.krill.krill_herd import KrillHerd
+from jaxmonkey.methods.krill.makha import MAKHA
+from jaxmonkey.methods.local.coordinate import CoordinateSearch
+from jaxmonkey.methods.local.polish import Polish
+from jaxmonkey.methods.monkey.ma import MA
+from jaxmonkey.methods.spider.smo import SMO
+from jaxmonkey.objective.box import Box
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.wrappers import host, noisy
 from jaxmonkey.run.minimize import maximize, minimize
+from jaxmonkey.run.result import Result
 from jaxmonkey.run.solver import Solver
 from jaxmonkey.studies import audit, study
 

@@ -11,7 +11,7 @@ import click
 import jax
 
 from jaxmonkey._version import __version__
-from jaxmonkey.core.checks import known_name
+from jaxmonkey.objective.checks import known_name
 
 # Each is the `command` of its module, imported when it is asked for.
 COMMANDS = {"run": "run", "list": "listing", "study": "study", "reproduce": "reproduce", "audit": "audit"}

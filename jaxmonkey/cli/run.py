@@ -17,14 +17,15 @@ import numpy as np
 
 from jaxmonkey import problems
 from jaxmonkey.cli import INTERRUPTED
-from jaxmonkey.core.box import Box
-from jaxmonkey.core.problem import Problem
-from jaxmonkey.core.result import Result
 from jaxmonkey.core.tally import Status
-from jaxmonkey.core.wrappers import host
-from jaxmonkey.run import identity, traces
+from jaxmonkey.objective import identity
+from jaxmonkey.objective.box import Box
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.wrappers import host
+from jaxmonkey.run.disk import traces
 from jaxmonkey.run.loading import configured, is_reference, load_object
 from jaxmonkey.run.minimize import maximize, minimize
+from jaxmonkey.run.result import Result
 
 PICTURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 

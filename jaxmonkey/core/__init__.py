@@ -1,1 +1,1 @@
-"""What every method stands on: the box, random numbers, the evaluator and the iteration."""
+"""The search: what every method runs on."""

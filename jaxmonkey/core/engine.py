@@ -7,18 +7,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmonkey.core import count, noise
-from jaxmonkey.core.checks import is_traced
 from jaxmonkey.core.evaluator import Evaluator, Stage
 from jaxmonkey.core.execution import Execution
+from jaxmonkey.core.measure import Objective
 from jaxmonkey.core.method import Method
-from jaxmonkey.core.objective import Objective
 from jaxmonkey.core.random import Stream, threefry2x32
-from jaxmonkey.core.records import record, static, with_precision
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Status, Tally
+from jaxmonkey.objective.checks import is_traced
+from jaxmonkey.objective.records import record, static, with_precision
 
 
 @record
@@ -58,6 +59,10 @@ def init(task: Task, seed: Array, run: Array) -> State:
     if task.objective.noisy:
         search = noise.review(search, jnp.array(True))
     return State(key, search.tally.settled(0), with_precision(state, task.space.dtype))
+
+
+def state_shapes(task: Task) -> State:
+    return init.eval_shape(task, np.zeros(2, np.uint32), np.int32(0))
 
 
 def constant(task: Task) -> Task:

@@ -11,13 +11,13 @@ from jax.typing import ArrayLike
 
 from jaxmonkey.core import count, scores
 from jaxmonkey.core.execution import Execution, any_run, restore_idle, select
-from jaxmonkey.core.objective import Objective, Sample
+from jaxmonkey.core.measure import Objective, Sample
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.records import cast_like, record, static, with_precision
 from jaxmonkey.core.selection import Population, for_selected
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Tally
-from jaxmonkey.core.traced import TracedFunction
+from jaxmonkey.objective.records import cast_like, record, static, with_precision
+from jaxmonkey.objective.traced import TracedFunction
 
 T = TypeVar("T")
 

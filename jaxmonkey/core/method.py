@@ -8,9 +8,9 @@ from typing import Any, ClassVar, dataclass_transform
 import jax
 import numpy as np
 
-from jaxmonkey.core.checks import known_name, real_number, unknown_keyword, whole_number
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
+from jaxmonkey.objective.checks import known_name, real_number, unknown_keyword, whole_number
 
 
 def setting(default: Any, check: Callable[[str, Any], Any], traced: bool = False) -> Any:

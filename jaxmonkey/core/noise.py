@@ -8,7 +8,7 @@ from jax import Array
 from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.execution import select
-from jaxmonkey.core.objective import Sample
+from jaxmonkey.core.measure import Sample
 
 FIRST_RESAMPLES, MOST_RESAMPLES = 8, 64
 EVALUATIONS_PER_RESAMPLE = 200

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmonkey.core.records import record, static
+from jaxmonkey.objective.records import record, static
 
 Shape = int | tuple[int, ...]
 u32, u64 = np.uint32, np.uint64

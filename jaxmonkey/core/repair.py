@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmonkey.core.constraints import equality_tolerance
 from jaxmonkey.core.execution import any_run
 from jaxmonkey.core.space import Space
-from jaxmonkey.core.traced import TracedFunction
+from jaxmonkey.objective.constraints import equality_tolerance
+from jaxmonkey.objective.traced import TracedFunction
 
 NEWTON_STEPS = 20
 PROBE_ELEMENTS = 2**20  # finite differences go in blocks of this size

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmonkey.core.box import Box
-from jaxmonkey.core.checks import is_traced
-from jaxmonkey.core.layout import namespace
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.records import record, static
 from jaxmonkey.core.selection import row
+from jaxmonkey.objective.box import Box
+from jaxmonkey.objective.checks import is_traced
+from jaxmonkey.objective.records import record, static
+from jaxmonkey.objective.variables import namespace
 
 
 @record
@@ -35,7 +35,7 @@ class Space:
             xp = namespace((lower, upper))
             first, last = xp.ceil(lower), xp.floor(upper)
             if not is_traced((first, last)) and (empty := integers & (first > last)).any():
-                name = box._layout.coordinate_name(int(empty.argmax()))
+                name = box._variables.coordinate_name(int(empty.argmax()))
                 raise ValueError(f"integrality marks {name}, but its bounds hold no integer: widen them.")
             lower, upper = xp.where(integers, first - 0.5, lower), xp.where(integers, last + 0.5, upper)
         return cls(lower, upper, integers, box.size)
@@ -48,9 +48,18 @@ class Space:
     def width(self) -> Array:
         return self.upper - self.lower
 
+    @property
+    def floor(self) -> Array:
+        """The least value that a coordinate may take."""
+        return self.lower
+
+    @property
+    def ceiling(self) -> Array:
+        return self.upper
+
     def clip(self, x: Array) -> Array:
         """The nearest point of the box. NaN goes to the lower bound."""
-        return clamp(x.astype(self.dtype), self.lower, self.upper)
+        return clamp(x.astype(self.dtype), self.floor, self.ceiling)
 
     def contains(self, x: Array) -> Array:
         return ((x >= self.lower) & (x <= self.upper)).all(axis=-1)
@@ -98,7 +107,7 @@ def _integer_mask(box: Box, integrality: Any) -> Any:
         return None
     if is_traced(integrality):
         raise TypeError("integrality cannot be traced: pass a NumPy mask or a list of booleans.")
-    mask = box._layout.spread("integrality", integrality)
+    mask = box._variables.spread("integrality", integrality)
     if not np.isin(mask, (0, 1)).all():
         raise ValueError(f"integrality must be a mask of True and False, got {integrality!r:.80}.")
     return mask.astype(bool) if mask.any() else None

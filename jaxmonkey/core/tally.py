@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxmonkey.core import count
 from jaxmonkey.core.execution import Execution, select
-from jaxmonkey.core.layout import namespace
-from jaxmonkey.core.objective import Sample
+from jaxmonkey.core.measure import Sample
 from jaxmonkey.core.selection import put_row, row
+from jaxmonkey.objective.variables import namespace
 
 # The history keeps the last record in each eighth of a doubling of `nfev`, so it needs no known budget.
 SLOTS_PER_DOUBLING, SLOTS = 8, 256

@@ -1,5 +1,6 @@
-"""The methods, one a file, and their registry."""
+"""The methods, a folder a family, and their names."""
 
-from jaxmonkey.methods.registry import METHODS, as_method
+from jaxmonkey.methods import registry
+from jaxmonkey.methods.names import METHODS, as_method
 
-__all__ = ["METHODS", "as_method"]
+__all__ = ["METHODS", "as_method", "registry"]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from jaxmonkey import problems
 from jaxmonkey.core.method import Method
-from jaxmonkey.methods.bat import Bat
-from jaxmonkey.methods.gea import GEA
-from jaxmonkey.methods.pso import PSO
+from jaxmonkey.methods.baselines.bat import Bat
+from jaxmonkey.methods.baselines.pso import PSO
+from jaxmonkey.methods.guiding.gea import GEA
 from jaxmonkey.papers import figures, verdicts
 from jaxmonkey.papers.experiment import Experiment, Line, grouped, runs_note
 from jaxmonkey.papers.figures import Row

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 
 from jaxmonkey import problems
-from jaxmonkey.methods.ma import MA
+from jaxmonkey.methods.monkey.ma import MA
 from jaxmonkey.papers import figures, verdicts
 from jaxmonkey.papers.experiment import Experiment, Line, grouped, runs_note
 from jaxmonkey.papers.figures import Row

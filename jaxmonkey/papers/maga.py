@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxmonkey import problems
-from jaxmonkey.core.box import Box
-from jaxmonkey.methods.aea import AEA
-from jaxmonkey.methods.bga import BGA
-from jaxmonkey.methods.de import DE
-from jaxmonkey.methods.fep import FEP
-from jaxmonkey.methods.maga import MAGA
-from jaxmonkey.methods.ogaq import OGAQ
-from jaxmonkey.methods.widen import Widen
+from jaxmonkey.methods.baselines.de import DE
+from jaxmonkey.methods.baselines.fep import FEP
+from jaxmonkey.methods.combined.widen import Widen
+from jaxmonkey.methods.genetic.aea import AEA
+from jaxmonkey.methods.genetic.bga import BGA
+from jaxmonkey.methods.genetic.maga import MAGA
+from jaxmonkey.methods.genetic.ogaq import OGAQ
+from jaxmonkey.objective.box import Box
 from jaxmonkey.papers import figures, verdicts
 from jaxmonkey.papers.experiment import Experiment, Line, grouped, runs_note
 from jaxmonkey.papers.figures import Row

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxmonkey import problems
 from jaxmonkey.core.method import Method
-from jaxmonkey.core.problem import Problem
-from jaxmonkey.methods.krill_herd import KrillHerd
-from jaxmonkey.methods.ma import MA
-from jaxmonkey.methods.makha import MAKHA
+from jaxmonkey.methods.krill.krill_herd import KrillHerd
+from jaxmonkey.methods.krill.makha import MAKHA
+from jaxmonkey.methods.monkey.ma import MA
+from jaxmonkey.objective.problem import Problem
 from jaxmonkey.papers import figures, verdicts
 from jaxmonkey.papers.experiment import Experiment, Line, complete_cases, grouped, runs_note
 from jaxmonkey.papers.figures import Row

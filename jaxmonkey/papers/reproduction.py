@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxmonkey import studies
-from jaxmonkey.core.checks import known_name, whole_number
+from jaxmonkey.objective.checks import known_name, whole_number
 from jaxmonkey.papers import gea, ma, maga, makha, smo
 from jaxmonkey.papers.experiment import Experiment, Line
 from jaxmonkey.papers.figures import Row

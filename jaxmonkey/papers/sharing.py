@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
-from jaxmonkey.core.wrappers import Marked
+from jaxmonkey.objective.wrappers import Marked
 from jaxmonkey.studies import Cell
 
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmonkey import problems
-from jaxmonkey.methods.abc import ABC
-from jaxmonkey.methods.cmaes import CMAES
-from jaxmonkey.methods.de import DE
-from jaxmonkey.methods.pso import PSO
-from jaxmonkey.methods.smo import SMO
+from jaxmonkey.methods.baselines.abc import ABC
+from jaxmonkey.methods.baselines.de import DE
+from jaxmonkey.methods.baselines.pso import PSO
+from jaxmonkey.methods.cmaes.cmaes import CMAES
+from jaxmonkey.methods.spider.smo import SMO
 from jaxmonkey.papers import figures, verdicts
 from jaxmonkey.papers.experiment import Experiment, Line, complete_cases, grouped, runs_note
 from jaxmonkey.papers.figures import Row

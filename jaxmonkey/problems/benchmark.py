@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmonkey.core.box import Box
-from jaxmonkey.core.problem import Problem
-from jaxmonkey.core.wrappers import Marked
+from jaxmonkey.objective.box import Box
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.wrappers import Marked
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmonkey.core.box import Box
-from jaxmonkey.core.checks import whole_number
-from jaxmonkey.core.problem import Problem
-from jaxmonkey.core.wrappers import noisy
+from jaxmonkey.objective.box import Box
+from jaxmonkey.objective.checks import whole_number
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.wrappers import noisy
 from jaxmonkey.problems import constrained, fixed, linear_systems, scalable
 from jaxmonkey.problems.benchmark import benchmark
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmonkey.core.checks import real_number, whole_number
+from jaxmonkey.objective.checks import real_number, whole_number
 from jaxmonkey.problems import draws
 
 

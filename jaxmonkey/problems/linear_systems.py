@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmonkey.core.box import Box, as_box
-from jaxmonkey.core.checks import real_number, whole_number
-from jaxmonkey.core.problem import Problem
+from jaxmonkey.objective.box import Box, as_box
+from jaxmonkey.objective.checks import real_number, whole_number
+from jaxmonkey.objective.problem import Problem
 from jaxmonkey.problems.benchmark import composed
 from jaxmonkey.problems.kernels import constant
 

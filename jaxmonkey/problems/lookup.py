@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
-from jaxmonkey.core.checks import known_name, whole_number
-from jaxmonkey.core.problem import Problem
+from jaxmonkey.objective.checks import known_name, whole_number
+from jaxmonkey.objective.problem import Problem
 from jaxmonkey.problems.catalogue import ALIASES, CATALOGUE
 from jaxmonkey.problems.suites import TABLES
 from jaxmonkey.problems.transforms import rotated, shifted

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
-from jaxmonkey.core.box import Box
-from jaxmonkey.core.checks import known_name, whole_number
-from jaxmonkey.core.problem import Problem
+from jaxmonkey.objective.box import Box
+from jaxmonkey.objective.checks import known_name, whole_number
+from jaxmonkey.objective.problem import Problem
 from jaxmonkey.problems.benchmark import composed
 from jaxmonkey.problems.catalogue import CATALOGUE, Fixed
 from jaxmonkey.problems.transforms import moved

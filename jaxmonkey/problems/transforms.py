@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmonkey.core.checks import whole_number
-from jaxmonkey.core.problem import Problem
-from jaxmonkey.core.wrappers import marked
+from jaxmonkey.objective.checks import whole_number
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.wrappers import marked
 from jaxmonkey.problems import draws
 from jaxmonkey.problems.benchmark import Benchmark, composed
 from jaxmonkey.problems.kernels import constant

@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from jaxmonkey.core import count, engine
-from jaxmonkey.core.engine import State, Task
-from jaxmonkey.core.hosted import Binding
+from jaxmonkey.core.engine import State, Task, state_shapes
 from jaxmonkey.core.tally import Status, Tally
-from jaxmonkey.run import blas
-from jaxmonkey.run.batch import programs
-from jaxmonkey.run.placement import Plan, state_shapes
+from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.run.devices import blas
+from jaxmonkey.run.devices.batch import programs
+from jaxmonkey.run.devices.placement import Plan
 
 # Long enough to hide the cost of a call, short enough to answer Ctrl-C at once.
 SLICE_SECONDS = 0.2

@@ -9,9 +9,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from jaxmonkey.core.checks import known_name
 from jaxmonkey.core.method import Method, fields
 from jaxmonkey.methods import as_method
+from jaxmonkey.objective.checks import known_name
 
 _files: dict[tuple[Path, bytes], ModuleType] = {}
 

@@ -4,24 +4,25 @@ import contextlib
 import functools
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec
 
 import jax
 import numpy as np
 
 from jaxmonkey.core import count, engine
-from jaxmonkey.core.checks import is_traced, real_number, unknown_keyword, whole_number
 from jaxmonkey.core.engine import Task
 from jaxmonkey.core.method import Method
-from jaxmonkey.core.result import Result
 from jaxmonkey.core.tally import Status, Tally
-from jaxmonkey.run import placement
-from jaxmonkey.run.batch import over_runs
-from jaxmonkey.run.checkpoint import Checkpoint
+from jaxmonkey.objective.checks import is_traced, real_number, unknown_keyword, whole_number
+from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.run.devices import placement
+from jaxmonkey.run.devices.batch import over_runs
+from jaxmonkey.run.disk.checkpoint import Checkpoint
 from jaxmonkey.run.driver import Driver
 from jaxmonkey.run.progress import Bar
-from jaxmonkey.run.solver import Solver, seed_words
+from jaxmonkey.run.request import Request, seed_words
+from jaxmonkey.run.result import Result
 
 P = ParamSpec("P")
 
@@ -79,7 +80,7 @@ def _optimize(
         raise TypeError(f"callback must be a function of the Result so far, got {callback!r:.80}.")
     round_length = min(whole_number("callback_every", callback_every), count.BASE) if callback else None
     numbers, words = _run_numbers(runs), seed_words(seed)
-    solver = Solver(
+    request = Request.read(
         fun,
         bounds,
         method,
@@ -92,28 +93,28 @@ def _optimize(
         maximize=maximize,
         execution=execution,
     )
-    task = solver._task(args)
+    task, bindings = request.task(args)
 
     def report(tally: Any, stopped: Status | None = None) -> Result:
-        return solver._summarise(
-            jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally, stopped
-        )
+        return request.result(jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally, stopped)
 
     if is_traced((task, words, _staging_probe(words))):
         options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint, "devices": devices}
         _refuse_host_options(options | {"progress": progress or None})
-        return report(_run_traced(solver, task, words, numbers))
+        return report(_run_traced(request, task, bindings, words, numbers))
 
     together = any(option is not None for option in (max_time, callback, checkpoint))
-    task, plan = placement.plan(task, solver._layout, solver._functions, len(numbers), devices, together)
-    driver = Driver(task, plan, words, numbers, solver._bindings)
-    file = None if checkpoint is None else Checkpoint(checkpoint, solver, task, args, words, numbers)
+    task, plan = placement.plan(task, request.layout, request.functions, len(numbers), devices, together)
+    driver = Driver(task, plan, words, numbers, bindings)
+    file = (
+        None if checkpoint is None else Checkpoint(checkpoint, request, task, bindings, args, words, numbers)
+    )
     if file is not None and (saved := file.load()) is not None:
         driver.resume(saved)
 
     def measure() -> tuple[float, str]:
         share, scores = driver.progress()
-        return share, f"best {solver._sign * scores.min():.6g}"
+        return share, f"best {request.sign * scores.min():.6g}"
 
     try:
         with (
@@ -176,10 +177,12 @@ def _refuse_host_options(options: dict[str, Any]) -> None:
             )
 
 
-def _run_traced(solver: Solver, task: Task, seed: Any, numbers: range) -> Tally:
+def _run_traced(
+    request: Request, task: Task, bindings: Sequence[Binding], seed: Any, numbers: range
+) -> Tally:
     """The runs inside the caller's program, one batch after another."""
-    task, plan = placement.plan(task, solver._layout, solver._functions, len(numbers), threaded=False)
-    for binding in solver._bindings:
+    task, plan = placement.plan(task, request.layout, request.functions, len(numbers), threaded=False)
+    for binding in bindings:
         binding.pin()
     tallies = _whole_runs(engine.constant(task), seed, plan.batches(numbers))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(numbers)], tallies)

@@ -5,32 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmonkey.core import count, engine, noise
-from jaxmonkey.core.arguments import flatten, is_data, partition
-from jaxmonkey.core.box import Box, as_box
-from jaxmonkey.core.checks import is_traced, known_name, real_number, whole_number
-from jaxmonkey.core.constraints import as_constraints
+from jaxmonkey.core import engine
 from jaxmonkey.core.engine import State, Task
-from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.hosted import Binding
-from jaxmonkey.core.layout import namespace
 from jaxmonkey.core.method import Method
-from jaxmonkey.core.objective import bind
-from jaxmonkey.core.problem import Problem
-from jaxmonkey.core.result import Result, summarise
-from jaxmonkey.core.space import Space
-from jaxmonkey.core.tally import Limits, Status
-from jaxmonkey.core.wrappers import marked
-from jaxmonkey.methods import as_method
-from jaxmonkey.run import placement
-
-
-def default_budget(dim: int) -> int:
-    """`max_evals` when no limit on evaluations, iterations or time is given."""
-    return 10_000 + 1_000 * dim
+from jaxmonkey.objective.arguments import flatten, is_data, partition
+from jaxmonkey.objective.checks import is_traced, whole_number
+from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.run.devices import placement
+from jaxmonkey.run.request import Request, seed_words
+from jaxmonkey.run.result import Result
 
 
 class Solver:
@@ -54,21 +39,19 @@ class Solver:
         maximize: bool = False,
         execution: str = "auto",
     ) -> None:
-        self._constraints = as_constraints(constraints)
-        if isinstance(fun, Problem):
-            bounds = fun.box if bounds is None else bounds
-            integrality = fun.integrality if integrality is None else integrality
-            self._constraints += as_constraints(fun.constraints)
-            fun = fun.fun
-        self._fun = marked(fun)
-        self._functions = [self._fun, *(constraint.function for constraint in self._constraints)]
-        self._box = as_box(bounds, x0)
-        self._space = Space.of(self._box, integrality)
-        self._method = as_method(method)
-        self._start = _first_rows(self._box, x0)
-        self._sign = -1 if maximize else 1
-        self._limits = self._read_limits(max_evals, max_iters, target)
-        self._layout = known_name("execution", execution, ["auto", "wide", "compact"])
+        self._request = Request.read(
+            fun,
+            bounds,
+            method,
+            x0=x0,
+            max_evals=max_evals,
+            max_iters=max_iters,
+            target=target,
+            constraints=constraints,
+            integrality=integrality,
+            maximize=maximize,
+            execution=execution,
+        )
         self._tasks: dict[Any, Task] = {}
         self._bindings: list[Binding] = []
 
@@ -87,22 +70,7 @@ class Solver:
 
     def result(self, state: State) -> Result:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
-        return self._summarise(state.tally)
-
-    @engine.numpy_rules()
-    def _summarise(self, tally: Any, stopped: Status | None = None) -> Result:
-        return summarise(tally, self._limits, self._box._layout, self._sign, stopped)
-
-    def _read_limits(self, max_evals: Any, max_iters: Any, target: Any) -> Limits:
-        if max_evals is None:
-            max_evals = default_budget(self._box.size) if max_iters is None else count.UNLIMITED
-        evals = whole_number("max_evals", max_evals)
-        iters = count.UNLIMITED if max_iters is None else whole_number("max_iters", max_iters, 0)
-        score = -np.inf if target is None else self._sign * real_number("target", target)
-        dtype, xp = self._box.dtype, namespace(score)
-        resamples = np.int32(noise.resamples(evals) if self._fun.noisy else 0)
-        limits: Any = count.of(evals), count.of(iters), xp.asarray(score, dtype), resamples, dtype.type(0)
-        return Limits(*limits)
+        return self._request.result(state.tally)
 
     def _task(self, args: Any) -> Task:
         """The task for these arguments. Tracing is done once for each shape of them."""
@@ -111,18 +79,18 @@ class Solver:
         signature = treedef, *(jax.typeof(leaf) if is_data(leaf) else _Same(leaf) for leaf in leaves)
         if signature in self._tasks:
             return self._with_args(self._tasks[signature], data)
-        objective, self._bindings = bind(self._fun, self._constraints, self._box, args, self._sign)
-        task = Task(objective, self._space, self._limits, self._method, self._start, Execution())
-        size, platform = placement.point_size(task), jax.default_backend()
-        task = dataclasses.replace(
-            task, execution=placement.execution(self._layout, platform, size, 1, self._functions)
+        request, platform = self._request, jax.default_backend()
+        task, self._bindings = request.task(args)
+        execution = placement.execution(
+            request.layout, platform, placement.point_size(task), 1, request.functions
         )
+        task = dataclasses.replace(task, execution=execution)
         if not self._bindings:
             self._tasks[signature] = self._with_args(task, [])
         return task
 
     def _with_args(self, task: Task, data: list[Any]) -> Task:
-        own_args = [None, *(constraint.args for constraint in self._constraints)]
+        own_args = [None, *(constraint.args for constraint in self._request.constraints)]
         function, *constraints = (
             dataclasses.replace(function, args=data) if own is None else function
             for function, own in zip(task.objective.functions, own_args, strict=True)
@@ -151,44 +119,3 @@ class _Same:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Same) and other.value is self.value
-
-
-def seed_words(seed: Any) -> Any:
-    """A seed as two 32-bit words. The int `s` and `jax.random.key(s)` give the same."""
-    dtype, shape = getattr(seed, "dtype", None), np.shape(seed) if hasattr(seed, "dtype") else ()
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        words = jax.random.key_data(seed)
-        return words if words.shape == (2,) else jax.random.bits(seed, (2,), jnp.uint32)
-    if dtype == np.uint32 and shape == (2,):
-        return seed
-    if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and shape == ():
-        if is_traced(seed):
-            high = seed >> 32 if dtype.itemsize == 8 else jnp.where(seed < 0, -1, 0)
-            return jnp.stack([high.astype(jnp.uint32), seed.astype(jnp.uint32)])
-        seed = int(seed)
-    if not isinstance(seed, int) or isinstance(seed, bool) or not -(2**63) <= seed < 2**64:
-        raise TypeError(f"seed must be one 64-bit int or one JAX key, got {seed!r:.80}. For many, use runs=.")
-    return np.array(divmod(seed % 2**64, 2**32), np.uint32)
-
-
-def _first_rows(box: Box, x0: Any) -> Any:
-    if x0 is None:
-        return None
-    rows = box._layout.ravel_points("x0", x0)
-    if not is_traced((rows, box)):
-        # A bound that was rounded to float32 on its way here still counts as the edge.
-        with np.errstate(over="ignore"):
-            narrow, lower, upper = (np.asarray(a, np.float32) for a in (rows, box._lower, box._upper))
-        rounded = rows == narrow
-        above = (rows >= box._lower) | (rounded & (narrow == lower))
-        below = (rows <= box._upper) | (rounded & (narrow == upper))
-        if box.dtype == np.float32:
-            above, below = narrow >= lower, narrow <= upper
-        if not (above & below).all():
-            row, i = np.argwhere(~(above & below))[0]
-            low, high = (np.broadcast_to(bound, box.size)[i] for bound in (box._lower, box._upper))
-            raise ValueError(
-                f"x0 is outside the box: {box._layout.coordinate_name(i)} is {rows[row, i]}, "
-                f"and its bounds are [{low}, {high}]. Move x0, or widen the box."
-            )
-    return rows.astype(box.dtype)

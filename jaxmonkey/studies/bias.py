@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
-from jaxmonkey.core.checks import real_number, whole_number
-from jaxmonkey.core.problem import Problem
+from jaxmonkey.objective.checks import real_number, whole_number
+from jaxmonkey.objective.problem import Problem
 from jaxmonkey.problems import get, shifted
 from jaxmonkey.problems.rotation import rotation
 from jaxmonkey.studies import runner, statistics

@@ -10,14 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmonkey.core.checks import whole_number
 from jaxmonkey.core.method import Method, fields
-from jaxmonkey.core.problem import Problem
-from jaxmonkey.core.traced import TracedFunction, constants
-from jaxmonkey.methods import as_method
-from jaxmonkey.methods.registry import METHODS
-from jaxmonkey.run import identity
-from jaxmonkey.run.solver import Solver, default_budget, seed_words
+from jaxmonkey.methods import METHODS, as_method
+from jaxmonkey.objective import identity
+from jaxmonkey.objective.checks import whole_number
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.traced import TracedFunction, constants
+from jaxmonkey.run.request import Request, default_budget, seed_words
 
 DEFAULT_RUNS = 10
 
@@ -51,7 +50,7 @@ class Cell:
             )
         method = as_method(self.method)
         seed_words(self.seed)
-        self._solver()  # checks the limits, the box and x0
+        self._request()  # checks the limits, the box and x0
         unlimited = self.max_evals is None and self.max_iters is None
         checked = {
             "method": method,
@@ -76,21 +75,21 @@ class Cell:
         names = "method", "runs", "seed", "max_evals", "max_iters", "target", "args", "x0"
         return {name: getattr(self, name) for name in names}
 
-    def _solver(self) -> Solver:
+    def _request(self) -> Request:
         limits = {"max_evals": self.max_evals, "max_iters": self.max_iters, "target": self.target}
-        return Solver(self.problem, method=self.method, x0=self.x0, **limits)
+        return Request.read(self.problem, method=self.method, x0=self.x0, **limits)
 
 
 class Identity:
     """All that decides a cell's results, as plain data. Finding it traces the objective, and may raise."""
 
     def __init__(self, cell: Cell) -> None:
-        solver = cell._solver()
-        task = solver._task(cell.args)
+        request = cell._request()
+        task, _ = request.task(cell.args)
         functions, space = task.objective.functions, task.space
-        code = [_code(*pair) for pair in zip(functions, solver._functions, strict=True)]
+        code = [_code(*pair) for pair in zip(functions, request.functions, strict=True)]
         data = [(f.closed_over, f.args) for f in functions if isinstance(f, TracedFunction)]
-        constraints = [(c.lower, c.upper, c.args) for c in solver._constraints]
+        constraints = [(c.lower, c.upper, c.args) for c in request.constraints]
         self.on_host = task.objective.on_host
         self.settings = {
             "method": identity.settings(cell.method),

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmonkey.core.box import Box, as_box
-from jaxmonkey.core.checks import known_name, real_number, unknown_keyword, whole_number
 from jaxmonkey.core.method import Method
-from jaxmonkey.core.problem import Problem
-from jaxmonkey.core.wrappers import marked
 from jaxmonkey.methods import as_method
+from jaxmonkey.objective.box import Box, as_box
+from jaxmonkey.objective.checks import known_name, real_number, unknown_keyword, whole_number
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.wrappers import marked
 from jaxmonkey.problems import get, rotated, shifted, suites
 from jaxmonkey.problems.catalogue import CATALOGUE, Application, Fixed
 from jaxmonkey.run.loading import configured
@@ -222,7 +222,7 @@ def _reboxed(problem: Problem, box: Box) -> Problem:
 
     known = (
         problem.x_min is not None
-        and box._layout.is_array
+        and box._variables.is_array
         and inside(box, problem.x_min)
         and (getattr(problem, "least_everywhere", False) or inside(problem.box, box.lower, box.upper))
     )

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmonkey.core.result import Result
 from jaxmonkey.core.tally import Status
+from jaxmonkey.run.result import Result
 
 Place = tuple[str, str, int]  # method, problem, dimension
 

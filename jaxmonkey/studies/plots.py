@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxmonkey.core.problem import Problem
-from jaxmonkey.core.result import Result
-from jaxmonkey.core.wrappers import marked
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.wrappers import marked
+from jaxmonkey.run.result import Result
 from jaxmonkey.studies import canvas, statistics, tables
 from jaxmonkey.studies.outcomes import Outcome, Study
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxmonkey.run.files import atomic_write
+from jaxmonkey.run.disk.files import atomic_write
 from jaxmonkey.studies import plots, tables
 from jaxmonkey.studies.outcomes import Study
 from jaxmonkey.studies.store import write_text

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxmonkey.core.tally import Status
-from jaxmonkey.run import placement
+from jaxmonkey.run.devices import placement
 from jaxmonkey.run.minimize import minimize
 from jaxmonkey.run.progress import Bar
 from jaxmonkey.studies import schedule

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmonkey.run import placement
+from jaxmonkey.run.devices import placement
 from jaxmonkey.run.minimize import minimize
 from jaxmonkey.studies.cell import Cell, Identity
 
@@ -47,8 +47,8 @@ def check_memory(cells: Iterable[Cell], devices: tuple[Any, ...]) -> None:
     rising = sorted(cells, key=lambda cell: (cell.problem.dim, cell.runs))
     for cell in {jax.tree.structure(cell.method): cell for cell in rising}.values():
         try:
-            solver = cell._solver()
-            placement.plan(solver._task(cell.args), "auto", solver._functions, cell.runs, devices, False)
+            request = cell._request()
+            placement.plan(request.task(cell.args)[0], "auto", request.functions, cell.runs, devices, False)
         except placement.TooLarge:
             raise
         except Exception:  # one cell's own fault, which is reported when its turn comes

@@ -6,7 +6,6 @@ import json
 import os
 import platform
 import re
-import zipfile
 from collections.abc import Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
@@ -16,16 +15,12 @@ import jax
 import numpy as np
 
 from jaxmonkey._version import __version__
-from jaxmonkey.core.result import History, Result
-from jaxmonkey.run.files import atomic_write
+from jaxmonkey.run.disk.files import Damaged, atomic_write, read_archive, write_archive
+from jaxmonkey.run.result import History, Result
 from jaxmonkey.studies.outcomes import COLUMNS, Outcome, Study
 
 FORMAT = 1
 _ARRAYS = "x", "fun", "nfev", "ngev", "nit", "success", "status", "feasible", "violation"
-
-
-class Damaged(ValueError):
-    """A file of the store that cannot be read."""
 
 
 def versions() -> dict[str, str]:
@@ -68,8 +63,7 @@ class Store:
         header = {"format": FORMAT} | {name: getattr(outcome, name) for name in names}
         arrays = {name: getattr(outcome.result, name) for name in _ARRAYS}
         arrays |= {"history_nfev": outcome.result.history.nfev, "history_fun": outcome.result.history.fun}
-        with atomic_write(self.path(key)) as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        write_archive(self.path(key), header, arrays)
 
     def read(self, key: str, **labels: Any) -> Outcome | None:
         """The saved cell, with `labels` in place of the saved ones, or None if there is none."""
@@ -77,14 +71,13 @@ class Store:
         if not path.exists():
             return None
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-                header = json.loads(saved["header"].tobytes())
-                if header["format"] == FORMAT:
-                    history = History(saved["history_nfev"], saved["history_fun"])
-                    result = Result(history=history, **{name: saved[name] for name in _ARRAYS})
-                    del header["format"]
-                    return Outcome(result=result, **header | labels)
-        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            header, saved = read_archive(path)
+            if header["format"] == FORMAT:
+                history = History(saved["history_nfev"], saved["history_fun"])
+                result = Result(history=history, **{name: saved[name] for name in _ARRAYS})
+                del header["format"]
+                return Outcome(result=result, **header | labels)
+        except (ValueError, KeyError, TypeError) as error:
             raise Damaged(f"{path} is damaged ({error}). Run the study again to replace it.") from error
         raise _later_format(path, header["format"])
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxmonkey.core.checks import known_name, whole_number
-from jaxmonkey.core.wrappers import host
+from jaxmonkey.objective.checks import known_name, whole_number
+from jaxmonkey.objective.wrappers import host
 from jaxmonkey.run.loading import is_reference, load_object
 from jaxmonkey.studies.grids import SETTINGS
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmonkey.core.checks import known_name
+from jaxmonkey.objective.checks import known_name
 from jaxmonkey.studies import statistics
 from jaxmonkey.studies.outcomes import Outcome, Study
 from jaxmonkey.studies.table import Table, number

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import jax
 
-from jaxmonkey.run.identity import digest
+from jaxmonkey.objective.identity import digest
 from jaxmonkey.studies.schedule import Job
 from jaxmonkey.studies.store import Store, write_text
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from jaxmonkey import problems
-from jaxmonkey.core.box import Box
-from jaxmonkey.core.problem import Problem
-from jaxmonkey.core.wrappers import host
+from jaxmonkey.objective.box import Box
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.wrappers import host
 from jaxmonkey.problems import draws
 from jaxmonkey.problems.rotation import rotation
 

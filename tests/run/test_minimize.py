@@ -14,7 +14,7 @@ import threadpoolctl
 
 import jaxmonkey as jm
 from jaxmonkey.core import count
-from jaxmonkey.run import blas, placement
+from jaxmonkey.run.devices import blas, placement
 
 BOX = jm.Box(-1, 1, shape=3)
 DE = jm.DE(population_size=20)

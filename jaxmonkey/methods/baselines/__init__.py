@@ -1,0 +1,1 @@
+"""The population methods that the papers compare themselves with, and SHADE."""

@@ -1,0 +1,1 @@
+"""MAGA, and the genetic algorithms that its paper compares it with."""

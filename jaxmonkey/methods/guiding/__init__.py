@@ -1,0 +1,1 @@
+"""The Guiding Evolutionary Algorithm."""

@@ -1,0 +1,86 @@
+"""The Guiding Evolutionary Algorithm: Cao, Xu and Goodman (2016). Equation numbers are the paper's."""
+
+import operator
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.method import Method, interval, real, size
+from jaxmonkey.core.random import Stream
+from jaxmonkey.core.selection import Population
+from jaxmonkey.core.space import Space
+from jaxmonkey.methods.shared.sweep import sweep
+
+Guided = tuple[Population, Population]  # the individuals, and the best of them
+
+
+class GEA(Method):
+    """Each individual crosses with the best one, the guide, and keeps the child if that is better.
+
+    population_size:  n. The paper takes a fiftieth of the budget.
+    step_interval:    the range of beta, the share of the way to the guide that a child goes.
+    mutation_limit:   c, which scales the rising chance of mutation and of local search.
+    local_scope:      L, as a share of the box's width.
+    block_size:       individuals between two refreshes of the guide. The paper's is 1; by default 10, and
+                      fewer in many dimensions, where a block gains no speed.
+    """
+
+    population_size: int = size(200)
+    step_interval: tuple[float, float] = interval((0.0, 2.0))
+    mutation_limit: float = real(0.2)
+    local_scope: float = real(0.1)
+    block_size: int | None = size(None)
+
+    def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Population]:
+        return search.populate(rng, self.population_size)
+
+    def step(self, search: Evaluator, individuals: Population, rng: Stream) -> tuple[Evaluator, Population]:
+        """One generation of Algorithm 1."""
+        chance = self.mutation_chance(search.progress)
+
+        def breed(search: Evaluator, state: Guided, block: Array, present: Array | None) -> tuple:
+            individuals, guide = state
+            search, individuals = search.move(
+                individuals,
+                lambda i, x: self.child(search, x, guide.x, chance, rng.fold(i)),
+                agents=block,
+                where=present,
+                accept=operator.lt,
+            )
+            best = individuals.take(block[jnp.argmin(individuals.score[block])])
+            return search, (individuals, best.where(best.score < guide.score, guide))
+
+        start = individuals, individuals.fittest()
+        search, (individuals, _) = sweep(search, start, individuals.size, self.block_size, breed)
+        return search, individuals
+
+    def mutation_chance(self, progress: Array) -> Array:
+        """Eq. 4."""
+        return -self.mutation_limit * jnp.log1p(-progress)
+
+    def child(self, search: Evaluator, x: Array, guide: Array, chance: Array, rng: Stream) -> Array:
+        choosing, drawing = rng.split(2)
+        step, mutating, searching = choosing.uniforms(3)
+
+        def disturbed() -> Array:  # local search discards a mutant, so one draw serves both
+            noise = drawing.uniform(len(x), -1, 1)
+            mutant = mutate(search.space, self.cross(x, guide, step), noise)
+            return jnp.where(searching < chance, self.search_locally(search.space, guide, noise), mutant)
+
+        rare = jnp.minimum(mutating, searching) < chance
+        return search.either(rare, disturbed, lambda: self.cross(x, guide, step))
+
+    def cross(self, x: Array, guide: Array, draw: Array) -> Array:
+        """Eq. 3."""
+        low, high = self.step_interval
+        return x + (guide - x) * (low + (high - low) * draw)
+
+    def search_locally(self, space: Space, guide: Array, noise: Array) -> Array:
+        """Eq. 7 and 8."""
+        return guide + noise * self.local_scope * space.width
+
+
+def mutate(space: Space, x: Array, noise: Array) -> Array:
+    """Eq. 5 and 6: the scope reaches the farther bound."""
+    return x + noise * jnp.maximum(x - space.lower, space.upper - x)

@@ -1,0 +1,1 @@
+"""Krill Herd, and its hybrid with the Monkey Algorithm."""

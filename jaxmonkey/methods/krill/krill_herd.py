@@ -1,0 +1,93 @@
+"""Krill Herd I to IV: Gandomi and Alavi (2012)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.method import Method, choice, interval, probability, real, size
+from jaxmonkey.core.random import Stream
+from jaxmonkey.methods.krill.motion import (
+    Herd,
+    Survey,
+    forage,
+    in_widths,
+    per_length,
+    scheduled,
+    survey,
+    swim,
+    time_step,
+)
+
+
+class KrillHerd(Method):
+    """Krill are moved by their neighbours and the best point, forage for food, and diffuse.
+
+    variant:          "I" has no genetic operator, "II" crossover, "III" mutation, and "IV" both.
+    population_size:  N.
+    induced_speed:    Nmax.
+    foraging_speed:   Vf.
+    diffusion_speed:  Dmax at the start and at the end of the budget, or one number for both.
+    inertia:          wn and wf, likewise.
+    time_constant:    Ct.
+    time_widths:      the time step is Ct times the "mean" of the box's widths, or their "sum" as printed,
+                      which is too long in many dimensions.
+    crossover_rate:   the factor of K-hat in Cr.
+    mutation_rate:    the factor of 1 / K-hat in Mu.
+    """
+
+    variant: str = choice("IV", "I", "II", "III")
+    population_size: int = size(25, minimum=3)
+    induced_speed: float = real(0.01)
+    foraging_speed: float = real(0.02)
+    diffusion_speed: tuple[float, float] = interval((0.01, 0.002), low=0, ordered=False)
+    inertia: tuple[float, float] = interval((0.8, 0.1), low=0, ordered=False)
+    time_constant: float = real(0.5)
+    time_widths: str = choice("mean", "sum")
+    crossover_rate: float = probability(0.2)
+    mutation_rate: float = probability(0.05)
+
+    def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Herd]:
+        search, krill = search.populate(rng, self.population_size)
+        return search, Herd.at_rest(krill)
+
+    def step(self, search: Evaluator, herd: Herd, rng: Stream) -> tuple[Evaluator, Herd]:
+        inducing, swimming = rng.split(2)
+        search, seen = survey(search, herd)
+        motion = (
+            scheduled(self.inertia, search.progress) * herd.motion
+            + self.induced_speed * induce(search, herd.agents.x, seen, inducing)
+            + self.foraging_speed * forage(search, herd, seen)
+        )
+        mutation = jnp.where(seen.lag > 0, self.mutation_rate / seen.lag, 0)
+        search, krill = swim(
+            search,
+            herd.agents,
+            motion,
+            time_step(search.space, self.time_constant, self.time_widths),
+            swimming,
+            best=seen.best,
+            diffusion=scheduled(self.diffusion_speed, search.progress),
+            crossover=self.crossover_rate * seen.lag if self.variant in ("II", "IV") else None,
+            mutation=mutation if self.variant in ("III", "IV") else None,
+        )
+        return search, herd.moved(krill, motion)
+
+
+def induce(search: Evaluator, x: Array, seen: Survey, rng: Stream) -> Array:
+    """Alpha: the pull of better neighbours, the push of worse ones, and the pull of the best point."""
+    eagerness = 2 * (rng.uniform(len(x)) + search.progress)
+    return induced_direction(in_widths(search.space, x - seen.best), seen.lag, eagerness)
+
+
+def induced_direction(offsets: Array, lag: Array, eagerness: Array) -> Array:
+    """Two matrix products. On offsets from the best point they stay accurate as the herd contracts."""
+    products = jnp.einsum("in,jn->ij", offsets, offsets, precision="highest")
+    squares = jnp.diagonal(products)
+    sums = squares[:, None] + squares
+    # The floor is the rounding error: krill too close to tell apart have no direction between them.
+    squared_distances = jnp.maximum(sums - 2 * products, jnp.finfo(offsets.dtype).eps * sums)
+    distances = jnp.sqrt(squared_distances)
+    sensed = distances < distances.mean(axis=1, keepdims=True) / 5
+    weights = jnp.where(sensed, per_length(lag[:, None] - lag, squared_distances), 0)
+    own_weights = weights.sum(axis=1) + per_length(eagerness * lag, squares)
+    return jnp.matmul(weights - jnp.diag(own_weights), offsets, precision="highest")

@@ -1,0 +1,52 @@
+"""Marks on a user's function that change how it is called."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxmonkey.objective.checks import whole_number
+
+
+@dataclasses.dataclass(frozen=True)
+class Marked:
+    """A function with its calling convention. Calling it calls the function."""
+
+    fn: Callable[..., Any]
+    noisy: bool = False
+    on_host: bool = False
+    vectorized: bool = False
+    workers: int | Callable[..., Any] = 1
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fn(*args)
+
+
+def marked(fn: Any, name: str = "fun") -> Marked:
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function, got {fn!r:.80}.")
+    return fn if isinstance(fn, Marked) else Marked(fn)
+
+
+def host(
+    fn: Callable[..., Any], vectorized: bool = False, *, workers: int | Callable[..., Any] = 1
+) -> Marked:
+    """Wrap an objective or constraint that JAX cannot trace: NumPy, SciPy, a simulator.
+
+    `fn` gets NumPy arrays, and only points that count. With `vectorized`, it gets a batch of points along
+    a leading axis and returns a value for each. `workers` evaluates a batch in parallel: a number of
+    threads, or a function like `map`, such as that of a process pool.
+    """
+    if not callable(workers):
+        workers = whole_number("workers", workers)
+    if vectorized and workers != 1:
+        raise ValueError("Give vectorized or workers, not both: a vectorized function gets the whole batch.")
+    return dataclasses.replace(marked(fn, "fn"), on_host=True, vectorized=vectorized, workers=workers)
+
+
+def noisy(fn: Callable[..., Any]) -> Marked:
+    """Wrap a random objective `fn(x, key, *args)`. Each evaluation gets a fresh key.
+
+    The result's `fun` is then a mean of fresh evaluations at `x`, which `nfev` counts. A host function
+    gets its key as two integers, fit for `numpy.random.default_rng`.
+    """
+    return dataclasses.replace(marked(fn, "fn"), noisy=True)

@@ -1,0 +1,1 @@
+"""Where runs execute, and the programs that they execute there."""

@@ -1,0 +1,132 @@
+"""Where and how runs execute. Every such choice is made here; docs/performance.md has the measurements."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmonkey.core.engine import Task, state_shapes
+from jaxmonkey.core.execution import FULL_KERNEL, Execution
+from jaxmonkey.objective.traced import MOST_ELEMENTS
+from jaxmonkey.objective.wrappers import Marked
+from jaxmonkey.run.devices.hardware import cores, memory
+
+# Working memory of an iteration, in states: old and new, proposals, and MAGA's nine children an agent.
+WORKING_COPIES = {"wide": 12, "mixed": 6, "compact": 4}
+# A CPU batch whose state is larger than this leaves the cache, and wider batches gain nothing.
+CPU_BATCH_BYTES = 2**21
+# Runs advance side by side while their states fit in this, so that stopping early leaves none unstarted.
+SIDE_BY_SIDE_BYTES = 2**29
+ACCELERATOR_BLOCK = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    devices: tuple[Any, ...]
+    width: int  # runs that one device takes at a time, under vmap
+    threads: int  # batches in progress at once
+    open_batches: int  # batches whose state is held at once
+
+    @property
+    def batch(self) -> int:
+        return self.width * len(self.devices)
+
+    def batches(self, numbers: range) -> np.ndarray:
+        """The run numbers, a row for each batch. -1 pads the last."""
+        padding = 0, -len(numbers) % self.batch
+        return np.pad(np.array(numbers, np.int32), padding, constant_values=-1).reshape(-1, self.batch)
+
+
+def point_size(task: Task) -> int:
+    """The work of one evaluation, in coordinates. Large arrays in an objective act like a large dimension."""
+    return max(task.space.dim, task.objective.size // 4)
+
+
+def execution(layout: str, platform: str, dim: int, width: int, functions: Sequence[Marked]) -> Execution:
+    if layout == "auto":
+        hosted = [function for function in functions if function.on_host]
+        if platform != "cpu" or any(function.vectorized or function.workers != 1 for function in hosted):
+            layout = "wide"
+        else:
+            layout = "compact" if dim >= FULL_KERNEL else "wide" if hosted else "mixed"
+        block = ACCELERATOR_BLOCK if platform != "cpu" and not hosted else 1
+    else:
+        block = ACCELERATOR_BLOCK if layout == "wide" else 1
+    return Execution(layout, math.ceil(FULL_KERNEL / (width * dim)) if layout == "mixed" else 1, block)
+
+
+def plan(
+    task: Task,
+    layout: str,
+    functions: Sequence[Marked],
+    runs: int,
+    devices: Any = None,
+    together: bool = False,
+    threaded: bool = True,
+) -> tuple[Task, Plan]:
+    """Split `runs` into batches. `together` says that every run's state must be at hand throughout."""
+    threaded = threaded and not task.objective.on_host  # a host function may not be safe on two threads
+    devices = as_devices(devices)[: runs if threaded else 1]
+    platform, dim = devices[0].platform, point_size(task)
+    threads = min(cores(), runs) if threaded and platform == "cpu" and len(devices) == 1 else 1
+    state_bytes = run_bytes(task)
+    working = state_bytes * WORKING_COPIES[execution(layout, platform, dim, 1, functions).layout]
+    working += objective_bytes(task)
+    kept = (
+        state_bytes if together else 4 * (task.space.dim * task.space.dtype.itemsize + 8192)
+    )  # else only results
+    check_memory(task, state_bytes, runs, devices[0], held=runs * kept // len(devices))
+    fitting = max(1, (memory(devices[0]) - runs * kept // len(devices)) // (2 * working))
+    threads = min(threads, fitting)
+    widest = max(1, fitting // threads)
+    if platform == "cpu" and not task.objective.on_host:
+        widest = min(widest, math.ceil(FULL_KERNEL / dim), max(1, CPU_BATCH_BYTES // state_bytes))
+    lanes = threads * len(devices)
+    width = math.ceil(runs / (lanes * math.ceil(runs / (lanes * widest))))
+    open_batches = (
+        runs if together else max(threads, SIDE_BY_SIDE_BYTES // (state_bytes * width * len(devices)))
+    )
+    chosen = execution(layout, platform, dim, width, functions)
+    return dataclasses.replace(task, execution=chosen), Plan(devices, width, threads, open_batches)
+
+
+def as_devices(devices: Any) -> tuple[Any, ...]:
+    if devices is None:
+        default = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return (default,) if isinstance(default, jax.Device) else tuple(jax.local_devices(backend=default))
+    chosen = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
+    valid = all(isinstance(d, jax.Device) and d.process_index == jax.process_index() for d in chosen)
+    if not chosen or not valid or len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices must be different entries of jax.local_devices(), got {devices!r:.80}.")
+    return chosen
+
+
+def run_bytes(task: Task) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state_shapes(task)))
+
+
+def objective_bytes(task: Task) -> int:
+    """Three arrays for each point of a typical population, or of one chunk of it."""
+    size = task.objective.size
+    return 3 * task.space.dtype.itemsize * min(200 * size, max(size, MOST_ELEMENTS))
+
+
+def check_memory(task: Task, state_bytes: int, runs: int, device: Any, held: int = 0) -> None:
+    """Refuse work that cannot fit: one run in progress, and `held` bytes for the others."""
+    working, available = state_bytes * WORKING_COPIES[task.execution.layout], memory(device)
+    if working + held <= available:
+        return
+    method = task.method
+    remedy = method._lighter if working > available else "fewer runs in one call"
+    what = f"{type(method).__name__} in {task.space.dim:,} dimensions" + (f" with {runs:,} runs" * (runs > 1))
+    raise TooLarge(
+        f"{what} needs about {working + held:,} bytes ({(working + held) / 1e9:,.1f} GB), "
+        f"and {available / 1e9:,.1f} GB of memory are available. Use {remedy}."
+    )
+
+
+class TooLarge(MemoryError, ValueError):
+    """Work that cannot fit in memory, refused before it starts."""

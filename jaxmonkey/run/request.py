@@ -1,0 +1,145 @@
+"""What the user asks for, read and checked once. `minimize`, `Solver`, checkpoints and studies take it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmonkey.core import count, engine, noise
+from jaxmonkey.core.engine import Task
+from jaxmonkey.core.execution import Execution
+from jaxmonkey.core.measure import bind
+from jaxmonkey.core.method import Method
+from jaxmonkey.core.space import Space
+from jaxmonkey.core.tally import Limits, Status
+from jaxmonkey.methods import as_method
+from jaxmonkey.objective.box import Box, as_box
+from jaxmonkey.objective.checks import is_traced, known_name, real_number, whole_number
+from jaxmonkey.objective.constraints import Constraint, as_constraints
+from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.variables import namespace
+from jaxmonkey.objective.wrappers import Marked, marked
+from jaxmonkey.run.result import Result, summarise
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    fun: Marked
+    constraints: tuple[Constraint, ...]
+    box: Box
+    space: Space
+    method: Method
+    start: Any  # the rows of x0, or None
+    sign: int  # -1 when maximising
+    limits: Limits
+    layout: str  # the user's `execution`
+
+    @classmethod
+    def read(
+        cls,
+        fun: Callable[..., Any],
+        bounds: Any = None,
+        method: str | Method = "auto",
+        *,
+        x0: Any = None,
+        max_evals: float | None = None,
+        max_iters: float | None = None,
+        target: Any = None,
+        constraints: Any = (),
+        integrality: Any = None,
+        maximize: bool = False,
+        execution: str = "auto",
+    ) -> "Request":
+        rules = as_constraints(constraints)
+        if isinstance(fun, Problem):
+            bounds = fun.box if bounds is None else bounds
+            integrality = fun.integrality if integrality is None else integrality
+            rules += as_constraints(fun.constraints)
+            fun = fun.fun
+        function, box, sign = marked(fun), as_box(bounds, x0), -1 if maximize else 1
+        return cls(
+            function,
+            tuple(rules),
+            box,
+            Space.of(box, integrality),
+            as_method(method),
+            _first_rows(box, x0),
+            sign,
+            _limits(box, function.noisy, sign, max_evals, max_iters, target),
+            known_name("execution", execution, ["auto", "wide", "compact"]),
+        )
+
+    @property
+    def functions(self) -> list[Marked]:
+        return [self.fun, *(constraint.function for constraint in self.constraints)]
+
+    def task(self, args: Any) -> tuple[Task, list[Binding]]:
+        """Trace the functions with `args`. The bindings of host functions must outlive the search."""
+        objective, bindings = bind(self.fun, self.constraints, self.box, args, self.sign)
+        return Task(objective, self.space, self.limits, self.method, self.start, Execution()), bindings
+
+    @engine.numpy_rules()
+    def result(self, tally: Any, stopped: Status | None = None) -> Result:
+        return summarise(tally, self.limits, self.box._variables, self.sign, stopped)
+
+
+def default_budget(dim: int) -> int:
+    """`max_evals` when no limit on evaluations, iterations or time is given."""
+    return 10_000 + 1_000 * dim
+
+
+def _limits(box: Box, noisy: bool, sign: int, max_evals: Any, max_iters: Any, target: Any) -> Limits:
+    if max_evals is None:
+        max_evals = default_budget(box.size) if max_iters is None else count.UNLIMITED
+    evals = whole_number("max_evals", max_evals)
+    iters = count.UNLIMITED if max_iters is None else whole_number("max_iters", max_iters, 0)
+    score = -np.inf if target is None else sign * real_number("target", target)
+    dtype, xp = box.dtype, namespace(score)
+    resamples = np.int32(noise.resamples(evals) if noisy else 0)
+    limits: Any = count.of(evals), count.of(iters), xp.asarray(score, dtype), resamples, dtype.type(0)
+    return Limits(*limits)
+
+
+def seed_words(seed: Any) -> Any:
+    """A seed as two 32-bit words. The int `s` and `jax.random.key(s)` give the same."""
+    dtype, shape = getattr(seed, "dtype", None), np.shape(seed) if hasattr(seed, "dtype") else ()
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        words = jax.random.key_data(seed)
+        return words if words.shape == (2,) else jax.random.bits(seed, (2,), jnp.uint32)
+    if dtype == np.uint32 and shape == (2,):
+        return seed
+    if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and shape == ():
+        if is_traced(seed):
+            high = seed >> 32 if dtype.itemsize == 8 else jnp.where(seed < 0, -1, 0)
+            return jnp.stack([high.astype(jnp.uint32), seed.astype(jnp.uint32)])
+        seed = int(seed)
+    if not isinstance(seed, int) or isinstance(seed, bool) or not -(2**63) <= seed < 2**64:
+        raise TypeError(f"seed must be one 64-bit int or one JAX key, got {seed!r:.80}. For many, use runs=.")
+    return np.array(divmod(seed % 2**64, 2**32), np.uint32)
+
+
+def _first_rows(box: Box, x0: Any) -> Any:
+    if x0 is None:
+        return None
+    rows = box._variables.ravel_points("x0", x0)
+    if not is_traced((rows, box)):
+        # A bound that was rounded to float32 on its way here still counts as the edge.
+        with np.errstate(over="ignore"):
+            narrow, lower, upper = (np.asarray(a, np.float32) for a in (rows, box._lower, box._upper))
+        rounded = rows == narrow
+        above = (rows >= box._lower) | (rounded & (narrow == lower))
+        below = (rows <= box._upper) | (rounded & (narrow == upper))
+        if box.dtype == np.float32:
+            above, below = narrow >= lower, narrow <= upper
+        if not (above & below).all():
+            row, i = np.argwhere(~(above & below))[0]
+            low, high = (np.broadcast_to(bound, box.size)[i] for bound in (box._lower, box._upper))
+            raise ValueError(
+                f"x0 is outside the box: {box._variables.coordinate_name(i)} is {rows[row, i]}, "
+                f"and its bounds are [{low}, {high}]. Move x0, or widen the box."
+            )
+    return rows.astype(box.dtype)

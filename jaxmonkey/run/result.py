@@ -1,0 +1,163 @@
+"""What a search returns."""
+
+import collections
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmonkey.core import count
+from jaxmonkey.core.tally import Limits, Status, Tally
+from jaxmonkey.objective.checks import is_traced
+from jaxmonkey.objective.records import record, static
+from jaxmonkey.objective.variables import Variables, namespace
+
+HISTORY_LENGTH = 64
+
+_REASONS = {
+    Status.RUNNING: "Still running.",
+    Status.TARGET: "Reached the target.",
+    Status.MAX_EVALS: "Used all of max_evals.",
+    Status.MAX_ITERS: "Used all of max_iters.",
+    Status.MAX_TIME: "Used all of max_time.",
+    Status.CALLBACK: "Stopped by the callback.",
+    Status.INTERRUPTED: "Interrupted; this is the best so far.",
+    Status.CONVERGED: "The method converged, and has nothing left to try.",
+    Status.ERROR: "A host function raised an exception.",
+}
+
+
+class History(NamedTuple):
+    """The best feasible value, `fun[k]`, after `nfev[k]` evaluations. The last entry is the run's end."""
+
+    nfev: Any
+    fun: Any
+
+
+@record
+class Result:
+    """The best point of a run. With `runs`, every field has one more leading axis."""
+
+    x: Any
+    fun: Any
+    nfev: Any
+    ngev: Any
+    nit: Any
+    success: Any  # a finite, feasible best that meets the target, if there is one
+    status: Any  # a `Status`
+    feasible: Any
+    violation: Any  # the total by which the constraints are exceeded
+    history: History
+    _sign: int = static(default=1)
+
+    @property
+    def message(self) -> Any:
+        """Why the run stopped, and what to do if it failed; an array of these for several runs."""
+        if is_traced(self):
+            raise TypeError("message is text, which cannot be traced: return the Result, or use status.")
+        fields = map(np.asarray, (self.status, self.fun, self.feasible, self.success))
+        messages = np.vectorize(_message, otypes=[object])(*fields)
+        return messages if messages.ndim else messages.item()
+
+    def best(self) -> "Result":
+        """The result of the best run: the least violation, then the best value."""
+        runs = np.shape(self.fun)
+        if not runs:
+            return self
+        xp = namespace(self)
+        fun, violation = xp.asarray(self.fun).ravel(), xp.asarray(self.violation).ravel()
+        winner = xp.lexsort((self._sign * fun, violation, ~xp.isfinite(fun)))[0]
+        index = xp.unravel_index(winner, runs)
+        return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
+            return f"Result(fun={self.fun!r}, ...)"
+        fun, best = np.asarray(self.fun, float), self.best()
+        lines = {"fun": f"{float(best.fun):.10g}", "x": _brief(best.x), "nfev": f"{int(best.nfev):,}"}
+        if fun.ndim:
+            ordered = np.sort(fun.ravel())[:: self._sign]
+            lines["fun"] = f"best {best.fun:.10g}, median {np.median(fun):.6g}, worst {ordered[-1]:.6g}"
+            lines["nfev"] = f"median {np.median(np.asarray(self.nfev, float)):,.0f}"
+            lines["success"] = f"{np.asarray(self.success).sum()} of {fun.size} runs"
+            tally = collections.Counter(self.message.ravel())
+            lines["message"] = "  ".join(f"{text} ({runs})" for text, runs in tally.most_common())
+        else:
+            lines |= {"success": str(bool(self.success)), "message": self.message}
+        if not best.feasible:
+            lines["violation"] = f"{float(best.violation):.6g}"
+        return "\n".join(f"{name:>9}: {text}" for name, text in lines.items())
+
+
+def summarise(
+    tally: Tally, limits: Limits, variables: Variables, sign: int, stopped: Status | None = None
+) -> Result:
+    """The result of runs with any leading axes. `stopped` is the host's reason to end those still going."""
+    traced = is_traced((tally, limits))
+    if not traced:
+        tally, limits = jax.tree.map(np.asarray, (tally, limits))
+    xp: Any = jnp if traced else np
+    answer, status, score = tally.answer, tally.status(limits), tally.answer_score
+    if stopped is not None:
+        status = xp.where((status == Status.RUNNING) | (status == Status.ERROR), xp.int32(stopped), status)
+    violation = xp.zeros_like(score) if answer.violation is None else answer.violation
+    whole = _counter_type(limits.max_evals) if traced else np.int64
+    history = _history(xp, count.value(tally.history_nfev, whole), sign * tally.history_score)
+    result = Result(
+        x=variables.unravel(answer.x),
+        fun=sign * (answer.score if answer.value is None else answer.value),
+        nfev=count.value(tally.nfev, whole),
+        ngev=count.value(tally.ngev, whole),
+        nit=count.value(tally.nit, whole),
+        success=(score < xp.inf) & ((score <= limits.target) | (limits.target == -xp.inf)),
+        status=status,
+        feasible=violation == 0,
+        violation=violation,
+        history=history,
+        _sign=sign,
+    )
+    return result if traced else jax.tree.map(_on_device, result)
+
+
+def _counter_type(max_evals: Any) -> Any:
+    """int64 if JAX has it. Otherwise int32, or float32 where a count could pass 2^31 and must not wrap."""
+    widest = jax.dtypes.canonicalize_dtype(np.int64)
+    return widest if widest == np.int64 or max_evals[0] < 2 else np.float32
+
+
+def _on_device(leaf: Any) -> Any:
+    if not isinstance(leaf, np.ndarray | np.generic):
+        return leaf
+    too_large = leaf.dtype == np.int64 and leaf.max() >= 2**31
+    return leaf if too_large and jax.dtypes.canonicalize_dtype(np.int64) != np.int64 else jax.device_put(leaf)
+
+
+def _history(xp: Any, nfev: Any, fun: Any) -> History:
+    """Records spread evenly over the slots in use, from the first to the last."""
+    used = xp.cumsum(nfev > 0, axis=-1, dtype=xp.int16)
+    wanted = 1 + (xp.arange(HISTORY_LENGTH, dtype=xp.int16) * (used[..., -1:] - 1)) // (HISTORY_LENGTH - 1)
+    slots = (used[..., None, :] < wanted[..., None]).sum(axis=-1)
+    slots = xp.minimum(slots, nfev.shape[-1] - 1)
+    return History(xp.take_along_axis(nfev, slots, axis=-1), xp.take_along_axis(fun, slots, axis=-1))
+
+
+def _message(status: int, fun: float, feasible: bool, success: bool) -> str:
+    reason = _REASONS[Status(status)]
+    if success or status == Status.ERROR:
+        return reason
+    if not np.isfinite(fun):
+        return f"{reason} No finite value was found, only NaN or infinity: check the functions and the box."
+    if not feasible:
+        return f"{reason} No feasible point was found: check the constraints, or give a feasible x0."
+    return f"{reason} The target was not reached."
+
+
+def _brief(x: Any) -> str:
+    if hasattr(x, "shape"):
+        text = np.array2string(
+            np.asarray(x).ravel(), precision=6, threshold=8, edgeitems=2, max_line_width=200
+        )
+        return text if x.size <= 8 and x.ndim == 1 else f"{text}, shape {x.shape}"
+    arrays = [leaf for leaf in jax.tree.leaves(x) if hasattr(leaf, "shape")]
+    return f"a {type(x).__name__} of {len(arrays)} arrays, {sum(array.size for array in arrays):,} numbers"

@@ -1,0 +1,65 @@
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmonkey as jm
+from jaxmonkey.methods.baselines import shade
+from jaxmonkey.methods.default import auto
+from jaxmonkey.methods.local import coordinate, slopes
+
+
+def next_round(credit, used, gain):
+    search = SimpleNamespace(space=SimpleNamespace(dim=2), budget=1e6)
+    ledger = auto.Ledger(*np.array([credit, used, gain, [0, 0]], float))
+    return jax.jit(lambda ledger: auto.new_round(search, [auto.Part(None, 1)] * 2, ledger))(ledger)
+
+
+def test_the_faster_gain_earns_the_larger_share():
+    ledger = next_round(credit=[0, 0], used=[10, 90], gain=[2, 9])
+    assert ledger.credit[0] > ledger.credit[1] > 0
+    assert ledger.credit.sum() == pytest.approx(2 * auto.LONGEST_ROUND)
+
+
+def test_debts_never_leave_a_round_empty():
+    ledger = next_round(credit=[-5000, -9000], used=[1, 1], gain=[0, 0])
+    np.testing.assert_allclose(ledger.credit, [50, -3950])
+
+
+@pytest.mark.parametrize("dim", [1, 2, 6, 10, 1000])
+def test_a_sweep_visits_every_axis(dim):
+    assert len({k * coordinate.stride(dim) % dim for k in range(dim)}) == dim
+
+
+def test_a_line_tries_the_vertex_first_and_then_settles():
+    refine, position = jax.jit(coordinate.refinements), np.linspace(0, 1, 11)
+    planned, settled = refine(position, (position - 0.33) ** 2)
+    assert planned[0] == pytest.approx(0.33)
+    assert not settled
+    assert refine(position, (position - position[3]) ** 2)[1]
+    assert not refine(position, np.cos(5 * np.pi * position))[1]
+
+
+def test_shade_remembers_means_weighted_by_gain():
+    old, learnt = shade.History(np.array([0.5, 0.4]), np.array([0.9, 0.8])), jax.jit(shade.learnt)
+    weights, rates = np.array([0.2, 0.6, 1.0]), np.array([0.1, 0.5, 1.0])
+    np.testing.assert_allclose(learnt(old, weights, rates, np.array([1.0, 3, 0])), [[0.56, 0.5], [0.4, 0.9]])
+    np.testing.assert_array_equal(learnt(old, weights, rates, np.zeros(3)), old)
+
+
+def test_a_gradient_may_take_several_iterations(monkeypatch):
+    monkeypatch.setattr(slopes, "ITERATION_ELEMENTS", 3 * 7)  # three of its eight points at a time
+    centre = np.linspace(-0.6, 0.8, 7)
+    solver = jm.Solver(
+        lambda x: jnp.sum((x - centre) ** 2), jm.Box(-1, 1, shape=7), jm.Polish(gradients=False)
+    )
+    state = solver.step(solver.step(solver.init(0)))
+    assert solver.result(state).nfev == 1 + 2 * 3
+    np.testing.assert_allclose(solver.result(solver.step(state)).x, centre, atol=1e-6)
+
+
+def test_memory_is_linear_in_many_dimensions():
+    state = jax.eval_shape(jm.Solver(jnp.sum, jm.Box(0, 1, shape=100_000), jm.Auto()).init, 0)
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 60 * 100_000

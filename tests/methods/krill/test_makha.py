@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+import jaxmonkey as jm
+from jaxmonkey.core.space import Space
+from jaxmonkey.methods.krill.makha import MAKHA
+
+
+def test_eyesight_follows_the_half_width_as_in_table_3():
+    space = Space.of(jm.Box([0, -2, -99, -100], [1, 2, 99, 100]))
+    assert MAKHA("I").settings(space).eyesight.tolist() == [0.25, 1, 1, 10]
+
+
+def test_a_given_field_replaces_the_variants_default():
+    settings = MAKHA("II", foraging_speed=0.5).settings(Space.of(jm.Box(-5, 15, shape=2)))
+    assert (settings.eyesight, settings.somersault_interval) == (3, (-10, 10))
+    assert (settings.foraging_speed, settings.pivot) == (0.5, "origin")
+
+
+@pytest.mark.parametrize("variant", ["I", "II"])
+def test_an_iteration_is_a_jump_a_bred_trial_and_a_somersault(variant):
+    def cost(x):
+        return ((x - 1) ** 2).sum(axis=-1) + 1
+
+    def greedy(old, new):
+        return np.where((cost(new) <= cost(old))[:, None], new, old)
+
+    points, makha = [], MAKHA(variant, population_size=6)
+    jm.minimize(jm.host(lambda x: points.append(x) or cost(x)), [(-5, 5)] * 3, method=makha, max_iters=1)
+    start, seen, (food,), bred, landed = np.split(np.array(points), [6, 12, 13, 19])
+    assert 0.5 < abs(seen - start).max() <= {"I": 1, "II": 1.5}[variant]
+    jumped = greedy(start, seen)
+    np.testing.assert_allclose(food, np.average(jumped, axis=0, weights=1 / cost(jumped)))
+    x = greedy(jumped, bred)
+    alpha = (landed - x) / (x.mean(axis=0) - x if variant == "I" else abs(x))
+    np.testing.assert_allclose(alpha - alpha[:, :1], 0, atol=1e-9)
+    assert (abs(alpha).max() <= 0.1) == (variant == "I")
