@@ -88,7 +88,7 @@ def command(
             f"{type(chosen).__name__} on {problem} in {goal.dim:,} dimensions, {seconds:.1f} s\n{result}"
         )
     if plot is not None:
-        from jaxmonkey.studies.plots import convergence
+        from jaxmonkey.reports.plots import convergence
 
         f_min = None if maximizing or bounds else goal.f_min
         convergence({type(chosen).__name__: result}, f_min=f_min).savefig(plot, dpi=150)

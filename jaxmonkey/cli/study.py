@@ -8,8 +8,8 @@ import click
 import jax
 
 from jaxmonkey import studies
+from jaxmonkey.reports.outcome import describe
 from jaxmonkey.studies import study_file
-from jaxmonkey.studies.outcomes import describe
 from jaxmonkey.studies.runner import checked
 
 

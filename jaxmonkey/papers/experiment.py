@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxmonkey.papers.figures import Row
+from jaxmonkey.reports.typeset import number
 from jaxmonkey.studies import Cell, Outcome, Table, statistics
-from jaxmonkey.studies.table import number
 
 
 class Line(NamedTuple):

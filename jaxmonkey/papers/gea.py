@@ -11,8 +11,8 @@ from jaxmonkey.methods.guiding.gea import GEA
 from jaxmonkey.papers import figures, verdicts
 from jaxmonkey.papers.experiment import Experiment, Line, grouped, runs_note
 from jaxmonkey.papers.figures import Row
+from jaxmonkey.reports.typeset import number
 from jaxmonkey.studies import Cell, Table
-from jaxmonkey.studies.table import number
 
 TITLE = "Guiding Evolutionary Algorithm (Cao, Xu and Goodman 2016)"
 PUBLISHED_RUNS, NEGLIGIBLE = 20, 1e-8

@@ -8,8 +8,8 @@ from jaxmonkey.methods.monkey.ma import MA
 from jaxmonkey.papers import figures, verdicts
 from jaxmonkey.papers.experiment import Experiment, Line, grouped, runs_note
 from jaxmonkey.papers.figures import Row
+from jaxmonkey.reports.typeset import number
 from jaxmonkey.studies import Cell, Table
-from jaxmonkey.studies.table import number
 
 TITLE = "Monkey Algorithm (Zhao and Tang 2008)"
 PUBLISHED_RUNS = 20

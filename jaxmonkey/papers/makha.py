@@ -14,7 +14,8 @@ from jaxmonkey.papers import figures, verdicts
 from jaxmonkey.papers.experiment import Experiment, Line, complete_cases, grouped, runs_note
 from jaxmonkey.papers.figures import Row
 from jaxmonkey.problems.suites import TABLES
-from jaxmonkey.studies import Cell, Table, statistics
+from jaxmonkey.reports import statistics
+from jaxmonkey.studies import Cell, Table
 
 TITLE = "MAKHA (Khalil, Fateen and Bonilla-Petriciolet 2015)"
 PUBLISHED_RUNS, POPULATION, HIGH_DIMENSION = 30, 100, 50

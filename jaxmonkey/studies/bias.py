@@ -12,12 +12,12 @@ from jaxmonkey.objective.checks import real_number, whole_number
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.problems import get, shifted
 from jaxmonkey.problems.rotation import rotation
+from jaxmonkey.reports.study import Study
+from jaxmonkey.reports.typeset import Table
 from jaxmonkey.studies import runner, statistics
 from jaxmonkey.studies.cell import Cell
 from jaxmonkey.studies.grids import labelled_methods
-from jaxmonkey.studies.outcomes import Study
 from jaxmonkey.studies.schedule import check_size
-from jaxmonkey.studies.table import Table
 
 FUNCTIONS = "sphere", "ellipsoid", "rastrigin", "ackley"
 # Each placement takes one thing away from the one before it.

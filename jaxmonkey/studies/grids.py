@@ -16,11 +16,11 @@ from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import marked
 from jaxmonkey.problems import get, rotated, shifted, suites
 from jaxmonkey.problems.catalogue import CATALOGUE, Application, Fixed
+from jaxmonkey.reports.page import write_report
+from jaxmonkey.reports.study import Study
 from jaxmonkey.run.loading import configured
 from jaxmonkey.studies import runner
 from jaxmonkey.studies.cell import DEFAULT_RUNS, Cell, label
-from jaxmonkey.studies.outcomes import Study
-from jaxmonkey.studies.report import write_report
 from jaxmonkey.studies.schedule import check_size
 
 

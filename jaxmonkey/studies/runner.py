@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from jaxmonkey.core.tally import Status
+from jaxmonkey.reports.outcome import Outcome, Place, describe
+from jaxmonkey.reports.study import Study
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.minimize import minimize
 from jaxmonkey.run.progress import Bar
 from jaxmonkey.studies import schedule
-from jaxmonkey.studies.cell import Cell, Identity, label
-from jaxmonkey.studies.outcomes import Outcome, Place, Study, describe
+from jaxmonkey.studies.cell import Cell, label
+from jaxmonkey.studies.cell_identity import Identity
 from jaxmonkey.studies.schedule import Job
 from jaxmonkey.studies.store import Damaged, Store, plain, versions
 from jaxmonkey.studies.team import Team

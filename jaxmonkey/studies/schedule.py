@@ -10,7 +10,8 @@ import jax
 
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.minimize import minimize
-from jaxmonkey.studies.cell import Cell, Identity
+from jaxmonkey.studies.cell import Cell
+from jaxmonkey.studies.cell_identity import Identity
 
 MOST_CELLS = 100_000
 # A run's share of a cell's result, apart from its point; and its line of runs.csv.

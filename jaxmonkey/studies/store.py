@@ -15,9 +15,11 @@ import jax
 import numpy as np
 
 from jaxmonkey._version import __version__
-from jaxmonkey.run.disk.files import Damaged, atomic_write, read_archive, write_archive
+from jaxmonkey.reports.outcome import Outcome
+from jaxmonkey.reports.page import write_text
+from jaxmonkey.reports.study import COLUMNS, Study
+from jaxmonkey.run.disk.files import Damaged, read_archive, write_archive
 from jaxmonkey.run.result import History, Result
-from jaxmonkey.studies.outcomes import COLUMNS, Outcome, Study
 
 FORMAT = 1
 _ARRAYS = "x", "fun", "nfev", "ngev", "nit", "success", "status", "feasible", "violation"
@@ -124,11 +126,6 @@ def csv_text(columns: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     writer.writerow(map(inert, columns))
     writer.writerows(map(inert, row) for row in rows)
     return text.getvalue()
-
-
-def write_text(path: Path, text: str) -> None:
-    with atomic_write(path) as file:
-        file.write(text.encode())
 
 
 def _later_format(path: Path, version: Any) -> ValueError:

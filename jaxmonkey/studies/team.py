@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 import jax
 
 from jaxmonkey.objective.identity import digest
+from jaxmonkey.reports.page import write_text
 from jaxmonkey.studies.schedule import Job
-from jaxmonkey.studies.store import Store, write_text
+from jaxmonkey.studies.store import Store
 
 POLL_SECONDS, PATIENCE_SECONDS = 0.2, 600
 

@@ -12,7 +12,7 @@ from study_parts import Scatter, bowl, broken, fragile, run, run_fragile
 import jaxmonkey as jm
 from jaxmonkey import studies
 from jaxmonkey.studies import runner, schedule
-from jaxmonkey.studies.cell import Identity
+from jaxmonkey.studies.cell_identity import Identity
 
 BOX = jm.Box(-1, 1, shape=2)
 

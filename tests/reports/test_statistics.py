@@ -3,9 +3,9 @@ import math
 
 import numpy as np
 import pytest
-from study_parts import run
 
-from jaxmonkey.studies import statistics
+from jaxmonkey.reports import statistics
+from tests.studies.study_parts import run
 
 INF = math.inf
 

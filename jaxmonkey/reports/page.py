@@ -12,11 +12,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxmonkey.reports import plots, tables
+from jaxmonkey.reports.study import Study
+from jaxmonkey.reports.typeset import Table
 from jaxmonkey.run.disk.files import atomic_write
-from jaxmonkey.studies import plots, tables
-from jaxmonkey.studies.outcomes import Study
-from jaxmonkey.studies.store import write_text
-from jaxmonkey.studies.table import Table
 
 PANELS_PER_FIGURE = 12  # a page of a journal
 
@@ -63,12 +62,9 @@ def write_report(study: Study, out: str | os.PathLike[str], shown: Sequence[Tabl
     sections += [table.html() for table in _provenance(study)]
     title = html.escape(study.title)
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    page = (
-        f'<!doctype html>\n<html lang="en"><head>{head}<title>{title}</title><style>{_STYLE}</style></head>'
-    )
-    write_text(
-        folder / "report.html", "\n".join([page, f"<body><h1>{title}</h1>", *sections, "</body></html>"])
-    )
+    head += f"<title>{title}</title><style>{_STYLE}</style>"
+    start = f'<!doctype html>\n<html lang="en"><head>{head}</head>\n<body><h1>{title}</h1>'
+    write_text(folder / "report.html", "\n".join([start, *sections, "</body></html>"]))
     return folder / "report.html"
 
 
@@ -120,3 +116,8 @@ def _provenance(study: Study) -> list[Table]:
         Table("Limits", ["problem", "n", *names], list(limits), digits=10),
         Table("Made with", ["part", "version"], list(made_with)),
     ]
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())

@@ -1,47 +1,16 @@
-"""What a study returns."""
+"""What a study returns, and the table that it prints as."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmonkey.core.tally import Status
-from jaxmonkey.run.result import Result
-
-Place = tuple[str, str, int]  # method, problem, dimension
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Outcome:
-    """A finished cell. `result` holds NumPy arrays with an axis of runs; each `x` is a flat vector."""
-
-    method: str
-    problem: str
-    dim: int
-    f_min: float | None
-    result: Result = dataclasses.field(repr=False)
-    settings: Mapping[str, Any] = dataclasses.field(repr=False)
-    versions: Mapping[str, str] = dataclasses.field(repr=False)
-    seconds: float = dataclasses.field(repr=False)  # for all its runs, while other cells compiled
-
-    @property
-    def _place(self) -> Place:
-        return self.method, self.problem, self.dim
-
-    @property
-    def target(self) -> float | None:
-        return self.settings["target"]
-
-    @property
-    def values(self) -> np.ndarray:
-        """Each run's best value; infinite where it found no feasible point."""
-        return np.where(self.result.feasible, self.result.fun, np.inf).astype(float)
-
-    @property
-    def errors(self) -> np.ndarray:
-        """`values` above `f_min`, or `values` as they are where that is unknown."""
-        return self.values - (self.f_min or 0)
+from jaxmonkey.reports import statistics
+from jaxmonkey.reports.outcome import Outcome, Place, describe
+from jaxmonkey.reports.typeset import Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,10 +88,8 @@ class Study:
                 yield dict(zip(COLUMNS, row, strict=True))
 
     def __repr__(self) -> str:
-        from jaxmonkey.studies import tables  # which is built on this module
-
         failed = [f"{describe(place)} failed: {error}" for place, error in self.failures.items()]
-        return "\n".join([tables.summary(self).text(), *failed])
+        return "\n".join([summary(self).text(), *failed])
 
 
 COLUMNS = (
@@ -131,5 +98,26 @@ COLUMNS = (
 )
 
 
-def describe(place: Place) -> str:
-    return "{} on {}, n = {:,}".format(*place)
+def summary(study: Study) -> Table:
+    """A line for each cell."""
+    aimed = any(outcome.target is not None for outcome in study)
+    columns = ["problem", "n", "method", "runs", "best", "median", "mean", "worst", "deviation"]
+    columns += ["evaluations"] + ["success %", "ERT"] * aimed
+    rows = []
+    for outcome in study:
+        stats, errors = statistics.summary(outcome), outcome.errors
+        with np.errstate(over="ignore"):
+            spread = errors.min(), np.median(errors), errors.mean(), errors.max(), stats.deviation
+        reliability = [100 * stats.success_rate, _count(stats.expected_running_time)] * aimed
+        place = outcome.problem, outcome.dim, outcome.method, len(errors)
+        rows.append([*place, *spread, _count(stats.mean_evaluations), *reliability])
+    unknown = dict.fromkeys(outcome.problem for outcome in study if outcome.f_min is None)
+    note = "Best to deviation describe the final error, f - f_min"
+    note += f"; for {', '.join(unknown)}, whose f_min is unknown, the final value." if unknown else "."
+    note += " Evaluations is the mean of all runs."
+    note += " ERT, the expected running time, is all runs' evaluations per success." * aimed
+    return Table("Results", columns, rows, note)
+
+
+def _count(value: float) -> float:
+    return round(value) if math.isfinite(value) else value

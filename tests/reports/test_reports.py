@@ -5,11 +5,12 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from study_parts import Scatter, bowl, run
 
 import jaxmonkey as jm
 from jaxmonkey import studies
-from jaxmonkey.studies import bias, plots, tables
+from jaxmonkey.reports import plots, tables
+from jaxmonkey.studies import bias
+from tests.studies.study_parts import Scatter, bowl, run
 
 NAMES = ["=1+1 <script>x</script>", r"../up_$\bad{ & 5% | #"]
 

@@ -1,0 +1,47 @@
+"""A finished cell, and its place in a study."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxmonkey.run.result import Result
+
+Place = tuple[str, str, int]  # method, problem, dimension
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outcome:
+    """`result` holds NumPy arrays with an axis of runs; each `x` is a flat vector."""
+
+    method: str
+    problem: str
+    dim: int
+    f_min: float | None
+    result: Result = dataclasses.field(repr=False)
+    settings: Mapping[str, Any] = dataclasses.field(repr=False)
+    versions: Mapping[str, str] = dataclasses.field(repr=False)
+    seconds: float = dataclasses.field(repr=False)  # for all its runs, while other cells compiled
+
+    @property
+    def _place(self) -> Place:
+        return self.method, self.problem, self.dim
+
+    @property
+    def target(self) -> float | None:
+        return self.settings["target"]
+
+    @property
+    def values(self) -> np.ndarray:
+        """Each run's best value; infinite where it found no feasible point."""
+        return np.where(self.result.feasible, self.result.fun, np.inf).astype(float)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """`values` above `f_min`, or `values` as they are where that is unknown."""
+        return self.values - (self.f_min or 0)
+
+
+def describe(place: Place) -> str:
+    return "{} on {}, n = {:,}".format(*place)

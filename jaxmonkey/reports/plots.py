@@ -1,0 +1,213 @@
+"""Figures. Each function returns a matplotlib `Figure`, and needs neither pyplot nor a display."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxmonkey.objective.problem import Problem
+from jaxmonkey.objective.wrappers import marked
+from jaxmonkey.reports import canvas, statistics, tables
+from jaxmonkey.reports.outcome import Outcome
+from jaxmonkey.reports.study import Study
+from jaxmonkey.run.result import Result
+
+__all__ = ["boxes", "convergence", "landscape", "profiles", "scaling"]
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CURVE_POINTS, LANDSCAPE_POINTS = 200, 160
+
+
+def convergence(results: Mapping[str, Result] | Study, f_min: float | None = None) -> "Figure":
+    """The best value against evaluations: the median run, and bands for the central 50% and 80% of runs.
+
+    Give results by label, with `f_min` to show the error; or a study, for a panel per problem and dimension.
+    """
+    panels: dict[str, tuple[Mapping[str, Result], float | None]]
+    if isinstance(results, Study):
+        names = results.methods
+        panels = {
+            _title(case): ({name: outcome.result for name, outcome in cell.items()}, _f_min(cell))
+            for case, cell in results._cases().items()
+        }
+    else:
+        names, panels = list(results), {"": (results, f_min)}
+    figure, panes = canvas.panels(list(panels))
+    for axes, (curves, least) in zip(panes, panels.values(), strict=True):
+        bands = {name: _bands(result, least or 0) for name, result in curves.items()}
+        shown = canvas.value_axis(axes, [band for _, band in bands.values()], least is not None)
+        shade = 0.4 / max(len(bands), 3)  # overlapping bands must not hide the lines
+        for name, (nfev, band) in bands.items():
+            style, (lowest, low, median, high, highest) = canvas.style(names.index(name)), shown(band)
+            for edges in (lowest, highest), (low, high):
+                axes.fill_between(nfev, *edges, color=style["color"], alpha=shade, linewidth=0)
+            axes.plot(nfev, median, markevery=[-1], **style)
+        spent = np.concatenate([nfev for nfev, _ in bands.values()])
+        axes.set(xlim=(spent.min() / 1.2, spent.max() * 1.3), xscale="log", xlabel="evaluations")
+    canvas.legend(figure, names)
+    return figure
+
+
+def _bands(result: Result, f_min: float) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles of the best so far on a common grid. A run that has ended keeps its last value."""
+    nfev, fun = (np.asarray(part, float).reshape(-1, np.shape(part)[-1]) for part in result.history)
+    grid = np.geomspace(max(nfev[:, 0].max(), 1), max(nfev.max(), 1), CURVE_POINTS)
+    # A run keeps only some records, so join them with straight lines as its own plot would.
+    values = [np.interp(np.log(grid), np.log(np.maximum(n, 1)), np.arange(len(n))) for n in nfev]
+    curves = [_between(row - f_min, places) for row, places in zip(fun, values, strict=True)]
+    return grid, statistics.quantiles(curves, [0.1, 0.25, 0.5, 0.75, 0.9])
+
+
+def _between(records: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Records at fractional places: geometric between positive ones, else the earlier one."""
+    before, after, share = records[places.astype(int)], records[np.ceil(places).astype(int)], places % 1
+    smooth = (before > 0) & (after > 0) & np.isfinite(before + after)
+    with np.errstate(all="ignore"):
+        return np.where(smooth, before ** (1 - share) * after**share, before)
+
+
+def scaling(study: Study) -> "Figure":
+    """Expected running time against the dimension with its O(n^a) fit; the median error without a target."""
+    series, names = study._series(), study.methods
+    problems = list(dict.fromkeys(problem for _, problem in series))
+    if not problems:
+        raise ValueError("A scaling plot needs a problem in several dimensions: give the study more dims.")
+    figure, panes = canvas.panels(problems)
+    for axes, problem in zip(panes, problems, strict=True):
+        rows = {method: outcomes for (method, name), outcomes in series.items() if name == problem}
+        cells = [outcome for outcomes in rows.values() for outcome in outcomes]
+        aimed = all(one.target is not None for one in cells) and any(
+            one.result.success.any() for one in cells
+        )
+        (_running_times if aimed else _median_errors)(axes, rows, names)
+        canvas.dimension_axis(axes, sorted({outcome.dim for outcome in cells}))
+    canvas.legend(figure, names, lines=False)
+    return figure
+
+
+def _running_times(axes: Any, rows: Mapping[str, Sequence[Outcome]], names: Sequence[str]) -> None:
+    fits = []
+    for name, outcomes in rows.items():
+        dims, style = np.array([outcome.dim for outcome in outcomes]), canvas.style(names.index(name))
+        times = np.array([statistics.summary(outcome).expected_running_time for outcome in outcomes])
+        solved, fit = np.isfinite(times), statistics.power_law(dims, times)
+        points = style | {"linestyle": "none"}
+        axes.plot(dims[solved], times[solved], **points)
+        if not solved.all():
+            aside = 1.1 ** ((names.index(name) - (len(names) - 1) / 2) * math.log10(dims[-1] / dims[0]))
+            canvas.off_scale(axes, dims[~solved] * aside ** min(1, 4 / len(names)), points)
+        if math.isfinite(fit.exponent):
+            line = style | {"marker": "", "label": f"$n^{{{fit.exponent:.2f}}}$"}
+            fits += axes.plot(dims[solved], fit.coefficient * dims[solved] ** fit.exponent, **line)
+    axes.set_yscale("log")
+    axes.set_ylabel("expected running time")
+    axes.margins(y=0.2)
+    if fits:
+        axes.legend(handles=fits, frameon=False, fontsize=canvas.SMALL, ncols=1 + len(fits) // 4)
+
+
+def _median_errors(axes: Any, rows: Mapping[str, Sequence[Outcome]], names: Sequence[str]) -> None:
+    medians = {name: np.array([np.median(one.errors) for one in row]) for name, row in rows.items()}
+    known = all(one.f_min is not None for row in rows.values() for one in row)
+    shown = canvas.value_axis(axes, list(medians.values()), known, "median ")
+    for name, row in rows.items():
+        axes.plot([one.dim for one in row], shown(medians[name]), **canvas.style(names.index(name)))
+
+
+def profiles(study: Study) -> "Figure":
+    """Dolan-Moré profiles of the expected running time, over the study's problems and dimensions."""
+    costs = tables.matrix(study, "expected_running_time")
+    if not len(costs):
+        raise ValueError("A profile needs problems with a target: give the study a target or a tolerance.")
+    factors, shares = statistics.performance_profile(costs)
+    factors, shares = np.append(factors, 2 * factors[-1]), np.vstack([shares, shares[-1]])
+    figure, (axes,) = canvas.panels([""])
+    for index, share in enumerate(shares.T):
+        axes.step(factors, share, where="post", markevery=[-1], clip_on=False, **canvas.style(index))
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlim=(1, factors[-1]), ylim=(-0.02, 1.02), ylabel="share of problems solved")
+    axes.set_xlabel("within this factor of the least expected running time")
+    canvas.legend(figure, study.methods)
+    return figure
+
+
+def boxes(study: Study) -> "Figure":
+    """Box plots of the final errors; of the evaluations where every run reached the target."""
+    cases, names = study._cases(), study.methods
+    figure, panes = canvas.panels([_title(case) for case in cases])
+    for axes, cell in zip(panes, cases.values(), strict=True):
+        if all(one.target is not None and one.result.success.all() for one in cell.values()):
+            samples = [outcome.result.nfev for outcome in cell.values()]
+            canvas.value_axis(axes, samples, False)
+            axes.set_ylabel("evaluations to the target")
+        else:
+            errors = [outcome.errors for outcome in cell.values()]
+            samples = list(map(canvas.value_axis(axes, errors, _f_min(cell) is not None), errors))
+        for name, sample in zip(cell, samples, strict=True):
+            _box(axes, names.index(name), sample)
+        axes.set(xticks=[], xlim=(-0.6, len(names) - 0.4))
+    canvas.legend(figure, names, lines=False)
+    return figure
+
+
+def _box(axes: Any, index: int, sample: np.ndarray) -> None:
+    style, finite = canvas.style(index), sample[np.isfinite(sample)]
+    colour = {"color": style["color"]}
+    if len(finite) < len(sample):
+        place = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "top"}
+        axes.text(index, 0.99, f"{len(sample) - len(finite)} inf", fontsize=canvas.SMALL, **place, **colour)
+    if len(finite):
+        parts = dict.fromkeys(("whiskerprops", "capprops", "medianprops"), colour)
+        parts["boxprops"] = {"edgecolor": style["color"], "facecolor": (style["color"], 0.2)}
+        parts["flierprops"] = {"marker": ".", "markersize": 3, "markeredgecolor": style["color"]}
+        axes.boxplot([finite], positions=[index], widths=0.6, patch_artist=True, manage_ticks=False, **parts)
+        axes.plot(index, np.median(finite), **style)
+
+
+def landscape(problem: Problem, population: Any = None, args: Any = ()) -> "Figure":
+    """A problem of two dimensions, with the rows of `population` on it and a star at its optimum."""
+    if not isinstance(problem, Problem) or problem.box.shape != (2,):
+        found = f"{problem.dim} dimensions" if isinstance(problem, Problem) else f"{problem!r:.80}"
+        raise ValueError(f"landscape needs a Problem of two dimensions, got {found}.")
+    points = np.empty((0, 2)) if population is None else np.atleast_2d(getattr(population, "x", population))
+    if points.ndim != 2 or points.shape[1] != 2:
+        raise ValueError(f"population must have shape (agents, 2), got {points.shape}.")
+    sides = np.linspace(problem.box.lower, problem.box.upper, LANDSCAPE_POINTS).T
+    mesh = np.stack(np.meshgrid(*sides), axis=-1)
+    values = np.ma.masked_invalid(_values(problem, mesh.reshape(-1, 2), args).reshape(mesh.shape[:2]))
+    figure, (axes,) = canvas.panels([problem.name], size=(4.4, 3.8))
+    # Levels of equal area show the valleys, however steep the walls are.
+    levels: Any = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 21))) if values.count() else []
+    if len(levels) > 1:
+        from matplotlib.colors import BoundaryNorm
+
+        filled = axes.contourf(*sides, values, levels, norm=BoundaryNorm(levels, 256), cmap="Blues_r")
+        figure.colorbar(filled, format="{x:.3g}").ax.tick_params(labelsize=canvas.SMALL)
+    if problem.x_min is not None:
+        axes.plot(*problem.x_min, "*", color="gold", markeredgecolor="black", markersize=13)
+    axes.plot(*points.T, "o", color="#D55E00", markeredgecolor="white", markeredgewidth=0.6, markersize=5)
+    axes.set(xlabel="$x_1$", ylabel="$x_2$", xlim=sides[0, [0, -1]], ylim=sides[1, [0, -1]])
+    axes.grid(False)
+    return figure
+
+
+def _values(problem: Problem, points: np.ndarray, args: Any) -> np.ndarray:
+    fun = marked(problem.fun)
+    if fun.on_host:
+        extra = (np.zeros(2, np.uint32),) * fun.noisy + tuple(args)
+        return np.array(fun(points, *extra) if fun.vectorized else [fun(x, *extra) for x in points], float)
+    extra = (jax.random.key(0),) * fun.noisy + tuple(args)
+    return np.asarray(jax.jit(jax.vmap(lambda x: fun(x, *extra)))(points), float)
+
+
+def _title(case: tuple[str, int]) -> str:
+    return "{}, n = {:,}".format(*case)
+
+
+def _f_min(cell: Mapping[str, Outcome]) -> float | None:
+    return next(iter(cell.values())).f_min

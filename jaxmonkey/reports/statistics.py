@@ -1,0 +1,164 @@
+"""The statistics of the papers. They take plain arrays, so they serve for published figures too."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmonkey.reports.outcome import Outcome
+
+__all__ = ["Comparison", "PowerLaw", "Summary", "acceleration_rate", "expected_running_time", "mann_whitney"]
+__all__ += ["performance_index", "performance_profile", "power_law", "standings", "summary"]
+
+
+class Summary(NamedTuple):
+    """Of a cell's runs. The first five describe their values. Without a target, the last two are NaN."""
+
+    best: float
+    worst: float
+    mean: float
+    median: float
+    deviation: float
+    mean_evaluations: float  # over all runs, failed ones included, as in the papers
+    success_rate: float
+    expected_running_time: float
+
+
+def summary(outcome: Outcome) -> Summary:
+    values, nfev, success = outcome.values, outcome.result.nfev, outcome.result.success
+    aimed = outcome.target is not None
+    with np.errstate(over="ignore"):
+        location = values.min(), values.max(), values.mean(), np.median(values)
+    reliability = (success.mean(), expected_running_time(nfev, success)) if aimed else (math.nan, math.nan)
+    return Summary(*map(float, (*location, deviation(values), nfev.mean(), *reliability)))
+
+
+def deviation(values: ArrayLike) -> float:
+    """The sample standard deviation; NaN for one value, or with an infinite one."""
+    values = np.asarray(values, float)
+    if len(values) < 2 or not np.isfinite(values).all():
+        return math.nan
+    spread = values - values[0]
+    scale = abs(spread).max() or 1  # the squares of 1e-200 would vanish
+    return float(scale * np.std(spread / scale, ddof=1))
+
+
+def quantiles(values: Any, shares: Sequence[float]) -> np.ndarray:
+    """Linear quantiles along the first axis, which stay infinite, not NaN, where runs found nothing."""
+    with np.errstate(invalid="ignore"):
+        linear = np.quantile(values, shares, axis=0)
+    return np.where(np.isnan(linear), np.quantile(values, shares, axis=0, method="higher"), linear)
+
+
+def expected_running_time(nfev: ArrayLike, success: ArrayLike) -> float:
+    """The evaluations of all runs, per success: the cost of reaching the target if failed runs restart."""
+    successes = np.count_nonzero(success)
+    return float(np.asarray(nfev, float).sum() / successes) if successes else math.inf
+
+
+def acceleration_rate(evaluations: ArrayLike, reference: ArrayLike) -> float:
+    """A method's mean evaluations over the reference's: above 1, the reference is the faster."""
+    return float(np.mean(np.asarray(evaluations)) / np.mean(np.asarray(reference)))
+
+
+class Comparison(NamedTuple):
+    p_value: float
+    sign: str  # "+" where the first sample is significantly lower, "-" where it is higher, else "="
+
+
+def mann_whitney(
+    pairs: Sequence[tuple[Any, Any]], level: float = 0.05, corrected: bool = True
+) -> list[Comparison]:
+    """A two-sided rank test of each pair of samples, with Holm's correction over all the pairs."""
+    from scipy import stats
+
+    tests = [stats.mannwhitneyu(first, second) for first, second in pairs]
+    raw = np.nan_to_num([test.pvalue for test in tests], nan=1)  # NaN: every value is the same
+    lower = [test.statistic < len(a) * len(b) / 2 for test, (a, b) in zip(tests, pairs, strict=True)]
+    return [
+        Comparison(float(p), "=" if p >= level else "+" if wins else "-")
+        for p, wins in zip(holm(raw) if corrected else raw, lower, strict=True)
+    ]
+
+
+def holm(p_values: ArrayLike) -> np.ndarray:
+    """P-values adjusted so that the chance of any false finding among them stays within the level."""
+    p = np.asarray(p_values, float)
+    order, adjusted = np.argsort(p), np.empty_like(p)
+    adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)), 1)
+    return adjusted
+
+
+def standings(outcomes: Sequence[Outcome]) -> list[np.ndarray]:
+    """Each cell's ranks among all their runs: successes by their evaluations, then the rest by value."""
+    from scipy import stats
+
+    reached = np.concatenate([one.result.success & (one.target is not None) for one in outcomes])
+    nfev = np.concatenate([one.result.nfev for one in outcomes])
+    values = np.concatenate([one.values for one in outcomes])
+    ranks = np.where(reached, stats.rankdata(nfev), len(nfev) + stats.rankdata(values))
+    return np.split(ranks, np.cumsum([len(one.values) for one in outcomes])[:-1])
+
+
+def performance_index(
+    success_rate: ArrayLike,
+    evaluations: ArrayLike,
+    deviations: ArrayLike,
+    weights: tuple[float, float, float] = (1 / 3, 1 / 3, 1 / 3),
+) -> np.ndarray:
+    """The SMO paper's index for each method, from 0 to 1. The arrays are (problems, methods).
+
+    It weighs the success rate, the least mean evaluations over the method's own (0 if it never succeeds),
+    and the least deviation over the method's own.
+    """
+    if len(weights) != 3 or min(weights) < 0 or not math.isclose(sum(weights), 1):
+        raise ValueError(f"weights must be three shares that add up to 1, got {weights!r}.")
+    rate = np.asarray(success_rate, float)
+    speed = np.where(rate > 0, 1 / performance_ratios(evaluations), 0)
+    return np.tensordot(weights, [rate, speed, 1 / performance_ratios(deviations)], 1).mean(axis=0)
+
+
+def performance_ratios(costs: ArrayLike) -> np.ndarray:
+    """Each cost over the least on its problem. `costs` is (problems, methods), infinite for a failure."""
+    costs = np.where(np.isnan(costs), np.inf, np.asarray(costs, float))
+    least = costs.min(axis=1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(np.isinf(costs), np.inf, np.where(costs == least, 1, costs / least))
+
+
+def performance_profile(costs: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Dolan and Moré's profile: rising factors, and each method's share of problems solved within each.
+
+    `costs` is (problems, methods). The shares are (factors, methods).
+    """
+    ratios = performance_ratios(costs)
+    factors = np.unique([1, *ratios[np.isfinite(ratios)]])
+    return factors, (ratios <= factors[:, None, None]).mean(axis=1)
+
+
+class PowerLaw(NamedTuple):
+    """cost = coefficient * n ** exponent. `low` and `high` bound the exponent."""
+
+    exponent: float
+    low: float
+    high: float
+    coefficient: float
+
+
+def power_law(dims: ArrayLike, costs: ArrayLike, confidence: float = 0.95) -> PowerLaw:
+    """The O(n^a) fit: least squares on the logarithms, with Student's interval.
+
+    Costs that are not finite and positive are left out. The fit needs two dimensions and the interval
+    three; what cannot be had is NaN.
+    """
+    from scipy import stats
+
+    dims, costs = np.asarray(dims, float), np.asarray(costs, float)
+    usable = np.isfinite(costs) & (costs > 0)
+    if len(np.unique(dims[usable])) < 2:
+        return PowerLaw(*[math.nan] * 4)
+    fit, freedom = stats.linregress(np.log(dims[usable]), np.log(costs[usable])), usable.sum() - 2
+    margin = stats.t.ppf((1 + confidence) / 2, freedom) * np.nan_to_num(fit.stderr) if freedom else math.nan
+    return PowerLaw(*map(float, (fit.slope, fit.slope - margin, fit.slope + margin, np.exp(fit.intercept))))
