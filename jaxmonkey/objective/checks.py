@@ -38,6 +38,12 @@ def _plain(name: object) -> str:
     return str(name).strip().lower().replace("-", "_")
 
 
+def true_or_false(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r:.80}.")
+    return bool(value)
+
+
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     """`value` as an int. A float such as 1e4 is accepted when it is whole."""
     if is_traced(value):

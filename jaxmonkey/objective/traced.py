@@ -43,6 +43,7 @@ class Program:
         equations = [equation for inner in _nested(jaxpr) for equation in inner.eqns]
         # The text does not show what a callback runs.
         self.callbacks = [e.params["callback"] for e in equations if "callback" in e.params]
+        self.portable = not self.callbacks  # the digest holds in another process too
         self.has_own_derivative = any(
             e.primitive.name.startswith(("custom_jvp", "custom_vjp")) for e in equations
         )

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jaxmonkey.objective.checks import whole_number
+from jaxmonkey.objective.checks import true_or_false, whole_number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,6 +16,8 @@ class Marked:
     on_host: bool = False
     vectorized: bool = False
     workers: int | Callable[..., Any] = 1
+    shared: bool = False  # points that are compared with each other get the same key
+    batch: int | None = None  # the points that a host function would like at a time
 
     def __call__(self, *args: Any) -> Any:
         return self.fn(*args)
@@ -28,25 +30,37 @@ def marked(fn: Any, name: str = "fun") -> Marked:
 
 
 def host(
-    fn: Callable[..., Any], vectorized: bool = False, *, workers: int | Callable[..., Any] = 1
+    fn: Callable[..., Any],
+    vectorized: bool = False,
+    *,
+    workers: int | Callable[..., Any] = 1,
+    batch: int | None = None,
 ) -> Marked:
     """Wrap an objective or constraint that JAX cannot trace: NumPy, SciPy, a simulator.
 
     `fn` gets NumPy arrays, and only points that count. With `vectorized`, it gets a batch of points along
     a leading axis and returns a value for each. `workers` evaluates a batch in parallel: a number of
-    threads, or a function like `map`, such as that of a process pool.
+    threads, or a function like `map`, such as that of a process pool. The default method evaluates `batch`
+    points at a time: as many as `workers`, unless you say otherwise.
     """
+    function = marked(fn, "fn")
+    vectorized = bool(vectorized) or function.vectorized
     if not callable(workers):
         workers = whole_number("workers", workers)
     if vectorized and workers != 1:
         raise ValueError("Give vectorized or workers, not both: a vectorized function gets the whole batch.")
-    return dataclasses.replace(marked(fn, "fn"), on_host=True, vectorized=vectorized, workers=workers)
+    if batch is not None:
+        batch = whole_number("batch", batch)
+    elif not callable(workers) and workers > 1:
+        batch = workers
+    return dataclasses.replace(function, on_host=True, vectorized=vectorized, workers=workers, batch=batch)
 
 
-def noisy(fn: Callable[..., Any]) -> Marked:
+def noisy(fn: Callable[..., Any], *, shared: bool = False) -> Marked:
     """Wrap a random objective `fn(x, key, *args)`. Each evaluation gets a fresh key.
 
-    The result's `fun` is then a mean of fresh evaluations at `x`, which `nfev` counts. A host function
-    gets its key as two integers, fit for `numpy.random.default_rng`.
+    With `shared`, all points that are compared with each other get the same key, so that they meet the same
+    episodes or minibatch. The result's `fun` is a mean of fresh evaluations at `x`, which `nfev` counts.
+    A host function gets its key as two integers, fit for `numpy.random.default_rng`.
     """
-    return dataclasses.replace(marked(fn, "fn"), noisy=True)
+    return dataclasses.replace(marked(fn, "fn"), noisy=True, shared=true_or_false("shared", shared))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmonkey.core import count, engine, noise
+from jaxmonkey.core.binding import bind
 from jaxmonkey.core.engine import Task
 from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.measure import bind
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Status
