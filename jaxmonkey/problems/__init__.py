@@ -1,6 +1,7 @@
 """Test functions, the papers' suites of them, and applications."""
 
 from jaxmonkey.problems.fuzzy import FuzzyVariable, expected_value, trapezoidal, triangular
+from jaxmonkey.problems.large_scale import cec2013
 from jaxmonkey.problems.linear_systems import TransferFunction, approximation
 from jaxmonkey.problems.lookup import get, names
 from jaxmonkey.problems.suites import SuiteEntry, suite
@@ -11,6 +12,7 @@ __all__ = [
     "SuiteEntry",
     "TransferFunction",
     "approximation",
+    "cec2013",
     "expected_value",
     "get",
     "moved",
