@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmonkey.core.measure import Function, Objective
 from jaxmonkey.objective.box import Box
+from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.constraints import Constraint
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.traced import trace
@@ -25,6 +26,11 @@ def bind(
 
     def lower(name: str, function: Marked, args: Any, finish: Callable[[Any], Any], outputs: int) -> Function:
         if function.on_host:
+            if is_traced(box._variables):
+                raise ValueError(
+                    f"{name} runs on the host, which cannot read traced bounds of log variables, or traced "
+                    "leaves that search leaves out. Make the box outside jit and vmap; use args for data."
+                )
             hosted = _unmasked(function) if function.vectorized else function
             bindings.append(Binding(hosted, box._variables, args, lambda out: finish(plain(out)), outputs))
             return bindings[-1].compiled_side()

@@ -8,15 +8,19 @@ from jax import Array
 
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import row
-from jaxmonkey.objective.box import Box
-from jaxmonkey.objective.checks import is_traced
+from jaxmonkey.objective.box import Box, with_integers
 from jaxmonkey.objective.records import record, static
-from jaxmonkey.objective.variables import namespace
+from jaxmonkey.objective.variables import inward, namespace
+
+# A starting region is this many times as wide as `scale`: CMA-ES's first deviation is about a quarter of it.
+SCALES = 4
 
 
 @record
 class Space:
-    """`lower` and `upper` are vectors, or scalars where every coordinate has the same bound.
+    """The region from `lower` to `upper` is finite, and is where a search starts. `floor` and `ceiling` are
+    the hard limits: the same region if the space is `bounded`, and otherwise beyond it, perhaps infinitely.
+    All are vectors, or scalars where every coordinate has the same bound.
 
     An integer variable spans half a unit beyond its first and last values, so that rounding gives each
     value an equal share. `integers` is their mask, or None when there are none.
@@ -26,19 +30,39 @@ class Space:
     upper: Array
     integers: Array | None
     dim: int = static()
+    limits: tuple[Array, Array] | None = None
 
     @classmethod
     def of(cls, box: Box, integrality: Any = None) -> "Space":
-        lower, upper = _inward(box._lower, box._upper, box.dtype)
-        integers = _integer_mask(box, integrality)
-        if integers is not None:
-            xp = namespace((lower, upper))
-            first, last = xp.ceil(lower), xp.floor(upper)
-            if not is_traced((first, last)) and (empty := integers & (first > last)).any():
-                name = box._variables.coordinate_name(int(empty.argmax()))
-                raise ValueError(f"integrality marks {name}, but its bounds hold no integer: widen them.")
-            lower, upper = xp.where(integers, first - 0.5, lower), xp.where(integers, last + 0.5, upper)
-        return cls(lower, upper, integers, box.size)
+        box, integers = with_integers(box, integrality)
+        lower, upper = inward(box._lower, box._upper, box.dtype)
+        xp, logs = namespace(box), box._variables.logarithms
+        if logs is not None:
+            low, high = logs.of(logs.lower - 0.5 * logs.integers), logs.of(logs.upper + 0.5 * logs.integers)
+            # A hair beyond the logarithms, so that the plain values reach their bounds exactly.
+            hair = 4 * np.finfo(box.dtype).eps * (low < high)
+            lower = xp.where(logs.mask, low - hair * (1 + abs(low)), lower).astype(box.dtype)
+            upper = xp.where(logs.mask, high + hair * (1 + abs(high)), upper).astype(box.dtype)
+        if not integers.any():
+            return cls(lower, upper, None, box.size)
+        lower = xp.where(integers, xp.ceil(lower) - 0.5, lower)
+        upper = xp.where(integers, xp.floor(upper) + 0.5, upper)
+        return cls(lower, upper, integers, box.size)  # type: ignore[arg-type]
+
+    def around(self, centre: Any, scale: Any) -> "Space":
+        """The same limits, with a starting region `SCALES` times as wide as `scale`, as far as it fits."""
+        xp, floor, ceiling = namespace((self, centre, scale)), self.floor, self.ceiling
+        width = SCALES * scale if self.integers is None else xp.maximum(SCALES * scale, self.integers)
+        lower = xp.maximum(xp.minimum(centre - width / 2, ceiling - width), floor)
+        upper = xp.minimum(lower + width, ceiling)
+        return Space(
+            lower.astype(self.dtype), upper.astype(self.dtype), self.integers, self.dim, (floor, ceiling)
+        )
+
+    @property
+    def bounded(self) -> bool:
+        """Whether `lower` and `upper` are the hard limits. This is known when tracing."""
+        return self.limits is None
 
     @property
     def dtype(self) -> Any:
@@ -51,18 +75,25 @@ class Space:
     @property
     def floor(self) -> Array:
         """The least value that a coordinate may take."""
-        return self.lower
+        return self.lower if self.limits is None else self.limits[0]
 
     @property
     def ceiling(self) -> Array:
-        return self.upper
+        return self.upper if self.limits is None else self.limits[1]
 
     def clip(self, x: Array) -> Array:
-        """The nearest point of the box. NaN goes to the lower bound."""
-        return clamp(x.astype(self.dtype), self.floor, self.ceiling)
+        """The nearest finite point within the limits. NaN goes to `lower`."""
+        x = x.astype(self.dtype)
+        if self.bounded:
+            return clamp(x, self.lower, self.upper)
+        far = jnp.finfo(self.dtype).max / 4  # so that the difference of two points is finite
+        floor, ceiling = (
+            jnp.nan_to_num(limit, neginf=-far, posinf=far) for limit in (self.floor, self.ceiling)
+        )
+        return clamp(jnp.where(jnp.isnan(x), self.lower, x), floor, ceiling)
 
     def contains(self, x: Array) -> Array:
-        return ((x >= self.lower) & (x <= self.upper)).all(axis=-1)
+        return ((x >= self.floor) & (x <= self.ceiling)).all(axis=-1)
 
     def sample(self, rng: Stream, *count: int) -> Array:
         return self.clip(self.from_unit(rng.uniform((*count, self.dim))))
@@ -82,32 +113,10 @@ class Space:
     def round(self, x: Array) -> Array:
         if self.integers is None:
             return x
-        whole = jnp.clip(jnp.round(x), jnp.ceil(self.lower), jnp.floor(self.upper))
+        whole = jnp.clip(jnp.round(x), jnp.ceil(self.floor), jnp.floor(self.ceiling))
         return jnp.where(self.integers, whole + 0.0, x)
 
 
 def clamp(x: Array, low: Any, high: Any) -> Array:
     """`jnp.clip`, but NaN goes to `low`, which is also faster than passing it on."""
     return jnp.where(x > low, jnp.where(x < high, x, high), low)
-
-
-def _inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
-    """The bounds in `dtype`, rounded toward each other so that no point falls outside the stated box."""
-    if is_traced((lower, upper)):
-        return jnp.asarray(lower, dtype), jnp.asarray(upper, dtype)
-    low, high = np.asarray(lower, dtype), np.asarray(upper, dtype)
-    roomy = low < high if np.any(low >= high) else True
-    low = np.where(roomy & (low < lower), np.nextafter(low, dtype.type(np.inf)), low)
-    high = np.where(roomy & (high > upper), np.nextafter(high, dtype.type(-np.inf)), high)
-    return (np.minimum(low, high) if np.any(low > high) else low), high
-
-
-def _integer_mask(box: Box, integrality: Any) -> Any:
-    if integrality is None:
-        return None
-    if is_traced(integrality):
-        raise TypeError("integrality cannot be traced: pass a NumPy mask or a list of booleans.")
-    mask = box._variables.spread("integrality", integrality)
-    if not np.isin(mask, (0, 1)).all():
-        raise ValueError(f"integrality must be a mask of True and False, got {integrality!r:.80}.")
-    return mask.astype(bool) if mask.any() else None

@@ -1,5 +1,6 @@
 """The region to search, as the user states it."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmonkey.objective.checks import is_traced, whole_number
-from jaxmonkey.objective.variables import Variables, is_number_list, is_numeric, namespace
+from jaxmonkey.objective.variables import Logarithms, Variables, inward, is_number_list, is_numeric, namespace
 
 
 @jax.tree_util.register_pytree_node_class
 class Box:
-    """Finite lower and upper bounds on every variable.
+    """Lower and upper bounds on every variable. They are finite, unless the search is given a `scale`.
 
     `lower` and `upper` are scalars, arrays or pytrees. `shape` gives scalar bounds a size. With `like`,
     points are pytrees like it, and the bounds may be one number for all or one per leaf or subtree.
+
+    `search` picks the leaves to search: a function of a leaf, or a pytree of booleans. The others pass
+    through, and every leaf keeps its dtype. `log` is a mask of the variables to search over their logarithm.
 
     >>> Box(-5, 5, shape=3)
     Box(-5, 5, shape=(3,))
@@ -23,16 +27,36 @@ class Box:
     5
     """
 
-    def __init__(self, lower: Any, upper: Any, *, shape: Any = None, like: Any = None) -> None:
+    def __init__(
+        self,
+        lower: Any,
+        upper: Any,
+        *,
+        shape: Any = None,
+        like: Any = None,
+        search: Any = None,
+        log: Any = None,
+    ) -> None:
         if shape is not None and like is not None:
             raise ValueError("Box takes shape or like, not both: like already has a shape.")
-        self._variables = Variables.of(_template(lower, upper, shape) if like is None else like)
-        if self._variables.size == 0:
+        if search is not None and like is None:
+            raise ValueError("search picks among the leaves of like, which is missing: add like=params.")
+        variables = self._variables = Variables.of(
+            _template(lower, upper, shape) if like is None else like, search
+        )
+        if variables.size == 0:
             raise ValueError("The box has no dimensions: give it at least one coordinate.")
+        if search is not None:  # only the searched leaves have a say in the precision
+            like = [np.zeros((), slot.dtype) for slot in variables.searched if slot.dtype is not None]
         self._precision = _precision((lower, upper, like))
         self._lower, self._upper = self._flatten("lower", lower), self._flatten("upper", upper)
+        logs = variables.mask("log", log)
         if not is_traced((self._lower, self._upper)):
-            self._check()
+            self._check(logs)
+        self._fit_leaves()
+        if logs.any():
+            logarithms = Logarithms(logs, self._lower, self._upper)
+            self._variables = dataclasses.replace(variables, logarithms=logarithms)
 
     @property
     def size(self) -> int:
@@ -58,7 +82,7 @@ class Box:
         return self._as_point(self._upper)
 
     def _as_point(self, bound: Any) -> Any:
-        return self._variables.unravel(namespace(bound).broadcast_to(bound, (self.size,)))
+        return self._variables.assemble(namespace(bound).broadcast_to(bound, (self.size,)), typed=False)
 
     def _flatten(self, name: str, bound: Any) -> Any:
         """A flat bound, or a scalar where all are equal: kernels then load one number, not a vector."""
@@ -67,14 +91,43 @@ class Box:
         flat = self._variables.spread(name, bound)
         return flat if is_traced(flat) or (flat != flat[0]).any() else flat[0, ...]
 
-    def _check(self) -> None:
-        lower, upper = np.broadcast_arrays(np.atleast_1d(self._lower), self._upper)
+    def _fit_leaves(self) -> None:
+        """Narrow the bounds to values that each leaf's dtype holds, so that no cast leaves the box."""
+        for dtype in dict.fromkeys(slot.dtype for slot in self._variables.searched):
+            if dtype is None or dtype == np.float64 or dtype == np.float32 == self._precision:
+                continue
+            xp, mask = namespace((self._lower, self._upper)), self._variables.having(dtype)
+            if jnp.issubdtype(dtype, jnp.integer):
+                info = np.iinfo(jax.dtypes.canonicalize_dtype(dtype))
+                # The largest int of a wide type rounds up, as a float, to one that is too large.
+                top = float(info.max - (info.max >> 23))
+                low, high = (xp.clip(bound, float(info.min), top) for bound in (self._lower, self._upper))
+            else:
+                top = float(jnp.finfo(dtype).max)
+                low, high = inward(xp.clip(self._lower, -top, top), xp.clip(self._upper, -top, top), dtype)
+            self._lower = xp.where(mask & xp.isfinite(self._lower), low.astype(float), self._lower)
+            self._upper = xp.where(mask & xp.isfinite(self._upper), high.astype(float), self._upper)
+
+    def _check(self, logs: Any = False, finite: bool = False) -> None:
+        lower, upper, logs = np.broadcast_arrays(np.atleast_1d(self._lower), self._upper, logs)
+        endless = np.isinf(lower) | np.isinf(upper)
         with np.errstate(over="ignore", invalid="ignore"):
             width = upper.astype(self.dtype) - lower.astype(self.dtype)
         faults = [
-            (~(np.isfinite(lower) & np.isfinite(upper)), "Bounds must be finite: choose a range to search."),
+            (
+                ~((lower < np.inf) & (upper > -np.inf)),
+                "They hold no finite number: choose a range to search.",
+            ),
+            (endless & finite, "Bounds must be finite: choose a range to search, or give x0 and scale."),
             (lower > upper, "The lower bound is above the upper one: swap them."),
-            (~np.isfinite(width), f"The width overflows {self.dtype}: narrow it, or rescale the variable."),
+            (
+                logs & (lower <= 0),
+                "It is marked in log, so its bounds must be positive: raise the lower one.",
+            ),
+            (
+                ~endless & ~np.isfinite(width),
+                f"The width overflows {self.dtype}: narrow it, or rescale the variable.",
+            ),
         ]
         for wrong, remedy in faults:
             if wrong.any():
@@ -90,29 +143,67 @@ class Box:
 
         return f"Box({show(self._lower)}, {show(self._upper)}, shape={self.shape})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Variables, np.dtype]]:
-        return (self._lower, self._upper), (self._variables, self._precision)
+    def tree_flatten(self) -> tuple[tuple[Any, Any, Variables], np.dtype]:
+        return (self._lower, self._upper, self._variables), self._precision
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Variables, np.dtype], bounds: tuple[Any, Any]) -> "Box":
+    def tree_unflatten(cls, precision: np.dtype, parts: tuple[Any, Any, Variables]) -> "Box":
         box = object.__new__(cls)
-        box._variables, box._precision = static
-        box._lower, box._upper = bounds
+        box._precision = precision
+        box._lower, box._upper, box._variables = parts
         return box
 
 
-def as_box(bounds: Any, x0: Any = None) -> Box:
-    """A `Box` from a `Box`, SciPy's `Bounds`, or `(low, high)` pairs."""
+def as_box(bounds: Any, x0: Any = None, finite: bool = True) -> Box:
+    """A `Box` from a `Box`, SciPy's `Bounds`, or `(low, high)` pairs; or, unless `finite`, from x0 alone."""
+    box = _everywhere(x0) if bounds is None and not finite else _read(bounds, x0)
+    if not is_traced((box._lower, box._upper)):
+        box._check(finite=finite)  # the precision may have changed since it was made
+    return box
+
+
+def with_integers(box: Box, integrality: Any) -> tuple[Box, np.ndarray]:
+    """The mask of the integers that the search rounds, and a box that rounds those among its logarithms."""
+    variables, logarithms = box._variables, box._variables.logarithms
+    integers = variables.mask("integrality", integrality) | variables.having(jnp.integer)
+    if not integers.any():
+        return box, integers
+    xp = namespace((box._lower, box._upper))
+    first, last = xp.ceil(box._lower), xp.floor(box._upper)
+    if xp is np and (empty := integers & (first > last)).any():
+        name = variables.coordinate_name(int(empty.argmax()))
+        raise ValueError(f"integrality marks {name}, but its bounds hold no integer: widen them.")
+    if logarithms is None:
+        return box, integers
+    lower, upper = xp.where(integers, first, box._lower), xp.where(integers, last, box._upper)
+    rounding = Logarithms(logarithms.mask, lower, upper, integers & logarithms.mask)
+    parts = box._lower, box._upper, dataclasses.replace(variables, logarithms=rounding)
+    return Box.tree_unflatten(box._precision, parts), integers & ~logarithms.mask
+
+
+def _everywhere(x0: Any) -> Box:
+    """All of space, for points like `x0`. In a pytree, arrays of integers are counters, and pass through."""
+    if is_numeric(x0) or is_number_list(x0):
+        return Box(-np.inf, np.inf, like=namespace(x0).asarray(x0))
+    picks = jax.tree.map(lambda leaf: is_numeric(leaf) and _is_real(leaf), x0)
+    if not any(jax.tree.leaves(picks)):
+        raise ValueError(f"x0 holds no floating-point numbers to search: got {x0!r:.80}.")
+    return Box(-np.inf, np.inf, like=x0, search=picks)
+
+
+def _is_real(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.floating)) if hasattr(leaf, "dtype") else True
+
+
+def _read(bounds: Any, x0: Any) -> Box:
     if isinstance(bounds, Box):
-        if not is_traced(bounds):
-            bounds._check()  # the precision may have changed since it was made
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         one_for_all = np.size(bounds.lb) == np.size(bounds.ub) == 1 and x0 is not None
         return Box(bounds.lb, bounds.ub, shape=np.shape(x0)[-1:] if one_for_all else None)
     remedy = "Use jm.Box(lower, upper), or one (low, high) pair per coordinate."
     if bounds is None:
-        raise ValueError(f"bounds is missing. {remedy}")
+        raise ValueError(f"bounds is missing. {remedy} To search without bounds, give x0 and scale.")
     if type(bounds) is tuple and len(bounds) == 2 and all(getattr(b, "ndim", 0) for b in bounds):
         raise ValueError(f"bounds looks like (lower, upper) arrays, where pairs are expected. {remedy}")
     try:
@@ -131,6 +222,8 @@ def as_box(bounds: Any, x0: Any = None) -> Box:
         raise ValueError(
             f"bounds looks like (lower, upper), since as pairs it would fix both coordinates. {remedy}"
         )
+    if pairs.dtype == object:  # as in SciPy, None is no bound
+        pairs = np.where(np.equal(pairs, None), [-np.inf, np.inf], pairs).astype(float)  # type: ignore[call-overload]
     return Box(*pairs.reshape(-1, 2).T)
 
 

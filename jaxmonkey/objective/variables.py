@@ -1,7 +1,6 @@
 """The mapping between the user's variables, an array or a pytree, and one flat vector."""
 
 import dataclasses
-import itertools
 import math
 from typing import Any
 
@@ -9,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmonkey.objective.arguments import is_data
 from jaxmonkey.objective.checks import is_traced
+from jaxmonkey.objective.records import record, static
 
 
 def namespace(tree: Any) -> Any:
@@ -28,38 +29,100 @@ def is_number_list(value: Any) -> bool:
     return all(is_number_list(item) or (is_numeric(item) and np.ndim(item) == 0) for item in value)
 
 
+def inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
+    """The bounds in `dtype`, rounded toward each other so that no point falls outside the stated box."""
+    if is_traced((lower, upper)):
+        return jnp.asarray(lower, dtype), jnp.asarray(upper, dtype)
+    low, high = np.asarray(lower, dtype), np.asarray(upper, dtype)
+    roomy = low < high if np.any(low >= high) else True
+    with np.errstate(over="ignore"):
+        low = np.where(roomy & (low < lower), np.nextafter(low, dtype.type(np.inf)), low)
+        high = np.where(roomy & (high > upper), np.nextafter(high, dtype.type(-np.inf)), high)
+    return (np.minimum(low, high) if np.any(low > high) else low), high
+
+
+@dataclasses.dataclass(frozen=True)
+class Searched:
+    """A leaf that is a variable. Without a `dtype` of its own, it has the search's."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype | None = None
+
+    def typed(self, values: Any) -> Any:
+        if self.dtype is None or (self.dtype.kind == "f" and self.dtype.itemsize >= values.dtype.itemsize):
+            return values
+        on_host = isinstance(values, np.ndarray)
+        return values.astype(self.dtype if on_host else jax.dtypes.canonicalize_dtype(self.dtype))
+
+
 @dataclasses.dataclass(frozen=True)
 class Fixed:
-    """A leaf that is not a variable, such as the activation function of an Equinox module."""
+    """A leaf that is not a variable, such as an activation function. None stands for an array in `kept`."""
 
     value: Any
 
 
-@dataclasses.dataclass(frozen=True)
-class Variables:
-    """The structure of a point. Each entry of `slots` is a variable leaf's shape, or a fixed leaf."""
+@record
+class Logarithms:
+    """The coordinates that are searched over their logarithm, their bounds, and the integers among them."""
 
-    treedef: Any
-    slots: tuple[tuple[int, ...] | Fixed, ...]
+    mask: Any
+    lower: Any
+    upper: Any
+    integers: Any = False
+
+    def of(self, plain: Any) -> Any:
+        xp = namespace((self, plain))
+        return xp.where(self.mask, xp.log(xp.where(self.mask, plain, 1)), plain)
+
+    def undone(self, flat: Any) -> Any:
+        """Plain values, within their bounds however `exp` rounds."""
+        xp = np if isinstance(flat, np.ndarray) and not is_traced(self) else jnp
+        logs = xp.minimum(xp.where(self.mask, flat, 0), math.log(jnp.finfo(flat.dtype).max) - 1e-3)
+        plain = xp.where(self.integers, xp.round(xp.exp(logs)), xp.exp(logs))
+        plain = xp.clip(plain, *inward(self.lower, self.upper, flat.dtype))
+        if xp is jnp:  # times 1, with the derivatives of `exp`, which the clip would lose on a bound
+            change = jnp.where(self.integers, 0, logs - jax.lax.stop_gradient(logs))
+            plain = jax.lax.stop_gradient(plain) * jnp.exp(change)
+        return xp.where(self.mask, plain, flat)
+
+
+@record
+class Variables:
+    """The structure of a point: a slot for each leaf, and the arrays that pass through unsearched."""
+
+    treedef: Any = static()
+    slots: tuple[Searched | Fixed, ...] = static()
+    kept: tuple[Any, ...] = ()
+    logarithms: Logarithms | None = None
 
     @classmethod
-    def of(cls, like: Any) -> "Variables":
-        for path, leaf in jax.tree.leaves_with_path(like):
-            if (
-                hasattr(leaf, "dtype")
-                and not jnp.issubdtype(leaf.dtype, jnp.floating)
-                and not jnp.issubdtype(leaf.dtype, jnp.integer)
-            ):
-                raise ValueError(
-                    f"like{jax.tree_util.keystr(path)} holds {leaf.dtype}, which cannot be searched. "
-                    "Pass it through args instead."
-                )
+    def of(cls, like: Any, search: Any = None) -> "Variables":
+        """With `search`, the leaves that it picks, each keeping its dtype. Without, every number."""
         leaves, treedef = jax.tree.flatten(like)
-        return cls(treedef, tuple(np.shape(leaf) if _is_variable(leaf) else Fixed(leaf) for leaf in leaves))
+        picks = _all_numbers(like) if search is None else _picked(search, like)
+        slots: list[Searched | Fixed] = []
+        kept = []
+        for leaf, pick in zip(leaves, picks, strict=True):
+            if pick:
+                typed = (
+                    search is not None and hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
+                )
+                slots.append(Searched(np.shape(leaf), np.dtype(leaf.dtype) if typed else None))
+            elif isinstance(leaf, np.ndarray | np.generic | jax.Array) and is_data(leaf):
+                slots.append(Fixed(None))
+                kept.append(leaf if is_traced(leaf) or _is_key(leaf) else np.array(leaf)[()])
+            else:
+                slots.append(Fixed(leaf))
+        return cls(treedef, tuple(slots), tuple(kept))
+
+    @property
+    def searched(self) -> list[Searched]:
+        return [slot for slot in self.slots if isinstance(slot, Searched)]
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        return [slot for slot in self.slots if not isinstance(slot, Fixed)]
+        return [slot.shape for slot in self.searched]
 
     @property
     def size(self) -> int:
@@ -69,16 +132,34 @@ class Variables:
     def is_array(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.treedef)
 
+    def having(self, dtype: Any) -> np.ndarray:
+        """A mask of the coordinates whose leaves keep this dtype, or one of this kind."""
+        found = [slot.dtype is not None and jnp.issubdtype(slot.dtype, dtype) for slot in self.searched]
+        return np.repeat(found, [math.prod(shape) for shape in self.shapes])
+
+    def encoded(self, plain: Any) -> Any:
+        """Flat plain values in the search's coordinates."""
+        return plain if self.logarithms is None else self.logarithms.of(plain)
+
     def unravel(self, flat: Any) -> Any:
-        """The user's view of flat points. Leading axes stay in front of every leaf."""
-        ends = itertools.accumulate(map(math.prod, self.shapes))
-        pieces = (
-            flat[..., end - math.prod(shape) : end].reshape(flat.shape[:-1] + shape)
-            for shape, end in zip(self.shapes, ends, strict=True)
-        )
-        return self.treedef.unflatten(
-            [slot.value if isinstance(slot, Fixed) else next(pieces) for slot in self.slots]
-        )
+        """The user's view of the search's points. Leading axes stay in front of every array."""
+        return self.assemble(flat if self.logarithms is None else self.logarithms.undone(flat))
+
+    def assemble(self, flat: Any, typed: bool = True) -> Any:
+        """Flat plain values in the structure of a point."""
+        rows, kept, start, leaves = flat.shape[:-1], iter(self.kept), 0, []
+        for slot in self.slots:
+            if isinstance(slot, Searched):
+                end = start + math.prod(slot.shape)
+                piece, start = flat[..., start:end].reshape(rows + slot.shape), end
+                leaves.append(slot.typed(piece) if typed else piece)
+            elif slot.value is None:
+                array = next(kept)
+                xp = np if isinstance(flat, np.ndarray) and not isinstance(array, jax.Array) else jnp
+                leaves.append(xp.broadcast_to(array, rows + array.shape))
+            else:
+                leaves.append(slot.value)
+        return self.treedef.unflatten(leaves)
 
     def spread(self, name: str, prefix: Any) -> Any:
         """One flat value per coordinate, from a scalar, an array or a pytree that is a prefix of a point."""
@@ -92,7 +173,7 @@ class Variables:
         for value, subtree in pairs:
             for slot in (self.slots[index] for index in jax.tree.leaves(subtree)):
                 if not isinstance(slot, Fixed):
-                    pieces.append(_broadcast(name, xp, value, slot).ravel())
+                    pieces.append(_broadcast(name, xp, value, slot.shape).ravel())
         return xp.concatenate(pieces)
 
     def _pair(self, name: str, prefix: Any, indices: Any) -> list[tuple[Any, Any]]:
@@ -137,15 +218,66 @@ class Variables:
         for (path, _), slot in zip(paths, self.slots, strict=True):
             if isinstance(slot, Fixed):
                 continue
-            if index < math.prod(slot):
-                position = ", ".join(str(i) for i in np.unravel_index(index, slot))
-                return f"x{jax.tree_util.keystr(path)}" + (f"[{position}]" if slot else "")
-            index -= math.prod(slot)
+            if index < math.prod(slot.shape):
+                position = ", ".join(str(i) for i in np.unravel_index(index, slot.shape))
+                return f"x{jax.tree_util.keystr(path)}" + (f"[{position}]" if slot.shape else "")
+            index -= math.prod(slot.shape)
         raise IndexError(index)
 
+    def mask(self, name: str, prefix: Any) -> np.ndarray:
+        """A flat mask from one boolean, an array of them or a pytree. None marks nothing."""
+        if is_traced(prefix):
+            raise TypeError(f"{name} cannot be traced: pass a NumPy mask or a list of booleans.")
+        mask = np.zeros(self.size) if prefix is None else self.spread(name, prefix)
+        if not np.isin(mask, (0, 1)).all():
+            raise ValueError(f"{name} must be a mask of True and False, got {prefix!r:.80}.")
+        return mask.astype(bool)
 
-def _is_variable(leaf: Any) -> bool:
-    return isinstance(leaf, jax.ShapeDtypeStruct) or (is_numeric(leaf) and not isinstance(leaf, bool))
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _is_searchable(leaf: Any) -> bool:
+    if hasattr(leaf, "dtype"):
+        real = jnp.issubdtype(leaf.dtype, jnp.floating) or jnp.issubdtype(leaf.dtype, jnp.integer)
+        return real and (is_numeric(leaf) or isinstance(leaf, jax.ShapeDtypeStruct))
+    return is_numeric(leaf) and not isinstance(leaf, bool)
+
+
+def _all_numbers(like: Any) -> list[bool]:
+    for path, leaf in jax.tree.leaves_with_path(like):
+        if is_numeric(leaf) and hasattr(leaf, "dtype") and not _is_searchable(leaf):
+            raise ValueError(
+                f"like{jax.tree_util.keystr(path)} holds {leaf.dtype}, which cannot be searched. "
+                "Leave it out with search=, or pass it through args instead."
+            )
+    return [_is_searchable(leaf) for leaf in jax.tree.leaves(like)]
+
+
+def _picked(search: Any, like: Any) -> list[bool]:
+    """For each leaf, whether `search` picks it. That is a filter, a boolean, or a pytree of these."""
+    treedef: Any
+    rules, treedef = jax.tree.flatten(search)
+    if callable(search) and not any(isinstance(rule, bool | np.bool_) for rule in rules):
+        rules, treedef = [search], jax.tree.structure(0)  # a filter may itself be a pytree
+    try:
+        subtrees = treedef.flatten_up_to(like)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"search has the structure {treedef}, but a point has {jax.tree.structure(like)}. "
+            "Give a function of a leaf, or a pytree of booleans with the point's structure."
+        ) from None
+    picks = []
+    for rule, subtree in zip(rules, subtrees, strict=True):
+        for leaf in jax.tree.leaves(subtree):
+            pick = _is_searchable(leaf) and (rule(leaf) if callable(rule) else rule)
+            if not isinstance(pick, bool | np.bool_):
+                raise TypeError(f"search must give True or False for each leaf, got {pick!r:.80}.")
+            picks.append(bool(pick))
+    if not any(picks):
+        raise ValueError("search selects no leaf of real numbers, so there is nothing to search: widen it.")
+    return picks
 
 
 def _broadcast(name: str, xp: Any, value: Any, shape: tuple[int, ...]) -> Any:

@@ -36,6 +36,7 @@ def _optimize(
     method: str | Method = "auto",
     args: Any = (),
     x0: Any = None,
+    scale: Any = None,
     max_evals: float | None = None,
     max_iters: float | None = None,
     target: Any = None,
@@ -58,6 +59,8 @@ def _optimize(
     method:      a key of `METHODS`, or a method such as `MAGA(lattice_size=7)`.
     args:        data for `fun` and the constraints. New values do not compile again.
     x0:          a point, or a population, to start from.
+    scale:       the spread of the first points about `x0`: a number, or a pytree of them. With it, the
+                 bounds may be infinite, or left out.
     max_evals, max_iters, max_time, target:
                  the first that is met stops a run. Without the first three, `max_evals` is 10,000 plus
                  1,000 per dimension. `max_time` is in seconds for the whole call, compilation apart.
@@ -85,6 +88,7 @@ def _optimize(
         bounds,
         method,
         x0=x0,
+        scale=scale,
         max_evals=max_evals,
         max_iters=max_iters,
         target=target,

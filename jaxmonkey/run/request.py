@@ -16,7 +16,7 @@ from jaxmonkey.core.method import Method
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Status
 from jaxmonkey.methods import as_method
-from jaxmonkey.objective.box import Box, as_box
+from jaxmonkey.objective.box import Box, as_box, with_integers
 from jaxmonkey.objective.checks import is_traced, known_name, real_number, whole_number
 from jaxmonkey.objective.constraints import Constraint, as_constraints
 from jaxmonkey.objective.hosted import Binding
@@ -46,6 +46,7 @@ class Request:
         method: str | Method = "auto",
         *,
         x0: Any = None,
+        scale: Any = None,
         max_evals: float | None = None,
         max_iters: float | None = None,
         target: Any = None,
@@ -60,14 +61,18 @@ class Request:
             integrality = fun.integrality if integrality is None else integrality
             rules += as_constraints(fun.constraints)
             fun = fun.fun
-        function, box, sign = marked(fun), as_box(bounds, x0), -1 if maximize else 1
+        if scale is not None and x0 is None:
+            raise ValueError("scale is the spread about x0, which is missing: give x0, or leave scale out.")
+        function, sign = marked(fun), -1 if maximize else 1
+        box, _ = with_integers(as_box(bounds, x0, finite=scale is None), integrality)
+        space, start = Space.of(box, integrality), _first_rows(box, x0)
         return cls(
             function,
             tuple(rules),
             box,
-            Space.of(box, integrality),
+            space if scale is None else _starting_region(space, box, start, scale),
             as_method(method),
-            _first_rows(box, x0),
+            start,
             sign,
             _limits(box, function.noisy, sign, max_evals, max_iters, target),
             known_name("execution", execution, ["auto", "wide", "compact"]),
@@ -84,7 +89,7 @@ class Request:
 
     @engine.numpy_rules()
     def result(self, tally: Any, stopped: Status | None = None) -> Result:
-        return summarise(tally, self.limits, self.box._variables, self.sign, stopped)
+        return summarise(tally, self.limits, self.box._variables, self.sign, stopped, self.fun.on_host)
 
 
 def default_budget(dim: int) -> int:
@@ -126,7 +131,7 @@ def _first_rows(box: Box, x0: Any) -> Any:
     if x0 is None:
         return None
     rows = box._variables.ravel_points("x0", x0)
-    if not is_traced((rows, box)):
+    if not is_traced((rows, box._lower, box._upper)):
         # A bound that was rounded to float32 on its way here still counts as the edge.
         with np.errstate(over="ignore"):
             narrow, lower, upper = (np.asarray(a, np.float32) for a in (rows, box._lower, box._upper))
@@ -135,11 +140,29 @@ def _first_rows(box: Box, x0: Any) -> Any:
         below = (rows <= box._upper) | (rounded & (narrow == upper))
         if box.dtype == np.float32:
             above, below = narrow >= lower, narrow <= upper
-        if not (above & below).all():
-            row, i = np.argwhere(~(above & below))[0]
+        if (outside := ~(above & below & np.isfinite(rows))).any():
+            row, i = np.argwhere(outside)[0]
             low, high = (np.broadcast_to(bound, box.size)[i] for bound in (box._lower, box._upper))
             raise ValueError(
                 f"x0 is outside the box: {box._variables.coordinate_name(i)} is {rows[row, i]}, "
                 f"and its bounds are [{low}, {high}]. Move x0, or widen the box."
             )
-    return rows.astype(box.dtype)
+    return box._variables.encoded(rows).astype(box.dtype)
+
+
+def _starting_region(space: Space, box: Box, start: Any, scale: Any) -> Space:
+    spread = box._variables.spread("scale", scale)
+    with np.errstate(over="ignore", invalid="ignore"):
+        space = space.around(start.mean(axis=0), spread)
+        if is_traced(space):
+            return space
+        usable = np.isfinite(space.width) & ((space.width > 0) | (space.floor == space.ceiling))
+    faults = [
+        (~((spread > 0) & np.isfinite(spread)), "It must be positive and finite."),
+        (~usable, f"Beside x0, {box.dtype} cannot hold such steps: choose one nearer to the size of x0."),
+    ]
+    for wrong, remedy in faults:
+        if wrong.any():
+            i = int(wrong.argmax())
+            raise ValueError(f"scale is {spread[i]} for {box._variables.coordinate_name(i)}. {remedy}")
+    return space

@@ -91,10 +91,15 @@ class Result:
 
 
 def summarise(
-    tally: Tally, limits: Limits, variables: Variables, sign: int, stopped: Status | None = None
+    tally: Tally,
+    limits: Limits,
+    variables: Variables,
+    sign: int,
+    stopped: Status | None = None,
+    on_host: bool = False,
 ) -> Result:
     """The result of runs with any leading axes. `stopped` is the host's reason to end those still going."""
-    traced = is_traced((tally, limits))
+    traced = is_traced((tally, limits, variables))
     if not traced:
         tally, limits = jax.tree.map(np.asarray, (tally, limits))
     xp: Any = jnp if traced else np
@@ -104,8 +109,10 @@ def summarise(
     violation = xp.zeros_like(score) if answer.violation is None else answer.violation
     whole = _counter_type(limits.max_evals) if traced else np.int64
     history = _history(xp, count.value(tally.history_nfev, whole), sign * tally.history_score)
+    # NumPy and XLA round `exp` differently, and x must be the very point that the objective saw.
+    seen = answer.x if on_host or variables.logarithms is None else jnp.asarray(answer.x)
     result = Result(
-        x=variables.unravel(answer.x),
+        x=variables.unravel(seen),
         fun=sign * (answer.score if answer.value is None else answer.value),
         nfev=count.value(tally.nfev, whole),
         ngev=count.value(tally.ngev, whole),

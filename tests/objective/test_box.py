@@ -12,7 +12,7 @@ from jaxmonkey.objective.box import as_box
 @pytest.mark.parametrize(
     ("lower", "upper", "message"),
     [
-        ([0, -np.inf], [1, 1], r"Coordinate 1, x\[1\].*finite"),
+        ([0, np.inf], [1, np.inf], r"Coordinate 1, x\[1\].*finite"),
         ([0, 0], [np.nan, 1], r"Coordinate 0.*finite"),
         ([0, 0, 3], [1, 1, 2], r"x\[2\].*\[3.0, 2.0\].*swap"),
         ([0, -1e308], [1, 1e308], r"x\[1\].*overflows"),
@@ -43,6 +43,7 @@ def test_a_bad_box_is_named(lower, upper, message):
         (None, "missing"),
         ([(0, 1), (0,)], "pairs"),
         ([(0, 1), (0, None)], r"x\[1\].*finite"),
+        (jm.Box([0, -np.inf], [1, 1]), r"Coordinate 1, x\[1\].*finite.*scale"),
         ([], "no dimensions"),
     ],
 )
