@@ -33,7 +33,7 @@ from jaxmonkey.methods.monkey.ma import MA
 from jaxmonkey.methods.spider.smo import SMO
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
-from jaxmonkey.objective.wrappers import host, noisy
+from jaxmonkey.objective.wrappers import host, noisy, vectorized
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
 from jaxmonkey.run.solver import Solver
@@ -84,4 +84,5 @@ __all__ = [
     "problems",
     "studies",
     "study",
+    "vectorized",
 ]

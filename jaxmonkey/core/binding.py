@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmonkey.core.measure import Function, Objective
@@ -15,6 +16,7 @@ from jaxmonkey.objective.constraints import Constraint
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.traced import trace
 from jaxmonkey.objective.values import one_number, plain
+from jaxmonkey.objective.variables import Variables
 from jaxmonkey.objective.wrappers import Marked
 
 
@@ -25,23 +27,17 @@ def bind(
     bindings: list[Binding] = []
 
     def lower(name: str, function: Marked, args: Any, finish: Callable[[Any], Any], outputs: int) -> Function:
-        if function.on_host:
-            if is_traced(box._variables):
-                raise ValueError(
-                    f"{name} runs on the host, which cannot read traced bounds of log variables, or traced "
-                    "leaves that search leaves out. Make the box outside jit and vmap; use args for data."
-                )
-            hosted = _unmasked(function) if function.vectorized else function
-            bindings.append(Binding(hosted, box._variables, args, lambda out: finish(plain(out)), outputs))
-            return bindings[-1].compiled_side()
-
-        def call(x: Array, key: Array, args: tuple) -> Array:
-            noise = (jax.random.wrap_key_data(key, impl="threefry2x32"),) if function.noisy else ()
-            return jnp.asarray(
-                finish(plain(function.fn(box._variables.unravel(x), *noise, *args))), box.dtype
+        if not function.on_host:
+            call = _flat(name, function, box._variables, finish)
+            return trace(name, call, jax.ShapeDtypeStruct((box.size,), box.dtype), args, function.vectorized)
+        if is_traced(box._variables):
+            raise ValueError(
+                f"{name} runs on the host, which cannot read traced bounds of log variables, or traced "
+                "leaves that search leaves out. Make the box outside jit and vmap; use args for data."
             )
-
-        return trace(name, call, jax.ShapeDtypeStruct((box.size,), box.dtype), args)
+        hosted = _unmasked(function) if function.vectorized else function
+        bindings.append(Binding(hosted, box._variables, args, lambda out: finish(plain(out)), outputs))
+        return bindings[-1].compiled_side()
 
     function = lower("fun", fun, args, one_number, 1)
     limits = tuple(
@@ -49,6 +45,27 @@ def bind(
         for c in constraints
     )
     return Objective(function, limits, box.dtype.type(sign), fun.noisy), bindings
+
+
+def _flat(
+    name: str, function: Marked, variables: Variables, finish: Callable[[Any], Any]
+) -> Callable[..., Array]:
+    """A JAX function as one of flat points, their keys' data and `args`."""
+
+    def call(x: Array, key: Array, args: tuple) -> Array:
+        noise = (jax.random.wrap_key_data(key, impl="threefry2x32"),) if function.noisy else ()
+        output = plain(function.fn(variables.unravel(x), *noise, *args))
+        if not function.vectorized:
+            return jnp.asarray(finish(output), x.dtype)
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(output)]
+        if {shape[:1] for shape in shapes} != {(len(x),)}:
+            raise ValueError(
+                f"{name} is vectorized and got {len(x)} points, but returned shape "
+                f"{', '.join(map(str, shapes))}: return one value per point, along the first axis."
+            )
+        return jax.vmap(lambda row: jnp.asarray(finish(row), x.dtype))(output)
+
+    return call
 
 
 def _unmasked(function: Marked) -> Marked:

@@ -1,22 +1,235 @@
-"""What makes two searches the same, as plain data that a file can hold."""
+"""Is this the same function? One answer, for the caches of programs, checkpoints and studies.
 
+A `Fingerprint` follows an object to everything that decides what it does: code, closures, the globals that
+it reads, classes, attributes, and helpers in the user's other modules. A library's code is known by its name.
+"""
+
+import contextlib
+import copyreg
 import dataclasses
+import dis
 import functools
 import hashlib
+import importlib.util
 import inspect
-from collections.abc import Iterable
-from types import CodeType
+import re
+import sys
+import sysconfig
+import threading
+from collections.abc import Iterable, Iterator
+from types import CodeType, ModuleType
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from jaxmonkey.objective.arguments import flatten, is_data
 from jaxmonkey.objective.box import Box
-from jaxmonkey.objective.traced import as_bytes
+
+# An object with more parts than this is not followed to its end.
+MOST_PARTS = 2_000_000
+# A new version of these is taken to compute the same. That of any other library is a change.
+_STEADY = {"jax", "jaxlib", "jaxmonkey", "numpy", "optax", "scipy", *sys.stdlib_module_names}
+_ATOMS = (bool, int, float, complex, str, bytes, type(None), type(...))
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
+_IMMUTABLE_TYPE = 1 << 8  # a flag that only a class written in C has
+_METHODS = (staticmethod, classmethod, property)
+
+
+class Fingerprint:
+    """A hash of `value` that is the same in any process, and changes when what `value` does may have.
+
+    digest:  the hash.
+    own:     the user's functions, classes and modules that were met.
+    unread:  the types of what could not be read, such as an open connection. With any, equal digests do not
+             show that two values are the same.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.own: list[Any] = []
+        self.unread: list[str] = []
+        self._hasher = hashlib.sha256()
+        self._seen: dict[int, tuple[int, Any]] = {}  # each is kept alive, so that its id is not used again
+        self._names: set[str] = set()  # any of which may be looked up in a module
+        self._room = MOST_PARTS
+        self._follow(value)
+        followed: set[tuple[int, str]] = set()
+        while members := [member for member in self._members() if member[:2] not in followed]:
+            followed.update(member[:2] for member in members)
+            self._follow(members)
+        self.digest = self._hasher.hexdigest()[:32]
+        self._seen.clear()
+
+    def _members(self) -> Iterator[tuple[int, str, Any]]:
+        for number, module in enumerate(self.own):
+            if isinstance(module, ModuleType):
+                names = sorted(name for name in self._names & vars(module).keys() if not _is_dunder(name))
+                yield from ((number, name, vars(module)[name]) for name in names)
+
+    def _follow(self, root: Any) -> None:
+        stack = [root]
+        while stack and self._room > 0:
+            label, parts = self._open(stack.pop())
+            self._hasher.update(f"{len(label)}:{len(parts)}:".encode() + label.encode(errors="replace"))
+            self._room -= 1
+            stack.extend(reversed(parts))
+        if stack:
+            self.unread.append(f"more than {MOST_PARTS:,} objects")
+
+    def _open(self, value: Any) -> tuple[str, Any]:
+        """A label for `value`, and the sequence of its parts."""
+        kind = type(value)
+        if kind in _ATOMS:
+            if kind is str and value.isidentifier():
+                self._names.add(value)
+            return hex(value) if kind is int else ascii(value), ()
+        if kind is tuple:
+            return "tuple", value
+        if isinstance(value, jax.core.Tracer):
+            return self._unreadable(value)
+        if is_data(value) and not isinstance(value, int | float | complex):
+            return f"{value.dtype} {value.shape} {hashlib.sha256(as_bytes(value)).hexdigest()}", ()
+        if kind in (set, frozenset):  # their order differs between processes
+            return "set", sorted(value, key=lambda item: without_addresses(repr(item)))
+        if id(value) in self._seen:
+            return f"again {self._seen[id(value)][0]}", ()
+        self._seen[id(value)] = len(self._seen), value
+        if kind is list:
+            return "list", value
+        if kind is dict:
+            return "dict", list(value.items())
+        if isinstance(value, ModuleType | type) or inspect.isfunction(value):
+            return self._open_definition(value)
+        if isinstance(value, CodeType):
+            steps = tuple((step.opname, step.argval) for step in dis.get_instructions(value))
+            counts = value.co_argcount, value.co_kwonlyargcount, value.co_flags & 0b1100  # *args, **kwargs
+            return "code", (counts, value.co_varnames, value.co_freevars, value.co_exceptiontable, steps)
+        try:
+            return "object", (kind, *self._contents(value))
+        except Exception:  # whatever an object raises when it is asked what it holds
+            return self._unreadable(value)
+
+    def _open_definition(self, value: Any) -> tuple[str, Any]:
+        is_function = inspect.isfunction(value)
+        library = _library(value.__globals__) if is_function else _library_of(value)
+        if library is None:
+            self.own.append(value)
+        if isinstance(value, ModuleType):
+            return "module" if library is None else f"{library} {value.__name__}", ()
+        if not is_function:
+            if library is not None:
+                return f"{library} {value.__qualname__}", ()
+            members = [(name, member) for name, member in vars(value).items() if _acts(name, member)]
+            return "class", (value.__bases__, *sorted(members, key=lambda pair: pair[0]))
+        code = value.__code__
+        held = tuple(map(_cell, value.__closure__ or ())), value.__defaults__, value.__kwdefaults__
+        if library is None:
+            return "function", (code, held, tuple(vars(value).items()), *_read_by(code, value.__globals__))
+        return f"{library} {code.co_qualname}", (held, code if code.co_name == "<lambda>" else None)
+
+    def _contents(self, value: Any) -> Iterable[Any]:
+        if inspect.ismethod(value):
+            return value.__func__, value.__self__
+        if isinstance(value, property):
+            return value.fget, value.fset
+        if isinstance(value, functools.cached_property):
+            return (value.func,)
+        if isinstance(value, staticmethod | classmethod):
+            return (value.__func__,)
+        if isinstance(value, _LOCKS):
+            return ()
+        if isinstance(value, jax.tree_util.PyTreeDef):
+            return value.node_data(), *value.children()  # type: ignore[attr-defined]
+        if type(value).__name__ in ("Jaxpr", "ClosedJaxpr"):
+            consts = map(as_bytes, getattr(value, "consts", ()))
+            return without_addresses(str(value)), *consts, *constants(value)
+        bases = list(map(_library_of, type(value).__mro__))
+        # Not by the user's own rule for pickling, which may leave something out.
+        state = object.__getstate__(value) if bases[0] is None else None
+        if not any(bases[:-1]) and type(value) is not object:
+            return (state,)
+        if bases[0] is not None and "__wrapped__" in getattr(value, "__dict__", ()):  # jit, cache and so on
+            return [
+                (name, part)
+                for name, part in vars(value).items()
+                if name == "__wrapped__" or (name[0] != "_" and (callable(part) or type(part) in _ATOMS))
+            ]
+        reduce = copyreg.dispatch_table.get(type(value))
+        recipe: Any = reduce(value) if reduce else value.__reduce_ex__(4)
+        if isinstance(recipe, str):  # compiled code, which has only its name to show
+            if (library := _library_of(value)) is None:
+                self.unread.append(recipe)
+            return library, recipe
+        return state, *recipe[:3], *(tuple(items or ()) for items in recipe[3:5])
+
+    def _unreadable(self, value: Any) -> tuple[str, Any]:
+        self.unread.append(type(value).__name__)
+        return "unread", (type(value), tuple(getattr(value, "__dict__", {}).items()))
+
+
+def _library_of(value: Any) -> str | None:
+    """The package that defines a module, a class or a compiled function, or None if the user does."""
+    if isinstance(value, ModuleType):
+        return _library(vars(value))
+    home = sys.modules.get(str(getattr(value, "__module__", None) or type(value).__module__))
+    library = _library(getattr(home, "__dict__", {}))
+    return library or ("compiled" if isinstance(value, type) and value.__flags__ & _IMMUTABLE_TYPE else None)
+
+
+def _library(module: dict[str, Any]) -> str | None:
+    """The installed package that has a module with these globals, or None if the module is the user's."""
+    package, file = str(module.get("__name__")).partition(".")[0], module.get("__file__")
+    if package == "jaxmonkey" or (package in _STEADY and (not file or _is_installed(file))):
+        return package
+    if not file or not _is_installed(file) or package == "__main__":
+        return None
+    return f"{package} {getattr(sys.modules.get(package), '__version__', '')}"
+
+
+@functools.cache
+def _is_installed(file: str) -> bool:
+    standard = sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib")
+    return file.startswith(standard) or "site-packages" in file or "dist-packages" in file
+
+
+def _read_by(code: CodeType, scope: dict[str, Any]) -> Iterator[Any]:
+    """The globals that code reads, and the user's modules that it imports as it runs."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    for index, step in enumerate(steps):
+        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in scope:
+            yield None if _is_dunder(step.argval) else scope[step.argval]
+        elif step.opname == "IMPORT_NAME":
+            level, names = steps[index - 2].argval, steps[index - 1].argval
+            with contextlib.suppress(Exception):  # the function will say so itself, if it gets that far
+                spec = None if level else importlib.util.find_spec(step.argval.partition(".")[0])
+                if spec is None or not (spec.name in _STEADY or _is_installed(spec.origin or "")):
+                    yield __import__(step.argval, scope, None, names, level)
+        elif isinstance(step.argval, CodeType):
+            yield from _read_by(step.argval, scope)
+
+
+def _is_dunder(name: str) -> bool:
+    return name.startswith("__") and name.endswith("__")
+
+
+def _acts(name: str, member: Any) -> bool:
+    """Whether a member of a class is more than Python's own bookkeeping."""
+    if _is_dunder(name):
+        return (callable(member) or isinstance(member, _METHODS)) and not name.startswith("__annotate")
+    return name != "_abc_impl"
+
+
+def _cell(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # not set yet
+        return None
 
 
 def digest(tree: Any) -> str:
-    """A hash of the numbers and text in a pytree. Other objects count by their type alone."""
+    """A hash of the numbers and text in a pytree of data. Other objects count by their type alone."""
     hasher = hashlib.sha256()
     for leaf in flatten(tree)[0]:
         if is_data(leaf) or (isinstance(leaf, np.ndarray) and not leaf.dtype.hasobject):
@@ -28,85 +241,43 @@ def digest(tree: Any) -> str:
     return hasher.hexdigest()[:16]
 
 
-def settings(value: Any) -> Any:
-    """A method's name and fields, for JSON."""
+def settings(value: Any, hashed: Any = lambda value: Fingerprint(value).digest[:16]) -> Any:
+    """A method's name and fields, for JSON. A field that is not plain data is `hashed`."""
     if dataclasses.is_dataclass(value) and hasattr(value, "step"):
-        named = {field.name: settings(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        named = {f.name: settings(getattr(value, f.name), hashed) for f in dataclasses.fields(value)}
         return {"name": type(value).__name__, **named}
     if isinstance(value, Box):
         return digest(value)
     if isinstance(value, tuple | list):
-        return [settings(item) for item in value]
+        return [settings(item, hashed) for item in value]
     if isinstance(value, bool | int | float | str | None):
         return value
-    if is_data(value):
-        return np.asarray(value).tolist()
-    return digest(list(_captured(value, {})))
+    return np.asarray(value).tolist() if is_data(value) else hashed(value)
 
 
-def same_settings(saved: Any, current: Any) -> bool:
-    """Whether they agree, but for fields that were added after the saved ones were written."""
-    if isinstance(saved, dict) and isinstance(current, dict):
-        return all(name in current and same_settings(value, current[name]) for name, value in saved.items())
-    if isinstance(saved, list) and isinstance(current, list):
-        return len(saved) == len(current) and all(map(same_settings, saved, current))
-    return saved == current
+def without_addresses(text: str) -> str:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
 
 
-def source_digest(function: Any) -> str:
-    """A hash of a Python function's name, text and the constants that it reads."""
-    return digest(list(_captured(function, {}, with_source=True)))
+def nested(jaxpr: Any) -> Iterator[Any]:
+    """A jaxpr, and all those inside it."""
+    yield jaxpr
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from nested(inner)
 
 
-def _captured(value: Any, seen: dict[int, Any], with_source: bool = False) -> Iterable[Any]:
-    """The names and numbers that an object is made of, through closures and attributes."""
-    if is_data(value) or isinstance(value, str | bytes | int | np.ndarray | None):
-        yield value
-        return
-    if id(value) in seen or inspect.ismodule(value):
-        return
-    seen[id(value)] = value  # kept alive, so that its id is not used again
-    yield getattr(value, "__name__", type(value).__name__)
-    parts: Iterable[Any] = ()
-    if isinstance(value, tuple | list):
-        parts = value
-    elif isinstance(value, set | frozenset):
-        parts = sorted(value, key=repr)
-    elif isinstance(value, dict):
-        parts = [part for item in value.items() for part in item]
-    elif isinstance(value, functools.partial):
-        parts = value.func, value.args, value.keywords
-    elif inspect.ismethod(value):
-        parts = value.__func__, value.__self__
-    elif inspect.isfunction(value):
-        cells = [cell.cell_contents for cell in value.__closure__ or () if _is_set(cell)]
-        parts = [*cells, value.__defaults__, value.__kwdefaults__]
-        for code in _code_blocks(value.__code__):
-            constants = [c for c in code.co_consts if not inspect.iscode(c) and c is not value.__doc__]
-            if with_source:
-                read = (value.__globals__.get(name) for name in code.co_names)
-                own = [g for g in read if _is_value(g) or getattr(g, "__module__", None) == value.__module__]
-                parts = [*parts, *constants, code.co_code, *code.co_names, *own]
-            else:  # what stays the same from one Python to the next
-                parts = [*parts, *(c for c in constants if isinstance(c, float))]
-    elif not inspect.isclass(value):
-        parts = getattr(value, "__dict__", {}).values() or [repr(value)] * with_source
-    for part in parts:
-        yield from _captured(part, seen, with_source)
+def constants(jaxpr: Any) -> Iterator[bytes]:
+    """The values built into a jaxpr, which its text may abbreviate."""
+    for inner in nested(jaxpr):
+        if inner is not jaxpr:
+            yield from map(as_bytes, getattr(inner, "consts", ()))
+        operands = [*inner.outvars, *(operand for equation in inner.eqns for operand in equation.invars)]
+        yield from (as_bytes(operand.val) for operand in operands if isinstance(operand, Literal))
 
 
-def _code_blocks(code: CodeType) -> Iterable[CodeType]:
-    yield code
-    for inner in filter(inspect.iscode, code.co_consts):
-        yield from _code_blocks(inner)
-
-
-def _is_value(value: Any) -> bool:
-    return is_data(value) or isinstance(value, str | tuple | list | dict)
-
-
-def _is_set(cell: Any) -> bool:
-    try:
-        return cell.cell_contents is not cell
-    except ValueError:
-        return False
+def as_bytes(value: Any) -> bytes:
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()

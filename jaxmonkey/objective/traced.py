@@ -1,11 +1,8 @@
-"""A user's JAX function, traced into a program and the data that it reads.
+"""A user's JAX function, traced into a program and the data that it reads."""
 
-`jax.jit` knows a function by its identity: it compiles an equal lambda again, and misses a change to a
-global that the function reads. Knowing it by its traced program avoids both.
-"""
-
+import contextlib
 import dataclasses
-import hashlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
 from jaxmonkey.objective.arguments import is_data, partition
+from jaxmonkey.objective.checks import is_traced
+from jaxmonkey.objective.identity import Fingerprint, as_bytes
+from jaxmonkey.objective.program import Program, has_rule, hoisted, without_data
 from jaxmonkey.objective.records import record, static
 
 # Above this, JAX 0.10.2 gives wrong sums of batched matrix-vector products on a CPU.
@@ -31,32 +30,6 @@ _NOT_TRACEABLE = (
 _USE_HOST = "Write it with jax.numpy, or wrap it in jm.host(...) to run it as plain Python."
 
 
-class Program:
-    """A jaxpr that equals any other with the same operations and constants."""
-
-    def __init__(self, jaxpr: Any, derivative: str = "") -> None:
-        self.jaxpr = jaxpr
-        digest = hashlib.sha256((str(jaxpr) + derivative).encode())
-        for constant in constants(jaxpr):
-            digest.update(constant)
-        self.digest = digest.digest()
-        equations = [equation for inner in _nested(jaxpr) for equation in inner.eqns]
-        # The text does not show what a callback runs.
-        self.callbacks = [e.params["callback"] for e in equations if "callback" in e.params]
-        self.portable = not self.callbacks  # the digest holds in another process too
-        self.has_own_derivative = any(
-            e.primitive.name.startswith(("custom_jvp", "custom_vjp")) for e in equations
-        )
-        # The elements in the largest array that one evaluation makes.
-        self.size = max((getattr(v.aval, "size", 1) for e in equations for v in e.outvars), default=1)
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and (self.digest, self.callbacks) == (other.digest, other.callbacks)
-
-
 @record
 class TracedFunction:
     """A function of a flat point and a noise key's data, with a vector as its value."""
@@ -64,29 +37,66 @@ class TracedFunction:
     closed_over: list[Any]
     args: list[Any]
     program: Program = static()
+    numbers: Any = None  # the Python numbers in it, as one vector
 
     @property
     def outputs(self) -> int:
         return self.program.jaxpr.outvars[0].aval.shape[0]
 
     def at(self, x: Array, key: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, x, key, *self.args)[0]
+        data = [*self.closed_over, *(() if self.numbers is None else self.numbers)]
+        return jax.core.eval_jaxpr(self.program.jaxpr, data, x, key, *self.args)[0]
 
     def __call__(self, points: Array, keys: Array, live: Array) -> tuple[Array, Array, None, Array]:
         rows = min(MOST_ROWS, max(1, MOST_ELEMENTS // self.program.size))
-        if len(points) > rows:
-            return jax.lax.map(lambda row: self.at(*row), (points, keys), batch_size=rows), live, None, points
-        return jax.vmap(self.at)(points, keys), live, None, points
+        if self.program.batched is not None and (whole := self.program.batched(len(points))) is not None:
+            values = jax.core.eval_jaxpr(whole, self.closed_over, points, keys, *self.args)[0]
+        elif len(points) > rows:
+            values = jax.lax.map(lambda row: self.at(*row), (points, keys), batch_size=rows)
+        else:
+            values = jax.vmap(self.at)(points, keys)
+        return values, live, None, points
 
 
-def trace(name: str, call: Callable[..., Array], point: Any, args: Any) -> TracedFunction:
-    """Trace `call(x, key_data, args)`, explaining the usual reasons why it cannot be done."""
+def trace(
+    name: str, call: Callable[..., Array], point: Any, args: Any, vectorized: bool = False
+) -> TracedFunction:
+    """Trace `call(x, key_data, args)`. If it is `vectorized`, the first two and its value have rows."""
     data, combine = partition(args, is_data)
+    types = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in map(jax.typeof, data)]
     key = jax.ShapeDtypeStruct((2,), jnp.uint32)
+
+    def one(x: Array, key: Array, *data: Any) -> Array:
+        return call(x[None], key[None], combine(data))[0] if vectorized else call(x, key, combine(data))
+
+    def many(rows: int) -> Any:
+        batch = (jax.ShapeDtypeStruct((rows, *each.shape), each.dtype) for each in (point, key))
+        return jax.make_jaxpr(lambda x, keys, *data: call(x, keys, combine(data)))(*batch, *types)
+
+    with _explained(name, bool(data)):
+        if vectorized:  # a size at which a sum over the wrong axis shows
+            many(3 if point.shape == (2,) else 2)
+        closed = jax.make_jaxpr(lambda *inputs: one(*inputs))(point, key, *data)
+    as_traced, batched = without_data(closed.jaxpr), None
+    jaxpr, numbers = (as_traced, None) if vectorized else hoisted(as_traced, point.dtype)
+    function = TracedFunction(list(closed.consts), data, Program(jaxpr), numbers)
+    if vectorized and not is_traced(closed.consts):  # a cache must not keep a function that holds tracers
+        batched = _batched(
+            closed, lambda: jax.make_jaxpr(lambda *inputs: one(*inputs))(point, key, *types), many
+        )
+    if (views := list(_views(function, point, key))) or batched:
+        function = dataclasses.replace(function, program=Program(jaxpr, views, batched))
+    function.program.as_traced = as_traced
+    return function
+
+
+@contextlib.contextmanager
+def _explained(name: str, has_data: bool) -> Iterator[None]:
+    """The usual reasons why a function cannot be traced."""
     try:
-        closed = jax.make_jaxpr(lambda x, key, *data: call(x, key, combine(data)))(point, key, *data)
+        yield
     except _NOT_TRACEABLE as error:
-        also = " Numbers in args are traced too: bind a size with functools.partial." if data else ""
+        also = " Numbers in args are traced too: bind a size with functools.partial." if has_data else ""
         raise TypeError(
             f"{name} uses NumPy, math or a Python `if` on a traced value. {_USE_HOST}{also}"
         ) from error
@@ -95,35 +105,44 @@ def trace(name: str, call: Callable[..., Array], point: Any, args: Any) -> Trace
             raise TypeError(f"{name} treats x as a NumPy array. {_USE_HOST}") from error
         error.add_note(f"Raised while tracing {name}. If JAX cannot trace it, wrap it in jm.host(...).")
         raise
-    function = TracedFunction(list(closed.consts), data, Program(closed.jaxpr))
-    if not function.program.has_own_derivative:
-        return function
-    try:  # nor does the text show a custom derivative
-        gradient = jax.make_jaxpr(jax.grad(lambda x, key, f: f.at(x, key).sum()))(point, key, function)
-    except Exception:  # there is none, which matters only to a method that asks for it
-        return function
-    return dataclasses.replace(function, program=Program(closed.jaxpr, Program(gradient.jaxpr).digest.hex()))
 
 
-def _nested(jaxpr: Any) -> Iterator[Any]:
-    """A jaxpr, and all those inside it."""
-    yield jaxpr
-    for equation in jaxpr.eqns:
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from _nested(inner)
+def _views(function: TracedFunction, point: Any, key: Any) -> Iterator[Any]:
+    """The programs that its custom rules make of it: a jaxpr shows only their names."""
+
+    def backward(x: Array, key: Array, f: TracedFunction) -> Array:
+        return jax.grad(lambda x: f.at(x, key).sum())(x)
+
+    def forward(x: Array, key: Array, f: TracedFunction) -> Array:
+        return jax.jvp(lambda x: f.at(x, key), (x,), (x,))[1]
+
+    def mapped(x: Array, key: Array, f: TracedFunction) -> Array:
+        return jax.vmap(f.at)(jnp.stack([x, x]), jnp.stack([key, key]))
+
+    if has_rule(function.program.jaxpr, ("custom_vmap",)):
+        yield jax.make_jaxpr(mapped)(point, key, function)
+    for derivative in (backward, forward) if function.program.has_own_derivative else ():
+        with contextlib.suppress(Exception):  # there is none, which matters only to a method that asks for it
+            yield jax.make_jaxpr(derivative)(point, key, function)
+            return
 
 
-def constants(jaxpr: Any) -> Iterator[bytes]:
-    """The values built into a jaxpr, which its text may abbreviate."""
-    for inner in _nested(jaxpr):
-        if inner is not jaxpr:
-            yield from map(as_bytes, getattr(inner, "consts", ()))
-        operands = [*inner.outvars, *(operand for equation in inner.eqns for operand in equation.invars)]
-        yield from (as_bytes(operand.val) for operand in operands if isinstance(operand, Literal))
+def _batched(first: Any, one: Callable[[], Any], many: Callable[[int], Any]) -> Callable[[int], Any]:
+    """A vectorized function's jaxpr for any number of rows, reading the same data as its `first` trace.
 
+    It is None where that cannot be shown, as when the function has changed since. `vmap` then does the work.
+    """
 
-def as_bytes(value: Any) -> bytes:
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    return np.asarray(value).tobytes()
+    def same_data(other: Any) -> bool:
+        return len(other.consts) == len(first.consts) and all(
+            a is b or (np.shape(a) == np.shape(b) and a.dtype == b.dtype and as_bytes(a) == as_bytes(b))
+            for a, b in zip(other.consts, first.consts, strict=True)
+        )
+
+    @functools.cache
+    def jaxpr_for(rows: int) -> Any:
+        again, whole = one(), many(rows)
+        unchanged = same_data(again) and Fingerprint(again.jaxpr).digest == Fingerprint(first.jaxpr).digest
+        return without_data(whole.jaxpr) if unchanged and same_data(whole) else None
+
+    return jaxpr_for

@@ -64,3 +64,15 @@ def noisy(fn: Callable[..., Any], *, shared: bool = False) -> Marked:
     A host function gets its key as two integers, fit for `numpy.random.default_rng`.
     """
     return dataclasses.replace(marked(fn, "fn"), noisy=True, shared=true_or_false("shared", shared))
+
+
+def vectorized(fn: Callable[..., Any]) -> Marked:
+    """Wrap a JAX objective or constraint that takes a batch of points, along a leading axis of every array.
+
+    It returns a value for each, which must not depend on the other points. With `noisy`, it gets a key
+    for each point.
+    """
+    function = marked(fn, "fn")
+    if function.workers != 1:
+        raise ValueError("Give vectorized or workers, not both: a vectorized function gets the whole batch.")
+    return dataclasses.replace(function, vectorized=True)

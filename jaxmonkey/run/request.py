@@ -20,10 +20,19 @@ from jaxmonkey.objective.box import Box, as_box, with_integers
 from jaxmonkey.objective.checks import is_traced, known_name, real_number, whole_number
 from jaxmonkey.objective.constraints import Constraint, as_constraints
 from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.objective.identity import Fingerprint, digest
 from jaxmonkey.objective.problem import Problem
-from jaxmonkey.objective.variables import namespace
+from jaxmonkey.objective.records import record, static
+from jaxmonkey.objective.variables import Fixed, namespace
 from jaxmonkey.objective.wrappers import Marked, marked
 from jaxmonkey.run.result import Result, summarise
+
+
+@record
+class _OwnTask(Task):
+    """A task whose method has code of the user's. `jit` would miss an edit to it, or to what it reads."""
+
+    code: str = static(default="")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,10 +91,30 @@ class Request:
     def functions(self) -> list[Marked]:
         return [self.fun, *(constraint.function for constraint in self.constraints)]
 
+    def host_code(self, args: Any) -> list[Any]:
+        """Each host function with its arguments and the form of its points: all that decides its values."""
+        own_args = [None, *(constraint.args for constraint in self.constraints)]
+        variables = self.box._variables
+        fixed = [slot.value for slot in variables.slots if isinstance(slot, Fixed)]
+        return [
+            (function.fn, args if own is None else own, variables.treedef, variables.shapes, fixed)
+            for function, own in zip(self.functions, own_args, strict=True)
+            if function.on_host
+        ]
+
+    def variables_digest(self) -> str | None:
+        """A hash of what `search`, `log` and `scale` add to the box, or None if they add nothing."""
+        variables = self.box._variables
+        typed = [(slot.shape, str(slot.dtype)) for slot in variables.searched if slot.dtype is not None]
+        added = typed, variables.kept, variables.logarithms, self.space.limits
+        return digest(added) if jax.tree.leaves(added) else None
+
     def task(self, args: Any) -> tuple[Task, list[Binding]]:
         """Trace the functions with `args`. The bindings of host functions must outlive the search."""
         objective, bindings = bind(self.fun, self.constraints, self.box, args, self.sign)
-        return Task(objective, self.space, self.limits, self.method, self.start, Execution()), bindings
+        task = Task(objective, self.space, self.limits, self.method, self.start, Execution())
+        code = Fingerprint(jax.tree.structure(self.method))
+        return _OwnTask(**vars(task), code=code.digest) if code.own else task, bindings
 
     @engine.numpy_rules()
     def result(self, tally: Any, stopped: Status | None = None) -> Result:

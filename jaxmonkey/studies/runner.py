@@ -123,16 +123,20 @@ class _Work:
         return True
 
     def _recall(self, job: Job) -> bool:
-        key = job.identity.key
-        if key not in self.done and self.store is not None:
-            try:
-                if saved := self.store.read(key):
-                    self.done[key] = saved
-            except Damaged:
-                warnings.warn(f"{self.store.path(key)} is damaged, so that cell runs again.", stacklevel=2)
-                with contextlib.suppress(FileNotFoundError):  # another process was first
-                    self.store.path(key).replace(self.store.path(key).with_suffix(".damaged"))
-        return key in self.done
+        if job.identity.key not in self.done and (saved := job.identity.recall(self._read)):
+            self.done[job.identity.key] = saved
+        return job.identity.key in self.done
+
+    def _read(self, key: str) -> Outcome | None:
+        if self.store is None:
+            return None
+        try:
+            return self.store.read(key)
+        except Damaged:
+            warnings.warn(f"{self.store.path(key)} is damaged, so that cell runs again.", stacklevel=2)
+            with contextlib.suppress(FileNotFoundError):  # another process was first
+                self.store.path(key).replace(self.store.path(key).with_suffix(".damaged"))
+            return None
 
     def _fail(self, cell: Cell, error: Exception) -> None:
         self.failures[cell._place] = f"{type(error).__name__}: {error}"

@@ -12,13 +12,16 @@ import numpy as np
 
 from jaxmonkey._version import __version__
 from jaxmonkey.core import count
-from jaxmonkey.core.engine import State, Task, numpy_rules, state_shapes
+from jaxmonkey.core.engine import State, Task, state_shapes
 from jaxmonkey.objective import identity
-from jaxmonkey.objective.hosted import Binding, HostFunction
+from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.objective.identity import Fingerprint
+from jaxmonkey.run.disk import first_hashes
 from jaxmonkey.run.disk.files import read_archive, remove_partial_writes, write_archive
+from jaxmonkey.run.disk.trials import agree, probes, scores_again, survey
 from jaxmonkey.run.request import Request
 
-FORMAT, VERSION = "jaxmonkey checkpoint", 1
+FORMAT, VERSION = "jaxmonkey checkpoint", 2
 # Saving takes at most a twentieth of the time.
 LEAST_INTERVAL, INTERVAL_IN_SAVES = 1.0, 20
 
@@ -37,7 +40,7 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, got {path!r:.80}.")
         self.path, self._runs = Path(path).expanduser(), len(runs)
-        self._request, self._task, self._bindings = request, task, bindings
+        self._request, self._task, self._bindings, self._args = request, task, bindings, args
         if self.path.is_dir():
             raise ValueError(f"checkpoint {str(path)!r} is a folder: name a file, such as 'run.npz'.")
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -52,19 +55,22 @@ class Checkpoint:
             "version": VERSION,
             "written_by": {"jaxmonkey": __version__, "jax": jax.__version__},
             "search": {
-                "method": identity.settings(task.method),
+                "method": identity.settings(task.method, lambda value: "code"),
                 "dimension": space.dim,
                 "precision": f"{space.dtype}, x64 {'on' if jnp.result_type(int).itemsize == 8 else 'off'}",
                 "box": identity.digest((bounds, space.integers)),
+                "variables": request.variables_digest(),
                 "direction": "maximize" if request.sign < 0 else "minimize",
                 "constraints": identity.digest([(c.lower, c.upper, c.args) for c in request.constraints]),
                 "noise": task.objective.noisy,
+                "shared key": request.fun.shared or None,
                 "args": identity.digest(args),
                 "x0": identity.digest(task.start),
                 "seed": np.asarray(seed).tolist(),
                 "runs": [runs.start, runs.stop, runs.step],
             },
-            "host_sources": [self._host_source()],
+            "method_sources": [self._method_source()],
+            "host_sources": [self._host_source().digest],
         }
 
     @property
@@ -75,8 +81,11 @@ class Checkpoint:
         if states is None:
             return
         if last:  # a host function that keeps a log of its calls has changed since the start
-            self._header["host_sources"].append(self._host_source())
-        self._header["probes"] = _probe_values(self._task, states)
+            self._header["host_sources"].append(self._host_source().digest)
+            self._header["method_sources"].append(self._method_source())
+        if "survey" not in self._header:
+            self._header["survey"] = survey(self._task)
+        self._header["probes"] = probes(self._task, states.tally.answer.x)
         began = time.monotonic()
         arrays: dict[str, Any] = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(states)}
         write_archive(self.path, self._header, arrays)
@@ -87,14 +96,7 @@ class Checkpoint:
         if not self.path.exists():
             return None
         header, arrays = self._read()
-        for name, current in self._header["search"].items():
-            if not identity.same_settings(saved := header["search"].get(name), current):
-                values = (
-                    ""
-                    if name in ("box", "args", "x0", "constraints")
-                    else f" ({saved}; this call has {current})"
-                )
-                raise self._refusal(f"is from another search, with a different {name}{values}")
+        self._check_search(header)
 
         def restore(path: Any, shape: Any) -> np.ndarray:
             array = arrays.get(_name(path))
@@ -103,19 +105,60 @@ class Checkpoint:
             return array
 
         states = jax.tree.map_with_path(restore, state_shapes(self._task))
-        probes = zip(header["probes"], _probe_values(self._task, states), strict=False)
-        if not all(_agree(*pair, self._task.space.dtype) for pair in probes):
-            raise self._refusal("is from another problem: the objective or a constraint has other values")
         used, allowed = (
             count.value(c, np.int64).max() for c in (states.tally.nfev, self._task.limits.max_evals)
         )
         if used > allowed:
             raise self._refusal(f"has made {used:,} evaluations already, but max_evals is {allowed:,}")
-        if self._host_source() not in header["host_sources"] and not self._host_agrees(states):
-            raise self._refusal(
-                "is from another problem: a host function has another value at the best point"
-            )
+        self._check_traced_functions(header, states)
+        self._check_host_functions(header, states)
         return states
+
+    def _check_search(self, header: dict[str, Any]) -> None:
+        search, first = self._header["search"], header["version"] == 1
+        if first:
+            search = search | {"method": first_hashes.settings(self._task.method)}
+        for name, current in search.items():
+            if not _same_settings(saved := header["search"].get(name), current):
+                hashed = name in ("box", "variables", "args", "x0", "constraints")
+                values = "" if hashed else f" ({saved}; this call has {current})"
+                raise self._refusal(f"is from another search, with a different {name}{values}")
+        if not first and self._header["method_sources"][0] not in header["method_sources"]:
+            raise self._refusal(
+                "is from another search, with a different method: its code, a field that is a function, "
+                "or something that they read has changed, or this is another version of Python"
+            )
+
+    def _check_traced_functions(self, header: dict[str, Any], states: State) -> None:
+        pairs = list(zip(header["probes"], probes(self._task, states.tally.answer.x), strict=False))
+        if header["version"] > 1:
+            self._header["survey"] = survey(self._task)
+            pairs += zip(header["survey"], self._header["survey"], strict=False)
+        if not all(agree(*pair, self._task.space.dtype) for pair in pairs):
+            raise self._refusal(
+                "is from another problem: the objective or a constraint has other values or derivatives"
+            )
+
+    def _check_host_functions(self, header: dict[str, Any], states: State) -> None:
+        """Unless they are shown to be the same, they are tried at saved points. Noise defeats that test."""
+        task, source = self._task, self._host_source()
+        if header["version"] == 1:
+            functions = [function.fn for function in self._request.functions if function.on_host]
+            matches = first_hashes.source_digest(functions) in header["host_sources"]
+            complete = first_hashes.covers(functions, source)
+        else:
+            matches, complete = source.digest in header["host_sources"], not source.unread
+        if matches and (complete or task.objective.noisy):
+            return
+        if task.objective.noisy:
+            raise self._refusal(
+                "may be from another problem: a host function, or something that it reads, has changed, "
+                "and a noisy search cannot be checked by its values"
+            )
+        best = jax.tree.map(lambda leaf: leaf[:3], states.tally.answer)
+        value = best.score if best.value is None else best.value
+        if not scores_again(task, self._bindings, best.x, value, best.violation):
+            raise self._refusal("is from another problem: a host function has another value at a best point")
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
@@ -125,23 +168,20 @@ class Checkpoint:
             raise self._refusal(f"is damaged, or is not a checkpoint ({error})") from None
         if kind == FORMAT and version > VERSION:
             raise self._refusal(f"has format version {version}, from a newer jaxmonkey: upgrade to read it")
-        if kind != FORMAT or not {"search", "probes", "host_sources"} <= header.keys():
+        needed = {"search", "probes", "host_sources", *(("method_sources", "survey") if version > 1 else ())}
+        if kind != FORMAT or not needed <= header.keys():
             raise self._refusal("is damaged, or is not a checkpoint")
         return header, arrays
 
-    def _host_source(self) -> str:
-        return identity.source_digest(
-            [function.fn for function in self._request.functions if function.on_host]
-        )
+    def _method_source(self) -> str:
+        """The library's own methods are known by their settings, so that they may gain fields."""
+        fields: list[Any] = []
+        identity.settings(self._task.method, fields.append)
+        whole = Fingerprint(self._task.method)
+        return Fingerprint((fields, [part for part in whole.own if isinstance(part, type)])).digest
 
-    def _host_agrees(self, states: State) -> bool:
-        """A host function whose code has changed is tried once at a saved point; noise defeats that test."""
-        task, best = self._task, states.tally.answer
-        samples, _, _ = jax.block_until_ready(_measure(task, best.x[:1]))
-        for binding in self._bindings:
-            if binding.error is not None:
-                raise binding.error
-        return task.objective.noisy or _agree(best.score[:1], samples.score, task.space.dtype)
+    def _host_source(self) -> Fingerprint:
+        return Fingerprint(self._request.host_code(self._args))
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -154,35 +194,10 @@ def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _probe_values(task: Task, states: State) -> list[list[float]]:
-    """Each traced function at three fixed points and at three runs' best ones; none for a host function.
-
-    Values, unlike programs, tell problems apart across versions of JAX.
-    """
-    unit = np.arange(1, 3 * task.space.dim + 1).reshape(3, -1) * np.sqrt(2) % 1
-    best = np.resize(states.tally.answer.x[:3], unit.shape)
-    return [np.ravel(values).tolist() for values in _at_points(task, unit, best)]
-
-
-@jax.jit
-@numpy_rules()
-def _at_points(task: Task, unit: Any, best: Any) -> list[Any]:
-    points = jnp.concatenate([task.space.round(task.space.clip(task.space.from_unit(unit))), best])
-    keys, live = jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool)
-    return [[] if isinstance(f, HostFunction) else f(points, keys, live)[0] for f in task.objective.functions]
-
-
-@jax.jit
-@numpy_rules()
-def _measure(task: Task, points: Any) -> Any:
-    return task.objective.measure(task.space, points, jnp.zeros((1, 2), jnp.uint32), jnp.ones(1, bool))
-
-
-def _agree(saved: Any, current: Any, dtype: Any) -> bool:
-    """To rounding, on the scale of a typical value: a best value may be all rounding."""
-    if len(saved) != len(current):
-        return False
-    tolerance, sizes = np.finfo(dtype).eps ** 0.75, np.abs(saved)[np.isfinite(saved)]
-    return np.allclose(
-        saved, current, tolerance, tolerance * np.median(sizes) if sizes.size else 0, equal_nan=True
-    )
+def _same_settings(saved: Any, current: Any) -> bool:
+    """Whether they agree, but for fields that were added after the saved ones were written."""
+    if isinstance(saved, dict) and isinstance(current, dict):
+        return all(name in current and _same_settings(value, current[name]) for name, value in saved.items())
+    if isinstance(saved, list) and isinstance(current, list):
+        return len(saved) == len(current) and all(map(_same_settings, saved, current))
+    return saved == current

@@ -16,7 +16,7 @@ import jax
 
 from jaxmonkey.core.execution import Execution
 from jaxmonkey.objective.hosted import HostFunction
-from jaxmonkey.objective.traced import Program
+from jaxmonkey.objective.program import Program
 from jaxmonkey.run.disk.files import atomic_write
 
 T = TypeVar("T")
@@ -92,7 +92,7 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, Execution):
         return dataclasses.astuple(value)
-    if isinstance(value, Program) and not value.callbacks:
+    if isinstance(value, Program) and value.portable:
         return value.digest
     is_own = isinstance(value, type) and value.__module__.partition(".")[0] in ("builtins", "jaxmonkey")
     if is_own and value is not HostFunction:

@@ -144,7 +144,7 @@ def test_an_edit_anywhere_in_a_function_changes_its_digest():
 
     def digest(key="a", sign="+", text="a", scale=1):
         exec(template.format(key=key, sign=sign, text=text), module := {"scale": scale, "__name__": "model"})
-        return identity.source_digest(module["f"])
+        return identity.Fingerprint(module["f"]).digest
 
     assert digest() == digest()
     assert len({digest(), digest(key="b"), digest(sign="-"), digest(text="b"), digest(scale=2)}) == 5

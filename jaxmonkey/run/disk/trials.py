@@ -1,0 +1,94 @@
+"""Tells whether saved work belongs to a problem by evaluating it, where its code cannot tell.
+
+Values, unlike programs, hold across versions of JAX, and across edits that change nothing.
+"""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmonkey.core.engine import Task, numpy_rules
+from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.objective.traced import TracedFunction
+
+# A survey has this many rounds of six points, or fewer where they would hold too many numbers.
+SURVEY_ROUNDS, SURVEY_ELEMENTS = 6, 2**20
+
+
+def probes(task: Task, best: Any) -> list[list[float]]:
+    """Each traced function at three fixed points and at three `best` ones; nothing for a host function."""
+    unit = np.arange(1, 3 * task.space.dim + 1).reshape(3, -1) * np.sqrt(2) % 1
+    points = np.concatenate([_placed(task.space, unit), np.resize(best[:3], unit.shape)])
+    return [[] if f is None else np.ravel(_values(f, points)).tolist() for f in _traced(task)]
+
+
+def survey(task: Task) -> list[list[float]]:
+    """Each traced function at points all over the box, and its slopes there if it has rules for them."""
+    dim, random = task.space.dim, np.random.RandomState(0)  # whose numbers NumPy never changes
+    rounds = min(SURVEY_ROUNDS, max(1, SURVEY_ELEMENTS // (6 * dim)))
+    batches = [_placed(task.space, random.uniform(size=(6, dim))) for _ in range(rounds)]
+    found = []
+    for function in _traced(task):
+        values, slopes = [], []
+        if function is not None:
+            values = [_values(function, points) for points in batches]
+        if function is not None and function.program.has_own_derivative:
+            with contextlib.suppress(ValueError, TypeError, NotImplementedError):  # it has no gradient
+                slopes = [np.asarray(_slopes(function, batches[0])) @ random.uniform(1, 2, dim)]
+        found += [np.ravel(values).tolist(), np.ravel(slopes).tolist()]
+    return found
+
+
+def scores_again(task: Task, bindings: Sequence[Binding], x: Any, value: Any, violation: Any) -> bool:
+    """Whether the rows of `x` still have these values, signed as for minimising, and these violations."""
+    samples = jax.device_get(_measure(task, x))
+    for binding in bindings:
+        if binding.error is not None:
+            raise binding.error
+    pairs = [(value, samples.score)] if samples.value is None else [(value, samples.value)]
+    if samples.violation is not None:
+        pairs.append((violation, samples.violation))
+    return all(agree(saved, current, task.space.dtype) for saved, current in pairs)
+
+
+def agree(saved: Any, current: Any, dtype: Any) -> bool:
+    """To rounding, on the scale of a typical value: a best value may be all rounding."""
+    if len(saved) != len(current):
+        return False
+    tolerance, sizes = np.finfo(dtype).eps ** 0.75, np.abs(saved)[np.isfinite(saved)]
+    return np.allclose(
+        saved, current, tolerance, tolerance * np.median(sizes) if sizes.size else 0, equal_nan=True
+    )
+
+
+def _traced(task: Task) -> list[TracedFunction | None]:
+    return [f if isinstance(f, TracedFunction) else None for f in task.objective.functions]
+
+
+@jax.jit
+@numpy_rules()
+def _placed(space: Any, unit: Any) -> Any:
+    return space.round(space.clip(space.from_unit(unit)))
+
+
+@jax.jit
+@numpy_rules()
+def _values(function: TracedFunction, points: Any) -> Any:
+    return function(points, jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool))[0]
+
+
+@jax.jit
+@numpy_rules()
+def _slopes(function: TracedFunction, points: Any) -> Any:
+    return jax.lax.map(jax.grad(lambda x: function.at(x, jnp.zeros(2, jnp.uint32)).sum()), points)
+
+
+@jax.jit
+@numpy_rules()
+def _measure(task: Task, points: Any) -> Any:
+    keys, live = jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool)
+    return task.objective.measure(task.space, points, keys, live)[0]
