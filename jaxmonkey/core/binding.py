@@ -28,7 +28,7 @@ def bind(
 
     def lower(name: str, function: Marked, args: Any, finish: Callable[[Any], Any], outputs: int) -> Function:
         if not function.on_host:
-            call = _flat(name, function, box._variables, finish)
+            call = flat(name, function, box._variables, finish)
             return trace(name, call, jax.ShapeDtypeStruct((box.size,), box.dtype), args, function.vectorized)
         if is_traced(box._variables):
             raise ValueError(
@@ -47,7 +47,7 @@ def bind(
     return Objective(function, limits, box.dtype.type(sign), fun.noisy), bindings
 
 
-def _flat(
+def flat(
     name: str, function: Marked, variables: Variables, finish: Callable[[Any], Any]
 ) -> Callable[..., Array]:
     """A JAX function as one of flat points, their keys' data and `args`."""

@@ -24,9 +24,13 @@ def flatten(args: Any) -> tuple[list[Any], Any]:
     )
 
 
+def as_tuple(args: Any) -> tuple:
+    return args if isinstance(args, tuple) else () if args is None else (args,)
+
+
 def partition(args: Any, taken: Callable[[Any], bool]) -> tuple[list[Any], Callable[[Sequence[Any]], tuple]]:
     """The leaves that are `taken`, and a function that puts others in their places."""
-    args = args if isinstance(args, tuple) else () if args is None else (args,)
+    args = as_tuple(args)
     leaves, treedef = flatten(args)
     holes = [taken(leaf) for leaf in leaves]
     if not any(holes):

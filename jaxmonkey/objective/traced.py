@@ -44,8 +44,11 @@ class TracedFunction:
         return self.program.jaxpr.outvars[0].aval.shape[0]
 
     def at(self, x: Array, key: Array) -> Array:
+        return self.all_at(x, key)[0]
+
+    def all_at(self, x: Array, key: Array) -> list[Array]:
         data = [*self.closed_over, *(() if self.numbers is None else self.numbers)]
-        return jax.core.eval_jaxpr(self.program.jaxpr, data, x, key, *self.args)[0]
+        return jax.core.eval_jaxpr(self.program.jaxpr, data, x, key, *self.args)
 
     def __call__(self, points: Array, keys: Array, live: Array) -> tuple[Array, Array, None, Array]:
         rows = min(MOST_ROWS, max(1, MOST_ELEMENTS // self.program.size))
@@ -59,7 +62,7 @@ class TracedFunction:
 
 
 def trace(
-    name: str, call: Callable[..., Array], point: Any, args: Any, vectorized: bool = False
+    name: str, call: Callable[..., Any], point: Any, args: Any, vectorized: bool = False
 ) -> TracedFunction:
     """Trace `call(x, key_data, args)`. If it is `vectorized`, the first two and its value have rows."""
     data, combine = partition(args, is_data)

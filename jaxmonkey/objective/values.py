@@ -48,7 +48,7 @@ def one_number(output: Any) -> Any:
         shapes = jax.tree.map(np.shape, output)
         raise ValueError(
             f"{remedy}, but returned a {type(output).__name__} of shape ({len(output)},), whose items have "
-            f"the shapes {shapes}. Return the value alone."
+            f"the shapes {shapes}. Return the value alone, or pass has_aux=True."
         )
     value = namespace(output).asarray(output)
     if value.dtype.kind not in "biufV":  # V: JAX's narrow floats

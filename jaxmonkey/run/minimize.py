@@ -14,8 +14,9 @@ from jaxmonkey.core import count, engine
 from jaxmonkey.core.engine import Task
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.tally import Status, Tally
-from jaxmonkey.objective.checks import is_traced, real_number, unknown_keyword, whole_number
+from jaxmonkey.objective.checks import is_traced, real_number, true_or_false, unknown_keyword, whole_number
 from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.run.answer import Aux, with_derivatives
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.devices.batch import over_runs
 from jaxmonkey.run.disk.checkpoint import Checkpoint
@@ -51,6 +52,8 @@ def _optimize(
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Any = None,
     execution: str = "auto",
+    has_aux: bool = False,
+    implicit_diff: bool = False,
 ) -> Result:
     """Search a box for the {extreme} of `fun(x, *args)`.
 
@@ -73,6 +76,10 @@ def _optimize(
     checkpoint:  a file that is saved as the work goes, and resumed from if it exists.
     devices:     JAX devices to spread the runs over. By default all local ones, and all cores of a CPU.
     execution:   "compact" never evaluates a point that does not count; "wide" suits accelerators.
+    has_aux:     `fun` returns `(value, aux)`, and the result's `aux` is that of its `x`.
+    implicit_diff:
+                 the result's `x` and `fun` have derivatives in `args` and closed-over arrays. Where the
+                 answer is not a smooth optimum, they are NaN, with a warning.
 
     Ctrl-C returns the best so far, with the status `INTERRUPTED`.
     """
@@ -96,16 +103,22 @@ def _optimize(
         integrality=integrality,
         maximize=maximize,
         execution=execution,
+        has_aux=has_aux,
     )
+    if true_or_false("implicit_diff", implicit_diff):
+        _check_differentiable(request)
     task, bindings = request.task(args)
+    aux = Aux(request, args)
 
     def report(tally: Any, stopped: Status | None = None) -> Result:
-        return request.result(jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally, stopped)
+        tally = jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally
+        return request.result(tally, stopped, aux.of(tally, implicit_diff))
 
     if is_traced((task, words, _staging_probe(words))):
         options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint, "devices": devices}
         _refuse_host_options(options | {"progress": progress or None})
-        return report(_run_traced(request, task, bindings, words, numbers))
+        tally = _run_traced(request, task, bindings, words, numbers)
+        return report(with_derivatives(request, task, args, tally) if implicit_diff else tally)
 
     together = any(option is not None for option in (max_time, callback, checkpoint))
     task, plan = placement.plan(task, request.layout, request.functions, len(numbers), devices, together)
@@ -127,6 +140,7 @@ def _optimize(
         ):
             for round_over in slices:
                 bar.update(measure)
+                aux.tidy(driver.tallies)
                 if callback is not None and round_over and _asks_to_stop(callback, report(driver.tallies())):
                     driver.stopped = driver.stopped or Status.CALLBACK
                 if file is not None and file.due:
@@ -165,6 +179,13 @@ def _run_numbers(runs: Any) -> range:
     if not numbers or min(numbers[0], numbers[-1]) < 0 or max(numbers[0], numbers[-1]) >= 2**31:
         raise ValueError(f"runs must number at least one run, from 0 to 2^31 - 1, got {runs!r}.")
     return numbers
+
+
+def _check_differentiable(request: Request) -> None:
+    if request.fun.noisy:
+        raise ValueError("implicit_diff needs exact values, but fun is noisy: pass a fixed key in args.")
+    if any(function.on_host for function in request.functions):
+        raise ValueError("implicit_diff needs derivatives, which a jm.host function lacks: write it in JAX.")
 
 
 def _staging_probe(value: Any) -> Any:

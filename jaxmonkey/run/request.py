@@ -1,6 +1,7 @@
 """What the user asks for, read and checked once. `minimize`, `Solver`, checkpoints and studies take it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,9 @@ from jaxmonkey.core.method import Method
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Status
 from jaxmonkey.methods import as_method
+from jaxmonkey.objective.auxiliary import Notebook, value_alone
 from jaxmonkey.objective.box import Box, as_box, with_integers
-from jaxmonkey.objective.checks import is_traced, known_name, real_number, whole_number
+from jaxmonkey.objective.checks import is_traced, known_name, real_number, true_or_false, whole_number
 from jaxmonkey.objective.constraints import Constraint, as_constraints
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.identity import Fingerprint, digest
@@ -46,6 +48,7 @@ class Request:
     sign: int  # -1 when maximising
     limits: Limits
     layout: str  # the user's `execution`
+    has_aux: bool
 
     @classmethod
     def read(
@@ -63,6 +66,7 @@ class Request:
         integrality: Any = None,
         maximize: bool = False,
         execution: str = "auto",
+        has_aux: bool = False,
     ) -> "Request":
         rules = as_constraints(constraints)
         if isinstance(fun, Problem):
@@ -85,11 +89,16 @@ class Request:
             sign,
             _limits(box, function.noisy, sign, max_evals, max_iters, target),
             known_name("execution", execution, ["auto", "wide", "compact"]),
+            true_or_false("has_aux", has_aux),
         )
 
     @property
     def functions(self) -> list[Marked]:
         return [self.fun, *(constraint.function for constraint in self.constraints)]
+
+    @functools.cached_property
+    def notebook(self) -> Notebook | None:
+        return Notebook(self.fun) if self.has_aux and self.fun.on_host else None
 
     def host_code(self, args: Any) -> list[Any]:
         """Each host function with its arguments and the form of its points: all that decides its values."""
@@ -111,14 +120,17 @@ class Request:
 
     def task(self, args: Any) -> tuple[Task, list[Binding]]:
         """Trace the functions with `args`. The bindings of host functions must outlive the search."""
-        objective, bindings = bind(self.fun, self.constraints, self.box, args, self.sign)
+        fun = self.fun
+        if self.has_aux:
+            fun = value_alone(fun) if self.notebook is None else self.notebook.value_alone()
+        objective, bindings = bind(fun, self.constraints, self.box, args, self.sign)
         task = Task(objective, self.space, self.limits, self.method, self.start, Execution())
         code = Fingerprint(jax.tree.structure(self.method))
         return _OwnTask(**vars(task), code=code.digest) if code.own else task, bindings
 
     @engine.numpy_rules()
-    def result(self, tally: Any, stopped: Status | None = None) -> Result:
-        return summarise(tally, self.limits, self.box._variables, self.sign, stopped, self.fun.on_host)
+    def result(self, tally: Any, stopped: Status | None = None, aux: Any = None) -> Result:
+        return summarise(tally, self.limits, self.box._variables, self.sign, stopped, self.fun.on_host, aux)
 
 
 def default_budget(dim: int) -> int:

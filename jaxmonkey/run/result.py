@@ -1,6 +1,7 @@
 """What a search returns."""
 
 import collections
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -49,6 +50,7 @@ class Result:
     feasible: Any
     violation: Any  # the total by which the constraints are exceeded
     history: History
+    aux: Any = None  # with `has_aux`, what the objective returned beside `fun`
     _sign: int = static(default=1)
 
     @property
@@ -97,6 +99,7 @@ def summarise(
     sign: int,
     stopped: Status | None = None,
     on_host: bool = False,
+    aux: Any = None,
 ) -> Result:
     """The result of runs with any leading axes. `stopped` is the host's reason to end those still going."""
     traced = is_traced((tally, limits, variables))
@@ -124,7 +127,7 @@ def summarise(
         history=history,
         _sign=sign,
     )
-    return result if traced else jax.tree.map(_on_device, result)
+    return dataclasses.replace(result if traced else jax.tree.map(_on_device, result), aux=aux)
 
 
 def _counter_type(max_evals: Any) -> Any:

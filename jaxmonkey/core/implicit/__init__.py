@@ -1,0 +1,1 @@
+"""Derivatives of a search's answer, by the implicit function theorem."""
