@@ -1,6 +1,8 @@
 """Global optimisation on JAX: batched runs, thousands of dimensions, five papers reproduced."""
 
-from jaxmonkey import papers, problems, studies
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jaxmonkey._version import __version__
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method
@@ -34,10 +36,14 @@ from jaxmonkey.methods.spider.smo import SMO
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host, noisy, vectorized
+from jaxmonkey.run.asktell import AskTell
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
 from jaxmonkey.run.solver import Solver
-from jaxmonkey.studies import audit, study
+
+if TYPE_CHECKING:
+    from jaxmonkey import papers, problems, studies
+    from jaxmonkey.studies import audit, study
 
 __all__ = [
     "ABC",
@@ -55,6 +61,7 @@ __all__ = [
     "PSO",
     "SHADE",
     "SMO",
+    "AskTell",
     "Auto",
     "Bat",
     "Box",
@@ -86,3 +93,16 @@ __all__ = [
     "study",
     "vectorized",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """These load when first used, so that a script that only searches starts sooner."""
+    if name in ("papers", "problems", "studies"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in ("audit", "study"):
+        return getattr(importlib.import_module(f"{__name__}.studies"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

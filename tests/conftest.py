@@ -3,6 +3,7 @@ import importlib
 import importlib.metadata
 import os
 import signal
+import tempfile
 from pathlib import Path
 
 # These tests spend their time compiling, and unoptimised code computes the same values.
@@ -11,6 +12,11 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions h
     XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would starve the other test workers
+
+# The workers of one run share programs, and leave the user's own cache alone.
+if "JAXMONKEY_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxmonkey-tests-")
+    os.environ["JAXMONKEY_CACHE_DIR"] = _cache.name
 
 import jax
 import pytest

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmonkey.core import engine
+from jaxmonkey.core.task import blank_tally, opened
 from jaxmonkey.run.request import Request
 
 
@@ -12,4 +12,4 @@ def evaluator(fun, bounds, **options):
     task, bindings = Request.read(fun, bounds, "de", **options).task(())
     for binding in bindings:
         binding.pin()
-    return engine._open(task, np.array([1, 2], np.uint32), engine.blank_tally(task, jnp.int32(0)), first=True)
+    return opened(task, np.array([1, 2], np.uint32), blank_tally(task, jnp.int32(0)), first=True)

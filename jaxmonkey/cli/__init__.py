@@ -3,9 +3,7 @@
 import gc
 import importlib
 import os
-import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 import click
 import jax
@@ -36,27 +34,6 @@ def group() -> None:
     """
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
-    _keep_compiled_programs()
-
-
-def _keep_compiled_programs() -> None:
-    """Cache them in the user's cache folder, unless JAX's own settings say otherwise or it is read-only."""
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    try:
-        folder = _cache_folder() / "jaxmonkey"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
-def _cache_folder() -> Path:
-    if chosen := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(chosen)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -22,7 +22,6 @@ from jaxmonkey.objective import identity
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host
-from jaxmonkey.run.disk import traces
 from jaxmonkey.run.loading import configured, is_reference, load_object
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
@@ -73,7 +72,7 @@ def command(
     """Minimise a test problem or your own function."""
     if plot is not None:
         _check_picture_path(plot)
-    with _output_to_standard_error() if as_json else contextlib.nullcontext(), traces.kept():
+    with _output_to_standard_error() if as_json else contextlib.nullcontext():
         chosen = configured(method, dict(map(parse_setting, settings)))
         goal = _problem(problem, dim, bounds, shift, rotate)
         goal = dataclasses.replace(goal, fun=host(goal.fun)) if on_host else goal

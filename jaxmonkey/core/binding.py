@@ -44,7 +44,7 @@ def bind(
         lower(c.name, c.function, args if c.args is None else c.args, c.residuals, 1 + c.equalities)
         for c in constraints
     )
-    return Objective(function, limits, box.dtype.type(sign), fun.noisy), bindings
+    return Objective(function, limits, box.dtype.type(sign), fun.noisy, fun.shared), bindings
 
 
 def flat(

@@ -1,5 +1,6 @@
 """The user's objective and constraints, as one function from flat points to scores."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,15 @@ from jaxmonkey.objective.constraints import equality_tolerance
 from jaxmonkey.objective.hosted import HostFunction
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.traced import TracedFunction
+
+
+@record
+class Outline:
+    """All that a method knows of a function, in a program that is compiled apart from it."""
+
+    outputs: int = static()
+    differentiable: bool = static()
+
 
 Function = TracedFunction | HostFunction
 
@@ -32,6 +42,7 @@ class Objective:
     constraints: tuple[Function, ...]
     sign: Array  # -1 when maximising
     noisy: bool = static()
+    shared: bool = static(default=False)  # points that are compared with each other get the same key
 
     @property
     def functions(self) -> tuple[Function, ...]:
@@ -45,6 +56,28 @@ class Objective:
     def size(self) -> int:
         """The elements in the largest array that evaluating one point makes, as far as JAX can see."""
         return max(f.program.size if isinstance(f, TracedFunction) else 1 for f in self.functions)
+
+    @property
+    def differentiable(self) -> bool:
+        return getattr(self.function, "differentiable", isinstance(self.function, TracedFunction))
+
+    @property
+    def equalities(self) -> bool:
+        return any(constraint.outputs > 1 for constraint in self.constraints)
+
+    def outline(self, gradients: bool) -> "Objective":
+        """The same for all objectives of a shape. It cannot `measure`."""
+        function: Any = Outline(1, gradients and self.differentiable)
+        constraints: Any = tuple(Outline(constraint.outputs, False) for constraint in self.constraints)
+        return replace(self, function=function, constraints=constraints)
+
+    def slope(self, space: Space, x: Array, key: Array) -> Array:
+        """The gradient of the score. Components that are not finite, or of integer variables, are zero."""
+        function: Any = self.function
+        slope = jax.grad(lambda x: self.sign * function.at(x, key)[0])(x)
+        return jnp.where(
+            jnp.isfinite(slope) & (True if space.integers is None else ~space.integers), slope, 0
+        )
 
     def measure(self, space: Space, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
         """The samples, which of them were really evaluated, and whether a host function asks to halt."""

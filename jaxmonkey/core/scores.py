@@ -28,6 +28,11 @@ def of(values: Array, violations: Array) -> Array:
     return finite_or_worst(jnp.where(violations == 0, feasible, top * (2 + 1e6 * jnp.sqrt(violations))))
 
 
+def violation(score: Any) -> Any:
+    """That of an infeasible point, from its score. Works on NumPy arrays too."""
+    return ((score / ceiling(score.dtype) - 2) / 1e6) ** 2 + jnp.finfo(score.dtype).tiny
+
+
 def tamed(scores: Array, feasible: Array) -> Array:
     """Finite values in the same order, on the scale of the feasible ones, for arithmetic on a population."""
     top = ceiling(scores.dtype)

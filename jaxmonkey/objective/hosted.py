@@ -5,9 +5,11 @@ not compile again. An exception must not cross XLA: it is kept, the run halts, a
 """
 
 import dataclasses
+import functools
 import itertools
 import logging
 import math
+import operator
 import time
 import weakref
 from collections.abc import Callable, Sequence
@@ -65,6 +67,7 @@ class Binding:
         self.error: BaseException | None = None
         self.deadline = math.inf
         self.unattended = False
+        self.delegate: Callable[..., None] = operator.call  # may hand the work to the caller's thread
         self.handle, self.outputs = next(_handles), outputs
         self._traced = traced
         _bindings[self.handle] = self
@@ -159,7 +162,7 @@ class _Callback:
             for number, index in enumerate(np.ndindex(arg_runs)):  # runs with equal args go together
                 if len(rows := np.flatnonzero(live & (group == number))):
                     traced = [np.broadcast_to(a, arg_runs + a.shape[depth:])[index] for a in args]
-                    binding.fill(table, rows, points, keys, traced)
+                    binding.delegate(functools.partial(binding.fill, table, rows, points, keys, traced))
         except BaseException as error:
             binding.error = error
             if binding.unattended:

@@ -12,10 +12,10 @@ from jax import Array
 
 from jaxmonkey.core import count
 from jaxmonkey.core.binding import flat
-from jaxmonkey.core.engine import Task, numpy_rules
 from jaxmonkey.core.implicit.conditions import Landscape
 from jaxmonkey.core.implicit.derivative import offsets
 from jaxmonkey.core.tally import Tally
+from jaxmonkey.core.task import Task, numpy_rules
 from jaxmonkey.objective.arguments import as_tuple, is_data, partition
 from jaxmonkey.objective.auxiliary import Notebook, pair, row_of
 from jaxmonkey.objective.checks import is_traced

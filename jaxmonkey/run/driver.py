@@ -4,27 +4,35 @@ import collections
 import contextlib
 import dataclasses
 import math
+import operator
 import time
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections.abc import Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmonkey.core import count, engine
-from jaxmonkey.core.engine import State, Task, state_shapes
+from jaxmonkey.core import count
+from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.tally import Status, Tally
+from jaxmonkey.core.task import State, Task, blank_tally
 from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.run.desk import Desk
 from jaxmonkey.run.devices import blas
-from jaxmonkey.run.devices.batch import programs
+from jaxmonkey.run.devices.alternation import alternating
+from jaxmonkey.run.devices.batch import Length, Programs, fused, shardings
 from jaxmonkey.run.devices.placement import Plan
 
 # Long enough to hide the cost of a call, short enough to answer Ctrl-C at once.
 SLICE_SECONDS = 0.2
 
-# A stale entry does no harm: the program then compiles in its first slice.
-_compiled: set[int] = set()
+
+def programs(task: Task, plan: Plan) -> Programs:
+    """Compiled, or loaded."""
+    if plan.lanes:
+        return alternating(task, plan.batch, plan.lanes, plan.short)
+    return fused(task, plan.devices, plan.batch, plan.threads)
 
 
 @dataclasses.dataclass
@@ -33,14 +41,14 @@ class Batch:
     state: State | None = None
     whole_state: State | None = None  # the last one that no halt cut short, from which it can resume
     running: bool = True
+    left: np.ndarray | None = None  # for each run, the iterations that remain of this round
 
 
 class Driver:
     def __init__(
         self, task: Task, plan: Plan, seed: Any, numbers: range, bindings: Sequence[Binding]
     ) -> None:
-        self.programs = programs(plan.devices, plan.threads)
-        self.task, self.seed = jax.device_put((task, seed), self.programs.shared)
+        self.task, self.seed = task, np.asarray(seed)
         self.plan, self.runs, self.bindings = plan, len(numbers), bindings
         self.batches = [Batch(batch) for batch in plan.batches(numbers)]
         self.stopped: Status | None = None
@@ -56,7 +64,7 @@ class Driver:
         for index, batch in enumerate(self.batches):
             state = jax.tree.map(lambda leaf, first=index * self.plan.batch: part(leaf, first), states)
             state = state._replace(tally=state.tally._replace(halted=batch.numbers < 0))
-            batch.state = batch.whole_state = jax.device_put(state, self.programs.split)
+            batch.state = batch.whole_state = jax.device_put(state, shardings(self.plan.devices)[1])
 
     def slices(
         self, max_time: float | None, round_length: int | None, keep_states: bool
@@ -65,11 +73,12 @@ class Driver:
 
         Setting `stopped` ends it. Closing the iterator waits for the slices under way, and keeps their work.
         """
-        self._compile()
+        self.programs, desk = programs(self.task, self.plan), Desk()  # before the clock starts
         self.slice_seconds = min(SLICE_SECONDS, (max_time or math.inf) / 20)
         began = time.monotonic()
         for binding in self.bindings:
             binding.deadline = began + (math.inf if max_time is None else max_time)
+            binding.delegate = desk.hand_in
         unopened, ready = collections.deque(self.batches), collections.deque[Batch]()
         resting: list[Batch] = []
         busy: dict[Future, Batch] = {}
@@ -82,11 +91,11 @@ class Driver:
                 while len(busy) < self.plan.threads and (unopened or ready):
                     opens = unopened and (len(ready) + len(busy) < self.plan.open_batches or not ready)
                     batch = (unopened if opens else ready).popleft()
-                    busy[pool.submit(self._advance, batch, round_length, keep_states)] = batch
-                for future in wait(busy, SLICE_SECONDS, FIRST_COMPLETED).done:
-                    batch, iterated = busy.pop(future), future.result()
+                    busy[desk.watch(pool.submit(self._advance, batch, round_length, keep_states))] = batch
+                for future in desk.serve(busy, SLICE_SECONDS):
+                    batch, rests = busy.pop(future), future.result()
                     if batch.running:
-                        (resting if round_length and iterated else ready).append(batch)
+                        (resting if rests else ready).append(batch)
                 self._raise_host_error()
                 if max_time is not None:
                     self.time_used = (time.monotonic() - began) / max_time
@@ -99,49 +108,40 @@ class Driver:
         finally:
             for binding in self.bindings:
                 binding.deadline = -math.inf
-            with limits:
-                pool.shutdown()
-
-    def _compile(self) -> None:
-        """Compile before the clock starts, on runs that evaluate nothing."""
-        leaves, structure = jax.tree.flatten(self.task)
-        signature = hash((structure, *map(jax.typeof, leaves), self.plan.batch, self.programs, self._x64))
-        if signature in _compiled:
-            return
-        size, shapes = self.plan.batch, state_shapes(self.task)
-        state = jax.tree.map(lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), shapes)
-        padding = np.full(size, -1, np.int32)
-        idle = self._task_now(), (np.int32(0),) * 2, jax.device_put(state, self.programs.split)
-        self.programs.advance.lower(*idle)  # type: ignore[attr-defined]
-        with ThreadPoolExecutor(1) as pool:  # the smaller program is made while XLA compiles the larger
-            first = pool.submit(self._call, self.programs.init, self.task, self.seed, padding)
-            jax.block_until_ready((self.programs.advance(*idle), first.result()))
-        _compiled.add(signature)
-
-    def _call(self, program: Callable[..., tuple[State, Any]], *arguments: Any) -> tuple[State, Any]:
-        with jax.enable_x64(self._x64):  # the caller's setting may be local to its thread
-            return program(*arguments)
-
-    def _task_now(self) -> Task:
-        limits = self.task.limits._replace(time_used=self.task.space.dtype.type(self.time_used))
-        return dataclasses.replace(self.task, limits=limits)
+            with limits, pool:
+                desk.finish(busy)
+            for binding in self.bindings:
+                binding.delegate = operator.call
 
     def _advance(self, batch: Batch, round_length: int | None, keep_states: bool) -> bool:
-        began, iterates, planned = time.monotonic(), batch.state is not None, self.evaluations
-        if iterates:
-            lengths = (round_length, count.BASE) if round_length else (count.BASE, planned)
-            arguments = self._task_now(), tuple(map(np.int32, lengths)), batch.state
-            state, going = self._call(self.programs.advance, *arguments)
-        else:
-            state, going = self._call(self.programs.init, self.task, self.seed, batch.numbers)
-        batch.running = bool(np.asarray(going).any())
-        if iterates and batch.running:  # a slice that ended early says nothing of the pace
+        """One slice. Returns whether the batch has finished its round."""
+        began, before, planned = time.monotonic(), batch.state, self.evaluations
+        if batch.left is None:
+            batch.left = np.full(self.plan.batch, round_length or count.BASE, np.int32)
+        with jax.enable_x64(self._x64):  # the caller's setting may be local to its thread
+            state, going = self._slice(batch, Length(batch.left, np.full_like(batch.left, planned)))
+        going = np.asarray(going)
+        batch.running, rests = bool(going.any()), False
+        if before is not None and round_length:
+            now, earlier = (count.value(np.asarray(s.tally.nit), np.int64) for s in (state, before))
+            batch.left = (batch.left - (now - earlier)).astype(np.int32)
+            if rests := not batch.left[going].any():
+                batch.left = None
+        if before is not None and batch.running:  # a slice that ended early says only that it was not slow
             pace = self.slice_seconds / max(time.monotonic() - began, 1e-6)
-            self.evaluations = min(math.ceil(planned * min(pace, 32)), count.BASE)
+            self.evaluations = min(math.ceil(planned * min(pace, 1 if rests else 32)), count.BASE)
         batch.state = state if batch.running or keep_states else state._replace(method=None)
         if not (self.bindings and (np.asarray(state.tally.halted) & (batch.numbers >= 0)).any()):
             batch.whole_state = batch.state
-        return iterates
+        return rests
+
+    def _slice(self, batch: Batch, length: Length) -> tuple[State, Any]:
+        if batch.state is not None:
+            return self.programs.advance(self.time_used, length, batch.state)
+        state, going = self.programs.begin(self.seed, batch.numbers)
+        if isinstance(self.task.method, Stepwise):  # its first population is yet to be evaluated
+            return self.programs.advance(0.0, length._replace(iterations=0 * length.iterations), state)
+        return state, going
 
     def _raise_host_error(self) -> None:
         for binding in self.bindings:
@@ -166,7 +166,7 @@ class Driver:
         """Every run's tally. A run that was never started has a blank one."""
         states = [batch.state for batch in self.batches]
         if any(state is None for state in states):
-            blank = jax.vmap(engine.blank_tally, (None, 0))(self.task, np.zeros(self.plan.batch, np.int32))
+            blank = jax.vmap(blank_tally, (None, 0))(self.task, np.zeros(self.plan.batch, np.int32))
             return self._gather([blank if state is None else state.tally for state in states])
         return self._gather([state.tally for state in states if state is not None])
 

@@ -11,14 +11,15 @@ import jax
 import numpy as np
 
 from jaxmonkey.core import count, engine
-from jaxmonkey.core.engine import Task
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.tally import Status, Tally
+from jaxmonkey.core.task import Task, constant
 from jaxmonkey.objective.checks import is_traced, real_number, true_or_false, unknown_keyword, whole_number
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.run.answer import Aux, with_derivatives
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.devices.batch import over_runs
+from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.disk.checkpoint import Checkpoint
 from jaxmonkey.run.driver import Driver
 from jaxmonkey.run.progress import Bar
@@ -114,7 +115,7 @@ def _optimize(
         tally = jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally
         return request.result(tally, stopped, aux.of(tally, implicit_diff))
 
-    if is_traced((task, words, _staging_probe(words))):
+    if compiling.is_staged((task, words)):
         options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint, "devices": devices}
         _refuse_host_options(options | {"progress": progress or None})
         tally = _run_traced(request, task, bindings, words, numbers)
@@ -150,6 +151,11 @@ def _optimize(
         if all(batch.state is None for batch in driver.batches):
             raise
         driver.stopped = Status.INTERRUPTED
+    except Exception as error:
+        if any(error is binding.error for binding in bindings):
+            with contextlib.suppress(AttributeError):  # an exception may refuse new attributes
+                error.jaxmonkey_result = report(driver.tallies())  # type: ignore[attr-defined]
+        raise
     finally:
         if file is not None:
             file.save(driver.whole_states(), last=True)
@@ -188,11 +194,6 @@ def _check_differentiable(request: Request) -> None:
         raise ValueError("implicit_diff needs derivatives, which a jm.host function lacks: write it in JAX.")
 
 
-def _staging_probe(value: Any) -> Any:
-    """A tracer inside `jit` or `scan`, even when every argument is concrete."""
-    return jax.device_put(value)
-
-
 def _refuse_host_options(options: dict[str, Any]) -> None:
     for name, value in options.items():
         if value is not None:
@@ -209,14 +210,14 @@ def _run_traced(
     task, plan = placement.plan(task, request.layout, request.functions, len(numbers), threaded=False)
     for binding in bindings:
         binding.pin()
-    tallies = _whole_runs(engine.constant(task), seed, plan.batches(numbers))
+    tallies = _whole_runs(constant(task), seed, plan.batches(numbers))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(numbers)], tallies)
 
 
 @jax.jit
 def _whole_runs(task: Task, seed: Any, batches: Any) -> Tally:
     def run(number: Any) -> Tally:
-        return engine.advance(task, engine.init(task, seed, number)).tally
+        return engine.advance(task, engine.begin(task, seed, number)).tally
 
     return jax.lax.map(lambda batch: over_runs(run, batch), batches)
 

@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmonkey.core import count, engine, noise
+from jaxmonkey.core import count
 from jaxmonkey.core.binding import bind
-from jaxmonkey.core.engine import Task
 from jaxmonkey.core.execution import Execution
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.stepwise import review
+from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.tally import Limits, Status
+from jaxmonkey.core.task import Task, numpy_rules
 from jaxmonkey.methods import as_method
 from jaxmonkey.objective.auxiliary import Notebook, value_alone
 from jaxmonkey.objective.box import Box, as_box, with_integers
@@ -118,17 +120,25 @@ class Request:
         added = typed, variables.kept, variables.logarithms, self.space.limits
         return digest(added) if jax.tree.leaves(added) else None
 
+    @property
+    def budget(self) -> int:
+        return int(count.value(self.limits.max_evals, np.int64))
+
     def task(self, args: Any) -> tuple[Task, list[Binding]]:
         """Trace the functions with `args`. The bindings of host functions must outlive the search."""
         fun = self.fun
         if self.has_aux:
             fun = value_alone(fun) if self.notebook is None else self.notebook.value_alone()
         objective, bindings = bind(fun, self.constraints, self.box, args, self.sign)
-        task = Task(objective, self.space, self.limits, self.method, self.start, Execution())
-        code = Fingerprint(jax.tree.structure(self.method))
+        method = self.method
+        if isinstance(method, Stepwise):
+            batch = max(function.batch or 0 for function in self.functions)
+            method = method.fitted(objective, self.space.dim, self.budget, batch or None)
+        task = Task(objective, self.space, self.limits, method, self.start, Execution())
+        code = Fingerprint(jax.tree.structure(method))
         return _OwnTask(**vars(task), code=code.digest) if code.own else task, bindings
 
-    @engine.numpy_rules()
+    @numpy_rules()
     def result(self, tally: Any, stopped: Status | None = None, aux: Any = None) -> Result:
         return summarise(tally, self.limits, self.box._variables, self.sign, stopped, self.fun.on_host, aux)
 
@@ -145,7 +155,7 @@ def _limits(box: Box, noisy: bool, sign: int, max_evals: Any, max_iters: Any, ta
     iters = count.UNLIMITED if max_iters is None else whole_number("max_iters", max_iters, 0)
     score = -np.inf if target is None else sign * real_number("target", target)
     dtype, xp = box.dtype, namespace(score)
-    resamples = np.int32(noise.resamples(evals) if noisy else 0)
+    resamples = np.int32(review.resamples(evals) if noisy else 0)
     limits: Any = count.of(evals), count.of(iters), xp.asarray(score, dtype), resamples, dtype.type(0)
     return Limits(*limits)
 

@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmonkey.core import engine
-from jaxmonkey.core.engine import State, Task
 from jaxmonkey.core.method import Method
+from jaxmonkey.core.task import State, Task, constant
 from jaxmonkey.objective.arguments import flatten, is_data, partition
 from jaxmonkey.objective.checks import is_traced, whole_number
 from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.run.desk import Desk
 from jaxmonkey.run.devices import placement
+from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
 
@@ -62,13 +65,13 @@ class Solver:
         task, seed = self._task(args), seed_words(key)
         placement.check_memory(task, placement.run_bytes(task), 1, jax.local_devices()[0])
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
-        return self._attended(engine.init(engine.constant(task), seed, number))
+        return self._call(engine.init, task, seed, number)
 
     def step(self, state: State, args: Any = ()) -> State:
         """One iteration of the method."""
         if not isinstance(state, State):
             raise TypeError(f"state must come from init or step, got {type(state).__name__}.")
-        return self._attended(engine.step(engine.constant(self._task(args)), state))
+        return self._call(engine.step, self._task(args), state)
 
     def result(self, state: State) -> Result:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
@@ -100,14 +103,24 @@ class Solver:
         objective = dataclasses.replace(task.objective, function=function, constraints=tuple(constraints))
         return dataclasses.replace(task, objective=objective)
 
-    def _attended(self, state: State) -> State:
+    def _call(self, function: Callable[..., State], task: Task, *others: Any) -> State:
         """Raise what a host function raised. In a traced call nobody can, so it is logged when it happens."""
-        for binding in self._bindings:
-            if is_traced(state):
+        arguments = constant(task), *others
+        if not self._bindings or compiling.is_staged(arguments):
+            for binding in self._bindings:
                 binding.pin()
-            elif jax.block_until_ready(state) and binding.error is not None:
+            return compiling.call(function, *arguments)
+        program, desk = compiling.compiled(function, arguments), Desk()
+        for binding in self._bindings:
+            binding.delegate = desk.hand_in
+        x64 = jax.enable_x64(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        with ThreadPoolExecutor(1) as pool:
+            work = desk.watch(pool.submit(x64(lambda: jax.block_until_ready(program(*arguments)))))
+            desk.finish([work])
+        for binding in self._bindings:
+            if binding.error is not None:
                 raise binding.error
-        return state
+        return work.result()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

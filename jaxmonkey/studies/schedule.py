@@ -1,4 +1,4 @@
-"""When a study's programs are compiled and freed, and whether the study fits in memory at all."""
+"""When a study's programs are compiled, and whether the study fits in memory at all."""
 
 import contextlib
 import itertools
@@ -8,19 +8,18 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmonkey.run import driver
 from jaxmonkey.run.devices import placement
-from jaxmonkey.run.minimize import minimize
+from jaxmonkey.run.disk import compiling
 from jaxmonkey.studies.cell import Cell
 from jaxmonkey.studies.cell_identity import Identity
 
 MOST_CELLS = 100_000
 # A run's share of a cell's result, apart from its point; and its line of runs.csv.
 RUN_BYTES = 2_000
-# Each program takes tens of megabytes and some hundreds of a process's 65,530 memory maps.
-PROGRAMS_HELD = 16
+# Cells have up to three programs each, and those compiled ahead must still be held when their turn comes.
+MOST_AHEAD = compiling.MOST_HELD // 4
 MOST_COMPILERS = 4
-
-_held: set[Any] = set()  # the programs that studies have compiled since JAX's caches were last emptied
 
 
 class Job(NamedTuple):
@@ -64,23 +63,17 @@ def compiled_ahead(jobs: Sequence[Job], devices: tuple[Any, ...]) -> Generator[J
     x64, programs = jax.config.jax_enable_x64, iter(groups)  # type: ignore[attr-defined]
 
     def compile_for(job: Job) -> None:
-        # Limits are traced, so runs that end at once need the very program of the real ones.
-        at_once = {"max_evals": 1, "max_iters": 0, "devices": devices, "progress": False}
         with jax.enable_x64(x64), contextlib.suppress(Exception):  # the real call will report it
-            minimize(job.cell.problem, **job.cell._options | at_once)
+            request, cell = job.cell._request(), job.cell
+            task = request.task(cell.args)[0]
+            driver.programs(*placement.plan(task, request.layout, request.functions, cell.runs, devices))
 
     pool = ThreadPoolExecutor(min(placement.cores(), MOST_COMPILERS), thread_name_prefix="jaxmonkey-compile")
     try:
-        while chapter := list(itertools.islice(programs, PROGRAMS_HELD)):
-            if len(_held.union(chapter)) > PROGRAMS_HELD:
-                jax.clear_caches()
-                _held.clear()
-            # A host function must see only the evaluations that count.
-            new = [p for p in chapter if p not in _held and not groups[p][0].identity.on_host]
-            ahead = {program: pool.submit(compile_for, groups[program][0]) for program in new}
-            _held.update(chapter)
+        while chapter := list(itertools.islice(programs, MOST_AHEAD)):
+            ahead = {program: pool.submit(compile_for, groups[program][0]) for program in chapter}
             for program in chapter:
-                wait([ahead[program]] if program in ahead else [])
+                wait([ahead[program]])
                 yield from groups[program]
     finally:
         pool.shutdown(cancel_futures=True)

@@ -22,7 +22,6 @@ def plain(x):
 
 @pytest.fixture
 def run(capfd, monkeypatch, tmp_path):
-    monkeypatch.setattr(cli, "_keep_compiled_programs", lambda: None)  # a setting of the whole process
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "broken.py").write_text("def loss(:")

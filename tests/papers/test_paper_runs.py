@@ -25,7 +25,6 @@ def test_the_command_reports_and_python_resumes(tmp_path, capsys, monkeypatch):
     (experiment, *_) = gea.EXPERIMENTS
     two = [row for row in experiment.rows if row["method"] == "GEA"][:2]
     monkeypatch.setattr(gea, "EXPERIMENTS", [type(experiment)(two, experiment.cell, experiment.tables)])
-    monkeypatch.setattr(cli, "_keep_compiled_programs", lambda: None)
     assert cli.main(["reproduce", "GEA", "--table", "2", "--runs", "1", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
     for text in printed, (tmp_path / "report.html").read_text(), (tmp_path / "tables.md").read_text():
@@ -56,7 +55,6 @@ def test_the_command_reports_and_python_resumes(tmp_path, capsys, monkeypatch):
     ],
 )
 def test_bad_input_is_refused_before_any_work(tmp_path, capsys, monkeypatch, arguments, message):
-    monkeypatch.setattr(cli, "_keep_compiled_programs", lambda: None)
     assert cli.main(["reproduce", *arguments, "--out", str(tmp_path / "out")]) == 1
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()

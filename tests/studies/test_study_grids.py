@@ -56,11 +56,6 @@ def listing(path, capsys):
     return capsys.readouterr().out
 
 
-@pytest.fixture(autouse=True)
-def _no_cache_in_the_home_folder(monkeypatch):
-    monkeypatch.setattr("jaxmonkey.cli._keep_compiled_programs", lambda: None)
-
-
 @pytest.mark.parametrize(
     "data",
     [

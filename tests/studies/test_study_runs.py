@@ -150,17 +150,14 @@ def test_format_1_stays_readable_and_a_later_one_is_left_alone(tmp_path):
         run(out=folder)
 
 
-def test_programs_are_freed_as_a_study_goes(monkeypatch):
-    events = []
-    monkeypatch.setattr(schedule, "_held", set())
-    monkeypatch.setattr(schedule, "PROGRAMS_HELD", 2)
-    monkeypatch.setattr(schedule, "minimize", lambda *_, **__: None)
-    monkeypatch.setattr(jax, "clear_caches", lambda: events.append("freed"))
-    cells = [studies.grid(Scatter(reach), "sphere", [1, 2, 3]) for reach in (0.1, 0.2)]
-    jobs = [schedule.Job(cell, Identity(cell)) for cell in cells[0] + cells[1]]
+def test_cells_that_share_a_program_run_together_and_find_it_ready(compilations):
+    cells = [studies.grid(Scatter(reach), "sphere", [1, 2]) for reach in (0.1, 0.2)]
+    jobs, dims = [schedule.Job(cell, Identity(cell)) for cell in cells[0] + cells[1]], []
     for job in schedule.compiled_ahead(jobs, tuple(jax.devices())):
-        events.append(job.cell.problem.dim)
-    assert events == [1, 1, 2, 2, "freed", 3, 3]
+        dims.append(job.cell.problem.dim)
+    before = len(compilations)
+    jm.minimize(job.cell.problem, **job.cell._options)
+    assert (dims, len(compilations)) == ([1, 1, 2, 2], before)
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmonkey.core.engine import numpy_rules
 from jaxmonkey.core.implicit import linear
 from jaxmonkey.core.implicit.conditions import Landscape, examine
+from jaxmonkey.core.task import numpy_rules
 
 _NOT_STATIONARY = (
     "is not at a smooth minimum. Either the search has not converged, so raise max_evals, or the minimum is "

@@ -18,6 +18,8 @@ from jaxmonkey.core.space import Space
 MARGIN = 0.01
 # Beyond this deviation, samples only fold over each other.
 WIDEST = 0.3
+# Above this dimension a full covariance takes more evaluations to learn than most budgets hold.
+FULL_COVARIANCE_LIMIT = 100
 
 
 class Gaussian(NamedTuple):
@@ -37,15 +39,15 @@ class Gaussian(NamedTuple):
 
     @property
     def diagonal(self) -> bool:
-        return self.covariance.ndim == 1
+        return self.root.ndim == 1
 
     @property
     def variances(self) -> Array:
-        return self.covariance if self.diagonal else jnp.diag(self.covariance)
+        return self.covariance if self.covariance.ndim == 1 else jnp.diag(self.covariance)
 
     def shaped(self, normals: Array) -> Array:
         """y from z (eq. 39)."""
-        return normals * self.root if self.diagonal else _product(normals, self.root)
+        return normals * self.root if self.diagonal else product(normals, self.root)
 
 
 class Rates(NamedTuple):
@@ -62,6 +64,7 @@ class Rates(NamedTuple):
     rank_mu_rate: Any  # c_mu
     decay: Any  # c_1 + c_mu times the sum of the weights
     decomposition_gap: Any  # in generations
+    dim: Any  # n
 
     @classmethod
     def of(cls, n: int, size: int, diagonal: bool) -> "Rates":
@@ -79,7 +82,7 @@ class Rates(NamedTuple):
         c_c = (4 + mu / n) / (n + 4 + 2 * mu / n)
         decay, gap = c_1 + c_mu * (1 - active), math.ceil(0.5 / (n * (c_1 + c_mu)))
         values = size, 1 / good.sum(), -active / bad.sum(), mu, c_sigma, damping, c_c, c_1, c_mu, decay, gap
-        return cls(*map(float, values))
+        return cls(*map(float, (*values, n)))
 
 
 class Moments(NamedTuple):
@@ -98,7 +101,7 @@ def normals(rng: Stream, count: int, dim: int) -> Array:
 
 
 def points(gaussian: Gaussian, normals: Array, space: Space) -> Array:
-    return into_box(gaussian.mean + _stride(gaussian, space) * gaussian.shaped(normals), space)  # eq. 40
+    return into_box(gaussian.mean + stride(gaussian, space) * gaussian.shaped(normals), space)  # eq. 40
 
 
 def ranks(scores: Array, places: Array) -> Array:
@@ -110,45 +113,65 @@ def ranks(scores: Array, places: Array) -> Array:
     return ahead.sum(axis=1, dtype=jnp.int32)
 
 
+def around(mean: Array, step_size: Any) -> Gaussian:
+    return Gaussian.around(mean, step_size, len(mean) > FULL_COVARIANCE_LIMIT)
+
+
+def weights(normals: Array, ranks: Array, rates: Rates) -> tuple[Array, Array]:
+    """The positive weights (eq. 49), and the negative ones (eq. 46)."""
+    raw = jnp.log((rates.size + 1) / (2 * ranks.astype(normals.dtype) + 2))
+    lengths = jnp.maximum((normals**2).sum(axis=1) / rates.dim, 1e-12)
+    return jnp.maximum(raw, 0) * rates.positive_scale, jnp.minimum(raw, 0) * rates.negative_scale / lengths
+
+
 def moments(gaussian: Gaussian, normals: Array, ranks: Array, rates: Rates) -> Moments:
-    raw = jnp.log((rates.size + 1) / (2 * ranks.astype(normals.dtype) + 2))  # eq. 49
-    weights = jnp.maximum(raw, 0) * rates.positive_scale
-    shift = _product(weights, normals)
+    good, bad = weights(normals, ranks, rates)
+    shift = product(good, normals)
     if gaussian.diagonal:
-        return Moments(shift, _product(weights, normals**2) * gaussian.covariance)
-    lengths = jnp.maximum((normals**2).mean(axis=1), 1e-12)
-    weights += jnp.minimum(raw, 0) * rates.negative_scale / lengths  # eq. 46
+        return Moments(shift, product(good, normals**2) * gaussian.covariance)
     steps = gaussian.shaped(normals)
-    return Moments(shift, _product(steps.T * weights, steps))
+    return Moments(shift, product(steps.T * (good + bad), steps))
+
+
+def with_step_size(old: Gaussian, shift: Array, rates: Rates) -> tuple[Gaussian, Array]:
+    """The next generation's sigma and its path, from the mean of z; and h_sigma."""
+    n, c_sigma, generation = rates.dim, rates.step_rate, old.generation + 1
+    path = (1 - c_sigma) * old.step_path + (
+        c_sigma * (2 - c_sigma) * rates.effective_size
+    ) ** 0.5 * shift  # eq. 43
+    length = jnp.linalg.norm(path) / (n**0.5 * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
+    step_size = old.step_size * jnp.exp(jnp.minimum(c_sigma / rates.damping * (length - 1), 1))  # eq. 44
+    warmed_up = 1 - jnp.exp(2 * generation.astype(path.dtype) * jnp.log1p(-c_sigma))
+    steady = (length < (1.4 + 2 / (n + 1)) * jnp.sqrt(warmed_up)).astype(path.dtype)
+    return old._replace(step_size=step_size, step_path=path, generation=generation), steady
+
+
+def covariance_path(old: Gaussian, shift: Array, steady: Array, rates: Rates) -> tuple[Array, Array]:
+    """Eq. 45, and the share of the old covariance that eq. 47 keeps."""
+    c_c = rates.path_rate
+    path = (1 - c_c) * old.covariance_path + steady * (c_c * (2 - c_c) * rates.effective_size) ** 0.5 * shift
+    return path, 1 + rates.rank_one_rate * (1 - steady) * c_c * (2 - c_c) - rates.decay
 
 
 def updated(old: Gaussian, moments: Moments, rates: Rates, space: Space) -> Gaussian:
-    n, generation, shift = space.dim, old.generation + 1, old.shaped(moments.shift)
-    c_sigma, c_c, c_1, mu = rates.step_rate, rates.path_rate, rates.rank_one_rate, rates.effective_size
-    mean = old.mean + _stride(old, space) * shift  # eq. 42
-
-    step_path = (1 - c_sigma) * old.step_path + (
-        c_sigma * (2 - c_sigma) * mu
-    ) ** 0.5 * moments.shift  # eq. 43
-    length = jnp.linalg.norm(step_path) / (math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
-    step_size = old.step_size * jnp.exp(jnp.minimum(c_sigma / rates.damping * (length - 1), 1))  # eq. 44
-
-    warmed_up = 1 - (1 - c_sigma) ** (2 * generation.astype(space.dtype))
-    steady = (length < (1.4 + 2 / (n + 1)) * jnp.sqrt(warmed_up)).astype(space.dtype)  # h_sigma
-    path = (1 - c_c) * old.covariance_path + steady * (c_c * (2 - c_c) * mu) ** 0.5 * shift  # eq. 45
-    kept = 1 + c_1 * (1 - steady) * c_c * (2 - c_c) - rates.decay
-    rank_one = path**2 if old.diagonal else jnp.outer(path, path)
-    covariance = kept * old.covariance + c_1 * rank_one + rates.rank_mu_rate * moments.scatter  # eq. 47
-
-    new = Gaussian(mean, step_size, covariance, old.root, step_path, path, generation)
+    (new, steady), shift = with_step_size(old, moments.shift, rates), old.shaped(moments.shift)
+    path, kept = covariance_path(old, shift, steady, rates)
+    rank_one = rates.rank_one_rate * (path**2 if old.diagonal else jnp.outer(path, path))
+    new = new._replace(
+        mean=old.mean + stride(old, space) * shift,  # eq. 42
+        covariance=kept * old.covariance + rank_one + rates.rank_mu_rate * moments.scatter,  # eq. 47
+        covariance_path=path,
+    )
     if new.diagonal:
-        return _decomposed(new)
-    due = generation % jnp.asarray(rates.decomposition_gap).astype(jnp.int32) == 0
-    return lax.cond(any_run(due), lambda: select(due, _decomposed(new), new), lambda: new)
+        return _decomposed(new, space)
+    due = new.generation % jnp.asarray(rates.decomposition_gap).astype(jnp.int32) == 0
+    return lax.cond(any_run(due), lambda: select(due, _decomposed(new, space), new), lambda: new)
 
 
 def into_box(position: Array, space: Space) -> Array:
     """The identity in the middle of the box; at a bound, a mirror with a rounded corner."""
+    if not space.bounded:
+        return _mirrored(space.from_unit(position), space)
     span = 1 + 2 * MARGIN
     turns = (position + MARGIN) * (1 / span)
     folded = abs(turns - 2 * jnp.round(turns * 0.5)) * span
@@ -158,12 +181,20 @@ def into_box(position: Array, space: Space) -> Array:
 
 def out_of_box(x: Array, space: Space) -> Array:
     """A position that `into_box` takes to `x`."""
+    if not space.bounded:
+        return space.to_unit(x)
     unit = jnp.clip(space.to_unit(x), 0, 1)
     low, high = 2 * jnp.sqrt(MARGIN * unit) - MARGIN, 1 + MARGIN - 2 * jnp.sqrt(MARGIN * (1 - unit))
     return jnp.where(unit < MARGIN, low, jnp.where(unit > 1 - MARGIN, high, unit))
 
 
-def _decomposed(gaussian: Gaussian) -> Gaussian:
+def _mirrored(x: Array, space: Space) -> Array:
+    """Once at each limit: with one of them infinite, there is no period to fold by."""
+    x = jnp.where(x < space.floor, 2 * space.floor - x, x)
+    return space.clip(jnp.where(x > space.ceiling, 2 * space.ceiling - x, x))
+
+
+def _decomposed(gaussian: Gaussian, space: Space) -> Gaussian:
     """With a new root, and C's scale moved into sigma, so that no length of run can overflow either."""
     limits = jnp.finfo(gaussian.mean.dtype)
     scale = jnp.maximum(gaussian.variances.max(), limits.tiny)
@@ -172,17 +203,25 @@ def _decomposed(gaussian: Gaussian) -> Gaussian:
         root = jnp.sqrt(covariance)
     else:
         values, axes = jnp.linalg.eigh(gaussian.covariance / scale)
-        root = _product(axes * jnp.sqrt(jnp.maximum(values, limits.eps)), axes.T)
-        covariance = _product(root, root)
+        root = product(axes * jnp.sqrt(jnp.maximum(values, limits.eps)), axes.T)
+        covariance = product(root, root)
     return gaussian._replace(
-        step_size=jnp.clip(gaussian.step_size * jnp.sqrt(scale), limits.eps / 10, WIDEST),
+        step_size=limited(gaussian.step_size * jnp.sqrt(scale), space),
         covariance=covariance,
         root=root,
         covariance_path=gaussian.covariance_path / jnp.sqrt(scale),
     )
 
 
-def _stride(gaussian: Gaussian, space: Space) -> Array:
+def limited(step_size: Array, space: Space) -> Array:
+    limits = jnp.finfo(space.dtype)
+    if space.bounded:
+        return jnp.clip(step_size, limits.eps / 10, WIDEST)
+    room = ((space.ceiling - space.floor) / jnp.where(space.width > 0, space.width, 1)).max()
+    return jnp.clip(step_size, limits.eps / 10, WIDEST * jnp.clip(room, 1, limits.max**0.25))
+
+
+def stride(gaussian: Gaussian, space: Space) -> Array:
     """Sigma, but so large for an integer variable that some samples always round to a neighbouring value."""
     if space.integers is None:
         return gaussian.step_size
@@ -191,5 +230,5 @@ def _stride(gaussian: Gaussian, space: Space) -> Array:
     return jnp.maximum(gaussian.step_size, jnp.where(space.integers, least / deviations, 0))
 
 
-def _product(a: Array, b: Array) -> Array:
+def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)  # not the default on a GPU

@@ -1,31 +1,30 @@
 """CMA-ES that starts again when it stalls, in two regimes, after Hansen's BIPOP-CMA-ES (2009).
 
-Shapes are fixed when compiling, so a large population is a loop over blocks of the smallest one.
+Shapes are fixed when compiling, so a large population is several batches of the smallest one.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import any_run, select
-from jaxmonkey.core.method import Method, real, size
+from jaxmonkey.core.method import real, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import row
+from jaxmonkey.core.stepwise.job import Reply
+from jaxmonkey.core.stepwise.part import Part, Proposal, Stepwise, only_if
 from jaxmonkey.methods.cmaes import gaussian
-from jaxmonkey.methods.cmaes.gaussian import Gaussian, Moments, Rates
-
-# Above this dimension a full covariance takes more evaluations to learn than most budgets hold.
-FULL_COVARIANCE_LIMIT = 100
+from jaxmonkey.methods.cmaes.gaussian import Rates
+from jaxmonkey.methods.cmaes.generation import Generation
 
 
 class Attempt(NamedTuple):
     """One run of CMA-ES, from its start to its stall."""
 
-    gaussian: Gaussian
+    gaussian: Any
     doublings: Array  # of the population
     local: Array  # whether it is a small search around the best point
     best: Array
@@ -39,9 +38,10 @@ class Attempts(NamedTuple):
     record: Array  # the best score of the earlier ones
     global_count: Array
     local_credit: Array  # evaluations that local attempts may use
+    generation: Generation
 
 
-class RestartCMAES(Method):
+class RestartCMAES(Stepwise):
     """Global attempts start anywhere, each with twice the last population; local ones at the best point.
 
     population_size: the smallest lambda, which local attempts use. By default 4 + 3 ln n.
@@ -57,99 +57,99 @@ class RestartCMAES(Method):
 
     _lighter = "a smaller population_size"
 
-    def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Attempts]:
-        search, first = search.populate(rng, 1)
-        return search, self.starting_at(search, first.x[0])
+    def part(self, search: Evaluator) -> Part:
+        rows = self.population_size or gaussian.default_size(search.space.dim)
+        return Restarts(rows, gaussian, 1, self.doublings, self.initial_step, self.local_effort)
 
-    def starting_at(self, search: Evaluator, x: Array) -> Attempts:
+
+@dataclasses.dataclass(frozen=True)
+class Restarts(Part):
+    rows: int
+    family: Any  # the module whose `around`, `moments` and `updated` adapt the distribution
+    least_batches: int = 1  # of a generation
+    doublings: int = 6
+    initial_step: Any = 0.2
+    local_effort: Any = 0.2
+
+    def begin(self, search: Evaluator, x: Array) -> Attempts:
         n = search.space.dim
         # A larger population sees through more ripples, so skip the smallest ones if the budget allows.
         affordable = search.budget / (150 * n**1.5) >= 2 ** np.arange(1, min(self.doublings, 2) + 1)
-        doublings = (affordable & (n <= FULL_COVARIANCE_LIMIT)).sum(dtype=jnp.int32)
-        attempt = _attempt(search, x, self.initial_step, doublings, jnp.array(False))
-        return Attempts(attempt, attempt.best, doublings + 1, jnp.zeros_like(attempt.best))
+        doublings = (affordable & (n <= gaussian.FULL_COVARIANCE_LIMIT)).sum(dtype=jnp.int32)
+        attempt = self.attempt(search, x, self.initial_step, doublings, jnp.array(False))
+        generation = Generation.blank(self.least_batches << self.doublings, self.rows, x.dtype)
+        return Attempts(attempt, attempt.best, doublings + 1, jnp.zeros_like(attempt.best), generation)
 
-    def step(self, search: Evaluator, state: Attempts, rng: Stream) -> tuple[Evaluator, Attempts]:
-        sampling, restarting = rng.split(2)
-        attempt, rates = state.current, self.rates(search, state.current)
-        search, moments, best, quartile = self.sample(search, attempt, rates, sampling)
-        attempt = attempt._replace(gaussian=gaussian.updated(attempt.gaussian, moments, rates, search.space))
-        attempt, stalled = _watch(search, attempt, best, quartile, state.record, rates)
-        credit = state.local_credit + rates.size * jnp.where(attempt.local, -1, self.local_effort)
-        state = state._replace(current=attempt, local_credit=credit)
-        return search.when(
-            stalled, lambda search, state: (search, self.restart(search, state, restarting)), state
-        )
+    def propose(self, search: Evaluator, state: Attempts, rng: Stream) -> tuple[Attempts, Proposal]:
+        generation = state.generation.keyed(rng)
+        normals = generation.normals(rng, generation.batches, search.space.dim)
+        points = gaussian.points(state.current.gaussian, normals, search.space)
+        return state._replace(generation=generation), Proposal(points, self.rows, luck=generation.key)
 
-    def block_size(self, search: Evaluator) -> int:
-        return self.population_size or gaussian.default_size(search.space.dim)
+    def learn(self, search: Evaluator, state: Attempts, reply: Reply, rng: Stream) -> Attempts:
+        return state._replace(generation=state.generation.scored(reply.score))
+
+    def adapt(self, search: Evaluator, state: Attempts, rng: Stream) -> Attempts:
+        def evolve(carry: tuple[Attempts, Array]) -> tuple[Attempts, Array]:
+            state, space = carry[0], search.space
+            attempt, generation, rates = state.current, state.generation, self.rates(search, state.current)
+
+            def moments(batch: Array, ranks: Array) -> Any:
+                normals = generation.normals(rng, batch, space.dim)
+                return self.family.moments(attempt.gaussian, normals, ranks, rates)
+
+            total, best, quartile = generation.weighed(moments)
+            attempt = attempt._replace(gaussian=self.family.updated(attempt.gaussian, total, rates, space))
+            attempt, stalled = watch(search, attempt, best, quartile, state.record, rates)
+            credit = state.local_credit + rates.size * jnp.where(attempt.local, -1, self.local_effort)
+            generation = generation._replace(batches=jnp.int32(0))
+            return state._replace(current=attempt, local_credit=credit, generation=generation), stalled
+
+        complete = state.generation.batches == self.least_batches << state.current.doublings
+        state, stalled = only_if(complete, evolve, (state, jnp.array(False)))
+        return only_if(stalled, lambda state: self.restart(search, state, rng), state)
+
+    def rests(self, search: Evaluator, state: Attempts, used: Array) -> Array:
+        return state.generation.batches == 0
+
+    def favourite(self, search: Evaluator, state: Attempts) -> Array:
+        return gaussian.into_box(state.current.gaussian.mean, search.space)
 
     def rates(self, search: Evaluator, attempt: Attempt) -> Rates:
-        sizes = [self.block_size(search) << k for k in range(self.doublings + 1)]
+        sizes = [self.rows * self.least_batches << k for k in range(self.doublings + 1)]
         table = [Rates.of(search.space.dim, size, attempt.gaussian.diagonal) for size in sizes]
         return Rates(*row(np.array(table, search.space.dtype), attempt.doublings))
 
-    def sample(
-        self, search: Evaluator, attempt: Attempt, rates: Rates, rng: Stream
-    ) -> tuple[Evaluator, Moments, Array, Array]:
-        """A generation's moments, best score and first quartile. Samples are drawn twice, never stored."""
-        space, current, count = search.space, attempt.gaussian, self.block_size(search)
-        blocks = 1 << attempt.doublings
-
-        def score(search: Evaluator, scores: Array, block: Array) -> tuple[Evaluator, Array]:
-            normals = gaussian.normals(rng.fold(block), count, space.dim)
-            search, samples = search.evaluate(gaussian.points(current, normals, space))
-            return search, lax.dynamic_update_slice(scores, samples.score, [block * count])
-
-        def weigh(carry: tuple[Array, Moments, Array]) -> tuple[Array, Moments, Array]:
-            block, total, quartile = carry
-            places = block * count + jnp.arange(count, dtype=jnp.int32)
-            ranks = gaussian.ranks(scores, places)
-            part = gaussian.moments(
-                current, gaussian.normals(rng.fold(block), count, space.dim), ranks, rates
-            )
-            middle = jnp.where(
-                ranks == jnp.maximum(blocks * count // 4 - 1, 1), row(scores, places), jnp.inf
-            ).min()
-            added = jax.tree.map(jnp.add, total, part), jnp.minimum(quartile, middle)
-            return block + 1, *select(block < blocks, added, (total, quartile))
-
-        search, scores = search.repeat(score, jnp.full(count << self.doublings, jnp.inf), blocks)
-        nothing = Moments(jnp.zeros_like(current.mean), jnp.zeros_like(current.covariance))
-        start = jnp.int32(0), nothing, jnp.full((), jnp.inf, space.dtype)
-        _, moments, quartile = lax.while_loop(lambda carry: any_run(carry[0] < blocks), weigh, start)
-        return search, moments, scores.min(), quartile
-
     def restart(self, search: Evaluator, state: Attempts, rng: Stream) -> Attempts:
-        placing, scaling = rng.split(2)
+        placing, scaling = state.generation.streams(rng)[1].split(2)
         local = (state.local_credit > 0) & (not search.objective.noisy)
         x = jnp.where(local, search.best.x, search.space.sample(placing))
         step = self.initial_step * jnp.where(local, 10 ** scaling.uniform((), -2, -0.3), 1)
         doublings = jnp.where(local, 0, jnp.minimum(state.global_count, self.doublings))
-        record = jnp.minimum(state.record, state.current.best)
-        attempt = _attempt(search, x, step, doublings, local)
-        return Attempts(attempt, record, state.global_count + ~local, state.local_credit)
+        return state._replace(
+            current=self.attempt(search, x, step, doublings, local),
+            record=jnp.minimum(state.record, state.current.best),
+            global_count=state.global_count + ~local,
+        )
+
+    def attempt(self, search: Evaluator, x: Array, step: Any, doublings: Array, local: Array) -> Attempt:
+        start = self.family.around(gaussian.out_of_box(x, search.space), step)
+        worst, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
+        return Attempt(start, doublings, local, worst, worst, zero, zero)
 
 
-def _attempt(search: Evaluator, x: Array, step: Array | float, doublings: Array, local: Array) -> Attempt:
-    space = search.space
-    start = Gaussian.around(gaussian.out_of_box(x, space), step, space.dim > FULL_COVARIANCE_LIMIT)
-    worst, zero = jnp.full((), jnp.inf, space.dtype), jnp.int32(0)
-    return Attempt(start, doublings, local, worst, worst, zero, zero)
-
-
-def _watch(
+def watch(
     search: Evaluator, attempt: Attempt, best: Array, quartile: Array, record: Array, rates: Rates
 ) -> tuple[Attempt, Array]:
     """Whether the attempt has converged, stagnates, or is settling on a worse score than the record."""
-    n, eps = search.space.dim, jnp.finfo(search.space.dtype).eps
+    eps = jnp.finfo(search.space.dtype).eps
     behind = jnp.where(search.feasible(best), best - record, 0)
-    negligible = jnp.maximum(10 * eps * abs(best), 0.1 * behind / n)
+    negligible = jnp.maximum(10 * eps * abs(best), 0.1 * behind / rates.dim)
     attempt = attempt._replace(
         best=jnp.minimum(attempt.best, best),
         best_quartile=jnp.minimum(attempt.best_quartile, quartile),
         stagnant=jnp.where(quartile < attempt.best_quartile, 0, attempt.stagnant + 1),
         flat=jnp.where(quartile - best > negligible, 0, attempt.flat + 1),
     )
-    stagnates = attempt.stagnant > 20 * (1 + 3 * n / rates.size)
+    stagnates = attempt.stagnant > 20 * (1 + 3 * rates.dim / rates.size)
     return attempt, (attempt.flat >= 5) | stagnates | (attempt.gaussian.step_size < 10 * eps)

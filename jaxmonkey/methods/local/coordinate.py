@@ -1,81 +1,178 @@
 """A global search along one coordinate at a time, after Brent-STEP (Baudis and Posik 2015), in batches."""
 
+import dataclasses
+import functools
 import itertools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.method import Method, size
+from jaxmonkey.core.method import size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.methods.local.probing import probe
+from jaxmonkey.core.selection import row
+from jaxmonkey.core.space import SCALES, Space
+from jaxmonkey.core.stepwise.job import Reply
+from jaxmonkey.core.stepwise.part import Part, Proposal, Stepwise, only_if
 
-BATCH = 8
-GRID_ROUNDS = 2
+BATCH = 8  # points that a line takes at a time
+GRID = 16  # its first points
 CLEAR_GAIN = 1e-5  # STEP's epsilon, as a share of the range of scores on the line
 
 
 class Sweep(NamedTuple):
-    axis: Array  # the next one
+    """The fields from `position` on have a row for each of the lines that are searched side by side."""
+
+    axis: Array  # of the first line
     laps: Array  # over all axes
     reach: Array  # how near its optimum each coordinate seems to be, as a share of its width
-
-
-class Line(NamedTuple):
-    """The points tried along an axis, in ascending order. Unused places come last, at infinity."""
-
-    position: Array  # as a share of the width
+    rounds: Array  # batches on these lines so far
+    x: Array  # the point that they pass through
+    merges: Array  # whether the next lines start from all the bottoms of these at once
+    position: Array  # of the points tried, as shares of the width, ascending. Unused places are at infinity
     score: Array
+    planned: Array  # the next positions
 
 
-Refining = tuple[Line, Array, Array]  # with the next points to try, and whether to go on
-
-
-class CoordinateSearch(Method):
+class CoordinateSearch(Stepwise):
     """Searches the whole line through the best point along each axis in turn. It solves separable problems.
 
     rounds: batches of eight points on a line. The first two lay a grid, and the others refine it.
     """
 
-    rounds: int = size(8, minimum=GRID_ROUNDS + 1)
+    rounds: int = size(8, minimum=GRID // BATCH + 1)
 
     _lighter = "fewer dimensions"
 
-    def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Sweep]:
-        search, _ = search.populate(rng, 1)
-        return search, self.starting_at(search, search.best.x)
+    def part(self, search: Evaluator) -> Part:
+        return Lines(BATCH, 1, self.rounds)
 
-    def starting_at(self, search: Evaluator, x: Array) -> Sweep:
-        return Sweep(jnp.int32(0), jnp.int32(0), jnp.full_like(x, 0.02))
 
-    def step(self, search: Evaluator, state: Sweep, rng: Stream) -> tuple[Evaluator, Sweep]:
-        space, axis, (placing, spreading) = search.space, state.axis, rng.split(2)
+@dataclasses.dataclass(frozen=True)
+class Lines(Part):
+    """A wide batch serves several lines at once, whose points alternate in its rows."""
+
+    rows: int
+    lines: int
+    rounds: int
+
+    @classmethod
+    def of(cls, rows: int, dim: int) -> "Lines":
+        lines = min(max(rows // BATCH, 1), dim)
+        return cls(rows, lines, max(round(8 * BATCH * lines / rows), 4))
+
+    @property
+    def each(self) -> int:
+        return math.ceil(self.rows / self.lines)
+
+    @property
+    def grid_rounds(self) -> int:
+        return math.ceil(GRID / self.each)
+
+    def begin(self, search: Evaluator, x: Array) -> Sweep:
+        zero, tried = jnp.int32(0), jnp.zeros((self.lines, self.rounds * self.each + 1), x.dtype)
+        planned = jnp.zeros((self.lines, self.grid_rounds * self.each), x.dtype)
+        return Sweep(zero, zero, jnp.full_like(x, 0.02), zero, x, jnp.array(False), tried, tried, planned)
+
+    def propose(self, search: Evaluator, state: Sweep, rng: Stream) -> tuple[Sweep, Proposal]:
+        state = only_if(state.rounds == 0, lambda state: self.laid_out(search, state, rng), state)
+        axes, lower, width = self.axes(window(search.space, state.x), state.axis)
+        values = (lower + state.planned[:, : self.each].T * width).ravel()[: self.rows]
+        changed = jnp.tile(axes, self.each)[: self.rows, None] == jnp.arange(len(state.x), dtype=jnp.int32)
+        return state, Proposal(jnp.where(changed, values[:, None], state.x), self.rows)
+
+    def laid_out(self, search: Evaluator, state: Sweep, rng: Stream) -> Sweep:
+        """New lines through the best point, each with a grid."""
+        space, (placing, spreading) = search.space, rng.split(2)
         x = jnp.where(search.best.score < jnp.inf, search.best.x, space.sample(placing))
-        lower, width = (jnp.broadcast_to(bound, space.dim)[axis] for bound in (space.lower, space.width))
-        here, reach = (x[axis] - lower) / jnp.where(width > 0, width, 1), state.reach[axis]
-        grid = first_grid(here, reach, spreading).reshape(GRID_ROUNDS, BATCH)
+        if self.lines > 1:
+            axes, lower, width = self.axes(
+                window(space, state.x), state.axis - self.lines * stride(space.dim) % space.dim
+            )
+            x = jnp.where(state.merges, x.at[axes].set(lower + width * bottoms(state)), x)
+        here, reach = self.here(space, state.axis, x), row(state.reach, self.axes(space, state.axis)[0])
+        grid = first_grid(here, reach, state.planned.shape[1], spreading)
+        if self.lines > 1:  # a merged point has no score yet
+            grid = grid.at[0, 0].set(here[0])
+        unused = jnp.full_like(state.position, jnp.inf)
+        position, score = unused.at[:, 0].set(here), unused.at[:, 0].set(search.best.score)
+        return state._replace(x=x, position=position, score=score, planned=grid)
 
-        def extend(search: Evaluator, carry: Refining, k: Array) -> tuple[Evaluator, Refining]:
-            line, planned, _ = carry
-            new = jnp.where(k < GRID_ROUNDS, grid[k], planned)
-            search, scores = probe(search, x, jnp.full(BATCH, axis), lower + new * width)
-            joined = [old.at[-BATCH:].set(more) for old, more in zip(line, (new, scores), strict=True)]
-            line = Line(*lax.sort(joined, num_keys=1))
-            heights = search.tamed(jnp.where(line.position < jnp.inf, line.score, line.score.min()))
-            planned, settled = refinements(line.position, heights)
-            return search, (line, planned, (k < GRID_ROUNDS) | ~settled)
+    def learn(self, search: Evaluator, state: Sweep, reply: Reply, rng: Stream) -> Sweep:
+        each, spare, merges = self.each, self.lines * self.each - self.rows, state.merges
+        scores = jnp.pad(reply.score, (0, spare), constant_values=jnp.inf).reshape(each, -1).T
+        tried = self.rows > jnp.arange(self.lines * each).reshape(each, -1).T
+        new, known = jnp.where(tried, state.planned[:, :each], jnp.inf), state.score
+        if self.lines > 1:  # if merging did harm, the variables interact, and the next lines do without
+            merges = jnp.where(state.rounds == 0, reply.score[0] <= known[0, 0], merges)
+            known = jnp.where(state.rounds == 0, known.at[:, 0].set(reply.score[0]), known)
+        position, score = jax.vmap(merged)(state.position, known, new, scores)
+        lowest = score.min(axis=1, keepdims=True)
+        heights = jax.vmap(search.tamed)(jnp.where(position < jnp.inf, score, lowest))
+        refined, settled = jax.vmap(functools.partial(refinements, count=each))(position, heights)
+        rounds = state.rounds + 1
+        planned = jnp.roll(state.planned, -each, axis=1)
+        planned = jnp.where(rounds < self.grid_rounds, planned, planned.at[:, :each].set(refined))
+        state = state._replace(rounds=rounds, merges=merges, position=position, score=score, planned=planned)
+        ends = (rounds == self.rounds) | ((rounds > self.grid_rounds) & settled.all())
+        return only_if(ends, lambda state: self.moved_on(search.space, state), state)
 
-        unused = jnp.full(self.rounds * BATCH + 1, jnp.inf, space.dtype)
-        line = Line(unused.at[0].set(here), unused.at[0].set(search.best.score))
-        carry = line, grid[0], jnp.array(True)
-        search, (line, _, _) = search.repeat(extend, carry, self.rounds, lambda carry: carry[2])
-        winner = line.position[jnp.argmin(line.score)]
-        nearest = jnp.where(line.position == winner, 1, abs(line.position - winner)).min()
-        reach = state.reach.at[axis].set(jnp.maximum(nearest, abs(winner - here) / 10))
-        following = (axis + stride(space.dim)) % space.dim
-        return search, Sweep(following, state.laps + (following == 0), reach)
+    def moved_on(self, space: Space, state: Sweep) -> Sweep:
+        axes, winner = self.axes(space, state.axis)[0], bottoms(state)
+        nearest = jnp.where(state.position == winner[:, None], 1, abs(state.position - winner[:, None])).min(
+            axis=1
+        )
+        reach = jnp.maximum(nearest, abs(winner - self.here(space, state.axis, state.x)) / 10)
+        following = (axes + stride(space.dim)) % space.dim
+        laps = state.laps + (following == 0).any()
+        return state._replace(
+            axis=following[-1], laps=laps, reach=state.reach.at[axes].set(reach), rounds=jnp.int32(0)
+        )
+
+    def rests(self, search: Evaluator, state: Sweep, used: Array) -> Array:
+        return state.rounds == 0
+
+    def axes(self, space: Space, first: Array) -> tuple[Array, Array, Array]:
+        """The lines' axes, with their lower bounds and widths."""
+        axes = (first + (np.arange(self.lines) * stride(space.dim) % space.dim).astype(np.int32)) % space.dim
+        lower, width = (row(bound, axes) if bound.ndim else bound for bound in (space.lower, space.width))
+        return axes, lower, width
+
+    def here(self, space: Space, first: Array, x: Array) -> Array:
+        return row(window(space, x).to_unit(x), self.axes(space, first)[0])
+
+
+def window(space: Space, x: Array) -> Space:
+    """What lines span. Without bounds, that follows the point."""
+    return space if space.bounded else space.around(x, space.width / SCALES)
+
+
+def bottoms(state: Sweep) -> Array:
+    return jax.vmap(row)(state.position, jnp.argmin(state.score, axis=1))
+
+
+def merged(position: Array, score: Array, new: Array, scores: Array) -> tuple[Array, Array]:
+    """The line with new points in place of its last, unused ones. Counting is faster than XLA's sort."""
+    position, score = (
+        jnp.concatenate([old[: -len(new)], more]) for old, more in ((position, new), (score, scores))
+    )
+    order = ordering(position, len(position))
+    return row(position, order), row(score, order)
+
+
+def ordering(values: Array, count: int) -> Array:
+    """The places of the `count` least values, ascending. Of equal ones the earlier comes first."""
+    if len(values) > 256:
+        return jnp.argsort(values)[:count]
+    places = jnp.arange(len(values), dtype=jnp.int32)
+    ahead = (values < values[:, None]) | ((values == values[:, None]) & (places < places[:, None]))
+    return jnp.where(ahead.sum(axis=1, dtype=jnp.int32) == places[:count, None], places, 0).sum(
+        axis=1, dtype=jnp.int32
+    )
 
 
 def stride(dim: int) -> int:
@@ -83,14 +180,14 @@ def stride(dim: int) -> int:
     return next(k for k in itertools.count(round(0.618 * dim)) if math.gcd(k, dim) == 1)
 
 
-def first_grid(here: Array, reach: Array, rng: Stream) -> Array:
-    """A point on each side of the current one, both bounds, and one at random in each of equal cells."""
-    cells = GRID_ROUNDS * BATCH - 4
-    spread = (jnp.arange(cells) + rng.uniform(cells)) / cells
-    return jnp.clip(jnp.concatenate([jnp.stack([here - reach, here + reach, 0, 1]), spread]), 0, 1)
+def first_grid(here: Array, reach: Array, count: int, rng: Stream) -> Array:
+    """For each line, a point on each side of `here`, both bounds, and one at random in equal cells."""
+    spread = (jnp.arange(count - 4) + rng.uniform((len(here), count - 4))) / (count - 4)
+    fixed = jnp.stack([here - reach, here + reach, jnp.zeros_like(here), jnp.ones_like(here)], axis=1)
+    return jnp.clip(jnp.concatenate([fixed, spread], axis=1), 0, 1)
 
 
-def refinements(position: Array, height: Array) -> tuple[Array, Array]:
+def refinements(position: Array, height: Array, count: int = BATCH) -> tuple[Array, Array]:
     """The next points: vertices of the parabolas that promise a record, then middles of the easiest gaps.
 
     Also whether the line is settled: it has at most one dip, and the bottom of that has been found.
@@ -114,6 +211,6 @@ def refinements(position: Array, height: Array) -> tuple[Array, Array]:
     promising = dips & (2 * drop > height[1:-1])  # twice, since a parabola is only a guess
 
     priority = jnp.concatenate([jnp.where(promising, drop, -jnp.inf), -difficulty])
-    chosen = lax.top_k(priority.astype(jnp.float32), BATCH)[1]
+    chosen = ordering(-priority.astype(jnp.float32), count)
     settled = (dips.sum() <= 1) & (jnp.where(dips, drop, 0).max() < 60 * jnp.finfo(height.dtype).eps)
     return jnp.clip(jnp.nan_to_num(jnp.concatenate([vertex, middle])[chosen]), 0, 1), settled

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.selection import row
 from jaxmonkey.core.space import Space
 from jaxmonkey.methods.local.probing import probe
 
@@ -24,6 +25,17 @@ class Differences(NamedTuple):
         spacing = jnp.sqrt(jnp.finfo(space.dtype).eps)
         return cls(jnp.zeros(2 * space.dim + 1, space.dtype), jnp.int32(0), jnp.array(False), spacing)
 
+    @property
+    def needed(self) -> Array:
+        return jnp.where(self.central, len(self.scores), len(self.scores) // 2 + 1)
+
+    def noted(self, scores: Array, wanted: Array | bool = True) -> "Differences":
+        """With the next instalment, if it is `wanted`. After the last one, `done` is 0 again."""
+        places = jnp.arange(len(self.scores), dtype=jnp.int32) - self.done
+        table = jnp.where(wanted & (places >= 0) & (places < len(scores)), row(scores, places), self.scores)
+        done = self.done + wanted * len(scores)
+        return self._replace(scores=table, done=jnp.where(done < self.needed, done, 0))
+
     def after(self, stride: Array) -> "Differences":
         """As a descent's strides shorten, it needs central differences, and then closer neighbours."""
         eps = jnp.finfo(stride.dtype).eps
@@ -32,14 +44,17 @@ class Differences(NamedTuple):
 
 
 def measure(search: Evaluator, x: Array, table: Differences) -> tuple[Evaluator, Differences]:
-    """The next instalment. After the last one, `done` is 0 again."""
     n = search.space.dim
-    needed = jnp.where(table.central, 2 * n + 1, n + 1)
     places = table.done + jnp.arange(min(n + 1, max(ITERATION_ELEMENTS // n, 1)), dtype=jnp.int32)
-    values = jnp.concatenate([x[:1], *_neighbours(x, search.space, table.spacing)])[places]
-    search, scores = probe(search, x, jnp.maximum(places - 1, 0) % n, values, places < needed)
-    done = jnp.where(places[-1] + 1 < needed, places[-1] + 1, 0)
-    return search, table._replace(scores=table.scores.at[places].set(scores, mode="drop"), done=done)
+    search, scores = probe(search, x, *changes(x, search.space, table, places), places < table.needed)
+    return search, table.noted(scores)
+
+
+def changes(x: Array, space: Space, table: Differences, places: Array) -> tuple[Array, Array]:
+    """For these places of the table, the coordinate that differs from `x`, and its value."""
+    axes = jnp.maximum(places - 1, 0) % space.dim
+    ahead, behind = (row(side, axes) for side in _neighbours(x, space, table.spacing))
+    return axes, jnp.where(places == 0, x[0], jnp.where(places <= space.dim, ahead, behind))
 
 
 def slope(search: Evaluator, x: Array, table: Differences) -> Array:
@@ -56,5 +71,5 @@ def _neighbours(x: Array, space: Space, spacing: Array) -> tuple[Array, Array]:
     step = jnp.maximum(spacing * space.width, 4 * jnp.finfo(space.dtype).eps * abs(x))
     if space.integers is not None:
         step = jnp.where(space.integers, 0, step)
-    step = jnp.where(x + step <= space.upper, step, -step)
+    step = jnp.where(x + step <= space.ceiling, step, -step)
     return space.clip(x + step), space.clip(x - step)

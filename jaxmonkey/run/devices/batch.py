@@ -1,5 +1,6 @@
-"""The compiled programs that start and advance a batch of runs, on one device or sharded over several."""
+"""The programs that start and advance a batch of runs, on one device or sharded over several."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,18 +10,22 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmonkey.core import engine
-from jaxmonkey.core.engine import State, Task
-from jaxmonkey.core.tally import Status
-from jaxmonkey.run.disk import traces
+from jaxmonkey.core.task import State, Task
+from jaxmonkey.run.disk import compiling
+
+
+class Length(NamedTuple):
+    """Of a slice. Each field has an entry for each run."""
+
+    iterations: Any
+    evaluations: Any
 
 
 class Programs(NamedTuple):
     """States have a leading axis of runs. Each program also tells which runs are still going."""
 
-    init: Callable[..., tuple[State, Any]]  # (task, seed, run numbers)
-    advance: Callable[..., tuple[State, Any]]  # (task, (most iterations, enough evaluations), states)
-    shared: Any  # where the task goes
-    split: Any  # where states go
+    begin: Callable[[Any, Any], tuple[State, Any]]  # (seed, run numbers)
+    advance: Callable[[float, Length, State], tuple[State, Any]]  # the first is the share of max_time used
 
 
 def compiler_options(platform: str, threads: int) -> dict[str, Any]:
@@ -32,38 +37,53 @@ def compiler_options(platform: str, threads: int) -> dict[str, Any]:
     return options
 
 
-@functools.cache
-def programs(devices: tuple[Any, ...], threads: int) -> Programs:
-    shared = split = devices[0]
-    if len(devices) > 1:
-        mesh = Mesh(np.array(devices), ("runs",))
-        shared, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
-
-    def compiled(states_of: Callable[[Task, Any, Any], State]) -> Callable[..., tuple[State, Any]]:
-        @engine.numpy_rules()
-        def of_batch(task: Task, common: Any, each: Any) -> tuple[State, Any]:
-            states = states_of(task, common, each)
-            return states, states.tally.status(task.limits) == Status.RUNNING
-
-        function: Any = of_batch
-        if len(devices) > 1:
-            specs = shared.spec, shared.spec, split.spec
-            function = jax.shard_map(
-                of_batch, mesh=mesh, in_specs=specs, out_specs=split.spec, check_vma=False
-            )
-        options = compiler_options(devices[0].platform, threads * len(devices))
-        return jax.jit(function, compiler_options=options)
-
-    advance = _advance if len(devices) > 1 else traces.remembered(_advance)
-    return Programs(compiled(_init), compiled(advance), shared, split)
+def shardings(devices: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Where the task goes, and where states go."""
+    if len(devices) == 1:
+        return (jax.device_put(np.False_, devices[0]).sharding,) * 2
+    mesh = Mesh(np.array(devices), ("runs",))
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
 
 
-def _init(task: Task, seed: Any, numbers: Any) -> State:
-    return over_runs(lambda number: engine.init(task, seed, number), numbers)
+def fused(task: Task, devices: tuple[Any, ...], size: int, threads: int) -> Programs:
+    """The method and the objective in one program."""
+    shared, split = shardings(devices)
+    task = jax.device_put(task, shared)
+    options = compiler_options(devices[0].platform, threads * len(devices))
+    seed, numbers = jax.ShapeDtypeStruct((2,), np.uint32), batched(np.int32(0), size, split)
+    states = batched(compiling.state_shapes(task), size, split)
+    runs = Length(numbers, numbers), states
+    advance = compiling.compiled(_spread(advanced, devices), (task, (), runs), options)
+    begin = compiling.compiled(_spread(begun, devices), (task, seed, numbers), options)
+    compiling.wait(begin, advance)
+    return Programs(
+        lambda seed, numbers: begin(task, seed, numbers),
+        lambda time_used, length, states: advance(at_time(task, time_used), length, states),
+    )
 
 
-def _advance(task: Task, lengths: Any, states: State) -> State:
-    return over_runs(lambda state: engine.advance(task, state, *lengths), states)
+def begun(task: Task, seed: Any, numbers: Any) -> tuple[State, Any]:
+    def begin(number: Any) -> tuple[State, Any]:
+        state = engine.begin(task, seed, number)
+        return state, engine.going(task, state)
+
+    return over_runs(begin, numbers)
+
+
+def advanced(task: Task, _: Any, runs: tuple[Length, State]) -> tuple[State, Any]:
+    def advance(run: tuple[Length, State]) -> tuple[State, Any]:
+        state = engine.advance(task, run[1], *run[0])
+        return state, engine.going(task, state)
+
+    return over_runs(advance, runs)
+
+
+def at_time(task: Task, time_used: float) -> Task:
+    return dataclasses.replace(task, limits=task.limits._replace(time_used=task.space.dtype.type(time_used)))
+
+
+def batched(tree: Any, size: int, sharding: Any) -> Any:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype, sharding=sharding), tree)
 
 
 def over_runs(function: Callable[[Any], Any], batch: Any) -> Any:
@@ -71,3 +91,13 @@ def over_runs(function: Callable[[Any], Any], batch: Any) -> Any:
     if len(jax.tree.leaves(batch)[0]) > 1:
         return jax.vmap(function)(batch)
     return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], batch)))
+
+
+@functools.cache
+def _spread(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+    """`function(task, common, each)`, with a share of the runs on each device."""
+    if len(devices) == 1:
+        return function
+    shared, split = shardings(devices)
+    specs = shared.spec, shared.spec, split.spec
+    return jax.shard_map(function, mesh=shared.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)

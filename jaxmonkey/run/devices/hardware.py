@@ -17,7 +17,7 @@ def cores() -> int:
         allowed = len(os.sched_getaffinity(0))
     else:
         process = _psutil().Process()
-        allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count()
+        allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count() or 1
     quotas = []
     for group in _control_groups(PROC, "cpu"):
         pair = _numbers(group / "cpu.max") or _numbers(

@@ -8,11 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmonkey.core.engine import Task, state_shapes
+from jaxmonkey.core import count
 from jaxmonkey.core.execution import FULL_KERNEL, Execution
+from jaxmonkey.core.stepwise.part import Stepwise
+from jaxmonkey.core.task import Task
 from jaxmonkey.objective.traced import MOST_ELEMENTS
 from jaxmonkey.objective.wrappers import Marked
+from jaxmonkey.run.devices import cost
 from jaxmonkey.run.devices.hardware import cores, memory
+from jaxmonkey.run.disk.compiling import state_shapes
 
 # Working memory of an iteration, in states: old and new, proposals, and MAGA's nine children an agent.
 WORKING_COPIES = {"wide": 12, "mixed": 6, "compact": 4}
@@ -21,6 +25,10 @@ CPU_BATCH_BYTES = 2**21
 # Runs advance side by side while their states fit in this, so that stopping early leaves none unstarted.
 SIDE_BY_SIDE_BYTES = 2**29
 ACCELERATOR_BLOCK = 16
+# Work is short if compiling would outlast it. An evaluation has an overhead, counted in coordinates.
+SHORT_WORK, OVERHEAD = 2e7, 100
+# An objective is costly if a point takes this many operations, and this many for each coordinate.
+COSTLY_POINT, COSTLY_COORDINATE = 3e5, 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +37,10 @@ class Plan:
     width: int  # runs that one device takes at a time, under vmap
     threads: int  # batches in progress at once
     open_batches: int  # batches whose state is held at once
+    lanes: tuple[
+        Any, ...
+    ] = ()  # if Python alternates method and objective, a device for each piece of a batch
+    short: bool = False
 
     @property
     def batch(self) -> int:
@@ -68,8 +80,12 @@ def plan(
     threaded: bool = True,
 ) -> tuple[Task, Plan]:
     """Split `runs` into batches. `together` says that every run's state must be at hand throughout."""
+    eager = threaded
     threaded = threaded and not task.objective.on_host  # a host function may not be safe on two threads
-    devices = as_devices(devices)[: runs if threaded else 1]
+    offered = as_devices(devices)
+    devices = offered[: runs if threaded else 1]
+    lanes, short = _alternation(task, runs, offered) if eager else ((), False)
+    devices = lanes[:1] or devices
     platform, dim = devices[0].platform, point_size(task)
     threads = min(cores(), runs) if threaded and platform == "cpu" and len(devices) == 1 else 1
     state_bytes = run_bytes(task)
@@ -84,13 +100,35 @@ def plan(
     widest = max(1, fitting // threads)
     if platform == "cpu" and not task.objective.on_host:
         widest = min(widest, math.ceil(FULL_KERNEL / dim), max(1, CPU_BATCH_BYTES // state_bytes))
-    lanes = threads * len(devices)
-    width = math.ceil(runs / (lanes * math.ceil(runs / (lanes * widest))))
+        if isinstance(task.method, Stepwise):  # under vmap, every run would pay for every part
+            widest = 1
+    at_once = threads * len(devices)
+    width = math.ceil(runs / (at_once * math.ceil(runs / (at_once * widest))))
     open_batches = (
         runs if together else max(threads, SIDE_BY_SIDE_BYTES // (state_bytes * width * len(devices)))
     )
     chosen = execution(layout, platform, dim, width, functions)
-    return dataclasses.replace(task, execution=chosen), Plan(devices, width, threads, open_batches)
+    return dataclasses.replace(task, execution=chosen), Plan(
+        devices, width, threads, open_batches, lanes, short
+    )
+
+
+def _alternation(task: Task, runs: int, devices: tuple[Any, ...]) -> tuple[tuple[Any, ...], bool]:
+    """`Plan.lanes` and `Plan.short`. They follow from sizes, never the clock, so a seed fixes the result."""
+    if not isinstance(task.method, Stepwise):
+        return (), False
+    dim, limits = task.space.dim, task.limits
+    evaluations = min(count.value(limits.max_evals, float), 50 * dim * count.value(limits.max_iters, float))
+    short = bool(runs * evaluations * (dim + OVERHEAD) <= SHORT_WORK)
+    spare = devices if len(devices) > 1 or devices[0].platform != "cpu" else devices * cores()
+    if task.objective.on_host:
+        return devices[:1], short
+    if (
+        cost.operations(task.objective) >= max(COSTLY_POINT, COSTLY_COORDINATE * dim)
+        and len(spare) >= 2 * runs
+    ):
+        return spare, short
+    return (devices[:1], True) if short and (runs == 1 or len(devices) == 1) else ((), False)
 
 
 def as_devices(devices: Any) -> tuple[Any, ...]:

@@ -12,11 +12,12 @@ import numpy as np
 
 from jaxmonkey._version import __version__
 from jaxmonkey.core import count
-from jaxmonkey.core.engine import State, Task, state_shapes
+from jaxmonkey.core.task import State, Task
 from jaxmonkey.objective import identity
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.identity import Fingerprint
-from jaxmonkey.run.disk import first_hashes
+from jaxmonkey.run.disk import first_hashes, migration
+from jaxmonkey.run.disk.compiling import state_shapes
 from jaxmonkey.run.disk.files import read_archive, remove_partial_writes, write_archive
 from jaxmonkey.run.disk.trials import agree, probes, scores_again, survey
 from jaxmonkey.run.request import Request
@@ -55,7 +56,7 @@ class Checkpoint:
             "version": VERSION,
             "written_by": {"jaxmonkey": __version__, "jax": jax.__version__},
             "search": {
-                "method": identity.settings(task.method, lambda value: "code"),
+                "method": identity.settings(request.method, lambda value: "code"),
                 "dimension": space.dim,
                 "precision": f"{space.dtype}, x64 {'on' if jnp.result_type(int).itemsize == 8 else 'off'}",
                 "box": identity.digest((bounds, space.integers)),
@@ -69,6 +70,7 @@ class Checkpoint:
                 "seed": np.asarray(seed).tolist(),
                 "runs": [runs.start, runs.stop, runs.step],
             },
+            "plan": identity.digest(identity.settings(task.method, lambda value: "code")),
             "method_sources": [self._method_source()],
             "host_sources": [self._host_source().digest],
         }
@@ -87,7 +89,7 @@ class Checkpoint:
             self._header["survey"] = survey(self._task)
         self._header["probes"] = probes(self._task, states.tally.answer.x)
         began = time.monotonic()
-        arrays: dict[str, Any] = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(states)}
+        arrays: dict[str, Any] = migration.named(states)
         write_archive(self.path, self._header, arrays)
         self._next_save = began + max(LEAST_INTERVAL, INTERVAL_IN_SAVES * (time.monotonic() - began))
 
@@ -97,11 +99,13 @@ class Checkpoint:
             return None
         header, arrays = self._read()
         self._check_search(header)
+        if header.get("plan") != self._header["plan"]:
+            arrays = migration.adapted(arrays, header["version"], self._task, self._runs)
 
         def restore(path: Any, shape: Any) -> np.ndarray:
-            array = arrays.get(_name(path))
+            array = arrays.get(migration.name(path))
             if array is None or (array.shape, array.dtype) != ((self._runs, *shape.shape), shape.dtype):
-                raise self._refusal(f"is damaged: {_name(path)} is missing or has the wrong shape")
+                raise self._refusal(f"is damaged: {migration.name(path)} is missing or has the wrong shape")
             return array
 
         states = jax.tree.map_with_path(restore, state_shapes(self._task))
@@ -117,7 +121,7 @@ class Checkpoint:
     def _check_search(self, header: dict[str, Any]) -> None:
         search, first = self._header["search"], header["version"] == 1
         if first:
-            search = search | {"method": first_hashes.settings(self._task.method)}
+            search = search | {"method": first_hashes.settings(self._request.method)}
         for name, current in search.items():
             if not _same_settings(saved := header["search"].get(name), current):
                 hashed = name in ("box", "variables", "args", "x0", "constraints")
@@ -176,8 +180,8 @@ class Checkpoint:
     def _method_source(self) -> str:
         """The library's own methods are known by their settings, so that they may gain fields."""
         fields: list[Any] = []
-        identity.settings(self._task.method, fields.append)
-        whole = Fingerprint(self._task.method)
+        identity.settings(self._request.method, fields.append)
+        whole = Fingerprint(self._request.method)
         return Fingerprint((fields, [part for part in whole.own if isinstance(part, type)])).digest
 
     def _host_source(self) -> Fingerprint:
@@ -188,10 +192,6 @@ class Checkpoint:
             f"The checkpoint {str(self.path)!r} {reason}. It is left as it is: "
             "repeat the call that wrote it, or give another path."
         )
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def _same_settings(saved: Any, current: Any) -> bool:

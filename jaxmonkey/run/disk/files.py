@@ -4,6 +4,7 @@ import contextlib
 import glob
 import json
 import os
+import threading
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -20,7 +21,7 @@ class Damaged(ValueError):
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
     path = path.resolve()  # write through a link, not over it
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{os.getpid()}{threading.get_native_id()}.partial")
     try:
         with partial.open("wb") as file:
             yield file

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmonkey.core.engine import Task, numpy_rules
+from jaxmonkey.core.task import Task, numpy_rules
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.traced import TracedFunction
 

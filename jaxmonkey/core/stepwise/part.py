@@ -1,0 +1,169 @@
+"""What a stepwise method is made of: a state, and pure functions that propose a batch and learn from it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import any_run, restore_idle
+from jaxmonkey.core.measure import Objective
+from jaxmonkey.core.method import Method
+from jaxmonkey.core.random import Stream
+from jaxmonkey.core.stepwise.job import Job, Reply, noise_keys, perform
+from jaxmonkey.objective.records import with_precision
+
+T = TypeVar("T")
+
+
+class Proposal(NamedTuple):
+    """Every row is worth evaluating, since a wide batch takes them all. The first `wanted` are needed."""
+
+    points: Array
+    wanted: Any  # 0 says that there is nothing left to try
+    sloped: Any = False  # whether the gradient at the first row is wanted too
+    luck: Any = None  # names the points that are compared with each other, where those span several batches
+
+
+class Part:
+    """A search that never calls the objective. `search` gives it the box, the best point and the budget."""
+
+    rows: int  # of every proposal
+
+    @property
+    def filled(self) -> bool:
+        """Whether all rows of a proposal are evaluated, and not only the wanted ones."""
+        return False
+
+    def takes_gradients(self, search: Evaluator) -> bool:
+        return False
+
+    def begin(self, search: Evaluator, x: Array) -> Any:
+        """The first state, for a search that starts at `x`."""
+        raise NotImplementedError
+
+    def first_rows(self, search: Evaluator) -> int:
+        """How many points are evaluated before the first iteration."""
+        return 1 if search.start is None else len(search.start)
+
+    def first_points(self, search: Evaluator, used: Array, rng: Stream) -> Array:
+        """A batch of those, from number `used` on: the rows of `x0`, and then uniform points."""
+        points, places = search.space.sample(rng, self.rows), used + jnp.arange(self.rows)
+        if search.start is None:
+            return points
+        return jnp.where((places < len(search.start))[:, None], search.start[places], points)
+
+    def opened(self, search: Evaluator, state: Any, reply: Reply, rng: Stream) -> Any:
+        """The state after the last of those batches."""
+        return state if self.first_rows(search) <= 1 else self.begin(search, search.best.x)
+
+    def propose(self, search: Evaluator, state: Any, rng: Stream) -> tuple[Any, Proposal]:
+        raise NotImplementedError
+
+    def learn(self, search: Evaluator, state: Any, reply: Reply, rng: Stream) -> Any:
+        """Note the values. `rng` is the one that `propose` had.
+
+        Under `vmap`, whatever this changes is copied on every batch: leave large arrays to `adapt`.
+        """
+        raise NotImplementedError
+
+    def adapt(self, search: Evaluator, state: Any, rng: Stream) -> Any:
+        """The costly work that `learn` has made due, under `only_if`. With none due, it changes nothing."""
+        return state
+
+    def absorb(self, search: Evaluator, state: Any, reply: Reply, own: Array, rng: Stream) -> Any:
+        """The state after any batch: the part's `own`, another part's, or the rows of `x0`."""
+
+        def learn(state: Any) -> Any:
+            return self.adapt(search, kept(own, self.learn(search, state, reply, rng), state), rng)
+
+        return if_any(own, learn, state)
+
+    def rests(self, search: Evaluator, state: Any, used: Array) -> Array:
+        """Whether an iteration that has made `used` evaluations ends here."""
+        raise NotImplementedError
+
+    def favourite(self, search: Evaluator, state: Any) -> Array:
+        """Under noise, the point that it offers as the answer."""
+        return search.best.x
+
+    def job(self, search: Evaluator, proposal: Proposal, drawn: Array) -> Job:
+        """The rows that the budget covers. `drawn` counts the noise keys that this iteration has used."""
+        numbers = jnp.arange(self.rows, dtype=jnp.int32)
+        wanted = jnp.where(self.filled & (proposal.wanted > 0), self.rows, proposal.wanted)
+        keys = noise_keys(search, drawn + numbers) if search.objective.noisy else None
+        if keys is not None and search.objective.shared:
+            keys = jnp.broadcast_to(keys[0] if proposal.luck is None else proposal.luck, keys.shape)
+        sloped = jnp.asarray(proposal.sloped, bool) if self.takes_gradients(search) else None
+        return Job(
+            search.space.clip(proposal.points), numbers < jnp.minimum(wanted, search.room), keys, sloped
+        )
+
+
+class Stepwise(Method):
+    """A method that is one `Part`. Alone it runs on the machine; `init` and `step` serve `Chain`."""
+
+    def part(self, search: Evaluator) -> Part:
+        raise NotImplementedError
+
+    def fitted(self, objective: Objective, dim: int, budget: int, batch: int | None) -> "Stepwise":
+        """With the settings that it chooses before compiling. A host function may ask for a `batch`."""
+        return self
+
+    def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Any]:
+        search, first = search.populate(rng, 1)
+        return search, self.part(search).begin(search, first.x[0])
+
+    def step(self, search: Evaluator, state: Any, rng: Stream) -> tuple[Evaluator, Any]:
+        part, began = self.part(search), search.tally.spent
+
+        def batch(search: Evaluator, carry: tuple[Any, Array], k: Array) -> tuple[Evaluator, Any]:
+            stream = batch_stream(rng, k)
+            state, proposal = part.propose(search, carry[0], stream)
+            job = part.job(search, proposal, search.tally.spent)
+            reply = perform(search.objective, search.space, search.execution, job)
+            search = replace(search, tally=reply.added_to(search.tally, search.execution)).recorded()
+            state = part.absorb(search, state, reply, job.live[0], stream)
+            return search, (state, job.live[0] & ~part.rests(search, state, search.tally.spent - began))
+
+        search, (state, _) = search.repeat(batch, (state, jnp.array(True)), 2**30, lambda carry: carry[1])
+        return search, state
+
+
+def batch_stream(rng: Stream, batch: Array) -> Stream:
+    """The random numbers of an iteration's batch. The first has the iteration's own."""
+    key = (
+        jnp.where(batch == 0, own, folded) for own, folded in zip(rng.key, rng.fold(batch).key, strict=True)
+    )
+    return replace(rng, key=tuple(key))  # type: ignore[arg-type]
+
+
+def only_if(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if `flag` holds. A batch of runs skips the work when none of them needs it."""
+    return if_any(flag, lambda state: kept(flag, update(state), state), state)
+
+
+def if_any(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """For an `update` that leaves a run without the flag as it is."""
+
+    # A loop of one turn or none works in place, where a `cond` would copy the state.
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.array(False), _like(update(carry[1]), carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (any_run(flag), state))[1]
+
+
+def kept(flag: Array, new: T, old: T) -> T:
+    """Within `if_any`: `new`, but `old` for the runs without the flag."""
+    return jax.tree.map(lambda a, b: b if a is b else restore_idle(flag, a, b), _like(new, old), old)
+
+
+def _like(new: T, old: T) -> T:
+    return jax.tree.map(lambda a, b: b if a is b else lax.convert_element_type(a, b.dtype), new, old)
+
+
+def firm(state: T, search: Evaluator) -> T:
+    return with_precision(state, search.space.dtype)

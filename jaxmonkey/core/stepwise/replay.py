@@ -1,0 +1,146 @@
+"""Turns a phase that evaluates one batch inside out, by tracing it twice.
+
+The first pass keeps the points that it asks about, and the second gives it their values. XLA drops whatever
+a pass does not need.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import Execution
+from jaxmonkey.core.measure import Objective, Sample
+from jaxmonkey.core.method import Method
+from jaxmonkey.core.random import Stream
+from jaxmonkey.core.space import Space
+from jaxmonkey.core.stepwise.job import Job, Reply
+from jaxmonkey.core.stepwise.part import Part, Proposal, Stepwise
+
+T = TypeVar("T")
+Phase = Callable[[Evaluator], tuple[Evaluator, T]]
+
+
+class SeveralBatches(Exception):
+    """The phase evaluates more than once, or within a loop or a branch."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _StandIn:
+    """An objective whose `measure` is another function."""
+
+    objective: Objective
+    answer: Callable[[Job], Reply]
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.objective, name)
+
+    def measure(self, space: Space, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
+        return self.answer(Job(points, live, keys if self.objective.noisy else None))[:3]
+
+
+def job_of(phase: Phase, search: Evaluator) -> Job:
+    jobs: list[Job] = []
+    level = get_opaque_trace_state()
+
+    def note(job: Job) -> Reply:
+        if jobs or get_opaque_trace_state() != level:
+            raise SeveralBatches
+        jobs.append(job)
+        return Reply.blank(job, search.constrained)
+
+    _run(phase, search, note)
+    if not jobs:
+        raise SeveralBatches
+    return jobs[0]
+
+
+def told(phase: Phase[T], search: Evaluator, reply: Reply) -> tuple[Evaluator, T]:
+    def answer(job: Job) -> Reply:
+        done = job.live & reply.done
+        numbers = (None if a is None else jnp.where(done, a, jnp.inf) for a in reply.samples[1:])
+        return reply._replace(samples=Sample(reply.samples.x, *numbers), done=done)  # type: ignore[arg-type]
+
+    return _run(phase, search, answer)
+
+
+def _run(phase: Phase[T], search: Evaluator, answer: Callable[[Job], Reply]) -> tuple[Evaluator, T]:
+    objective: Any = _StandIn(search.objective, answer)
+    after, state = phase(dataclasses.replace(search, objective=objective, execution=Execution()))
+    return dataclasses.replace(search, tally=after.tally), state
+
+
+class Replayed(Stepwise):
+    """A method whose `init` and `step` each evaluate one batch, as a stepwise one."""
+
+    method: Any = dataclasses.field(default=None, metadata={"traced": True, "check": None})
+
+    def part(self, search: Evaluator) -> Part:
+        method, rng = self.method, search.noise
+
+        def jobs(search: Evaluator) -> tuple[Job, Job]:
+            state = _unscored(method, search, rng)
+            step = job_of(lambda search: method.step(search, state, rng), search)
+            return job_of(lambda search: method.init(search, rng), search), step
+
+        first, rows = (len(job.live) for job in jax.eval_shape(jobs, search))
+        if first > rows:
+            raise SeveralBatches
+        return _Replay(rows, method, first == rows)
+
+
+class _Paused(NamedTuple):
+    method: Any
+    best: Sample  # as it was when the batch was proposed
+
+
+@dataclasses.dataclass(frozen=True)
+class _Replay(Part):
+    rows: int
+    method: Method
+    opens: bool  # a first population that does not fill a batch, such as a mean, is left unscored
+
+    def begin(self, search: Evaluator, x: Array) -> _Paused:
+        start = search.start if self.opens or search.start is not None else x[None]
+        return _Paused(
+            _unscored(self.method, dataclasses.replace(search, start=start), search.noise), search.best
+        )
+
+    def first_rows(self, search: Evaluator) -> int:
+        return self.rows * self.opens
+
+    def first_points(self, search: Evaluator, used: Array, rng: Stream) -> Array:
+        if not self.opens:
+            return super().first_points(search, used, rng)
+        return job_of(lambda search: self.method.init(search, rng), search).points
+
+    def opened(self, search: Evaluator, state: _Paused, reply: Reply, rng: Stream) -> _Paused:
+        if not self.opens:
+            return state
+        return self._told(lambda search: self.method.init(search, rng), search, state, reply)
+
+    def propose(self, search: Evaluator, state: _Paused, rng: Stream) -> tuple[_Paused, Proposal]:
+        points = job_of(lambda search: self.method.step(search, state.method, rng), search).points
+        return state._replace(best=search.best), Proposal(points, self.rows)
+
+    def learn(self, search: Evaluator, state: _Paused, reply: Reply, rng: Stream) -> _Paused:
+        return self._told(lambda search: self.method.step(search, state.method, rng), search, state, reply)
+
+    def rests(self, search: Evaluator, state: _Paused, used: Array) -> Array:
+        return jnp.array(True)
+
+    def _told(self, phase: Phase, search: Evaluator, state: _Paused, reply: Reply) -> _Paused:
+        before = search.tally._replace(best=state.best, spent=jnp.int32(0))
+        return state._replace(method=told(phase, dataclasses.replace(search, tally=before), reply)[1])
+
+
+def _unscored(method: Method, search: Evaluator, rng: Stream) -> Any:
+    return _run(
+        lambda search: method.init(search, rng), search, lambda job: Reply.blank(job, search.constrained)
+    )[1]

@@ -1,0 +1,140 @@
+"""Chooses the answer to a noisy objective by fresh evaluations, so that it is not the luckiest sample.
+
+When a review is due, a challenger meets the champion. Both are evaluated afresh, and then the winner once
+more, so that its value is not biased by the choice.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmonkey.core import count
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import select
+from jaxmonkey.core.measure import Sample
+from jaxmonkey.core.stepwise.job import Job, Reply, noise_keys, perform
+from jaxmonkey.core.tally import Tally
+
+FIRST_RESAMPLES, MOST_RESAMPLES = 8, 64
+EVALUATIONS_PER_RESAMPLE = 200
+# Search evaluations between reviews, for each evaluation that a review makes.
+REVIEW_INTERVAL = 10
+WINNER, CHAMPION, CHALLENGER = range(3)  # in the order of `Review.left`, which counts down
+
+
+class Review(NamedTuple):
+    left: Array  # estimates still to make; 0 between reviews
+    copies: Array  # evaluations for each
+    taken: Array  # of those, for the current one
+    failures: Array  # for each estimate, its values that were not finite
+    totals: Array  # for each estimate, the sum of its other values, over `copies`
+
+    @classmethod
+    def none(cls, dtype: jnp.dtype) -> "Review":
+        zero = jnp.int32(0)
+        return cls(zero, zero, zero, jnp.zeros(3, jnp.int32), jnp.zeros(3, dtype))
+
+    @property
+    def means(self) -> Array:
+        valid = self.copies - self.failures
+        return jnp.where(valid > 0, self.totals * (self.copies / jnp.maximum(valid, 1)), jnp.inf)
+
+
+def resamples(max_evals: int) -> int:
+    """Evaluations for the last estimate. Under ten evaluations in all, none can be spared."""
+    return 0 if max_evals < 10 else min(max(max_evals // EVALUATIONS_PER_RESAMPLE, 1), MOST_RESAMPLES)
+
+
+def opened(search: Evaluator, last: Array, multiple: int = 1) -> tuple[Tally, Review]:
+    """After an iteration: the review that is due, if any. While the budget allows, it fills whole batches."""
+    tally, limits = search.tally, search.limits
+    assert tally.champion is not None
+    assert tally.unreviewed is not None
+    left = count.until(tally.nfev, limits.max_evals) - tally.spent
+    spent_all = left <= limits.reserve
+    # Early reviews are small and frequent, so that a search stopped by the clock has a recent answer.
+    grown = jnp.clip(search.nfev / EVALUATIONS_PER_RESAMPLE, FIRST_RESAMPLES, MOST_RESAMPLES)
+    copies = jnp.where(spent_all, limits.resamples, jnp.minimum(grown.astype(jnp.int32), limits.resamples))
+    whole = -(-copies // multiple) * multiple
+    copies = jnp.where(3 * whole <= left, whole, copies)
+    interval = jnp.minimum(REVIEW_INTERVAL * 3 * copies, search.nfev / 2)
+    due = (tally.unreviewed > 0) & (last | spent_all | (tally.unreviewed >= interval))
+    # With a tiny budget, the sample is all there is.
+    champion = select(due & (copies == 0), tally.best, tally.champion)
+    tally = tally._replace(champion=champion, unreviewed=jnp.where(due, 0, tally.unreviewed))
+    review = Review.none(search.space.dtype)
+    return tally, review._replace(left=jnp.where(due & (copies > 0), 3, 0).astype(jnp.int32), copies=copies)
+
+
+def job(search: Evaluator, review: Review, rows: int, drawn: Array) -> Job:
+    tally, places = search.tally, jnp.arange(rows, dtype=jnp.int32)
+    x = jnp.stack([_winner(tally, review).x, _champion(tally).x, tally.best.x])[review.left - 1]
+    if search.objective.shared:  # the two rivals meet the same noise
+        drawn -= jnp.where(review.left - 1 == CHAMPION, review.copies, 0)
+    live = (review.taken + places < review.copies) & (review.left > 0) & ~tally.halted
+    return Job(jnp.broadcast_to(x, (rows, len(x))), live, noise_keys(search, drawn + places))
+
+
+def learn(search: Evaluator, review: Review, reply: Reply) -> tuple[Tally, Review]:
+    """The tally counts these evaluations, but keeps its best point until there is a winner."""
+    valid, here = reply.score < jnp.inf, jnp.arange(3) == review.left - 1
+    made = reply.done.sum(dtype=jnp.int32)
+    complete = (review.taken + made >= review.copies) & (review.left > 0)
+    review = Review(
+        review.left - complete,
+        review.copies,
+        jnp.where(complete, 0, review.taken + made),
+        review.failures + here * (reply.done & ~valid).sum(dtype=jnp.int32),
+        review.totals + jnp.where(here, jnp.where(valid, reply.score / review.copies, 0).sum(), 0),
+    )
+    tally, mean, ends = search.tally, review.means[WINNER], complete & (review.left == 0)
+    crowned = _rescored(_winner(tally, review), mean, search.feasible(mean))
+    tally = tally._replace(
+        spent=tally.spent + made,
+        halted=tally.halted | reply.halted,
+        best=select(ends, crowned, tally.best),
+        champion=select(ends, crowned, tally.champion),
+    )
+    return tally, review
+
+
+def conduct(search: Evaluator, last: Array) -> Evaluator:
+    """The whole of a review, at the end of an iteration of a method that calls the objective itself."""
+    tally, review = opened(replace(search, tally=searched(search.tally)), last)
+
+    def estimate(carry: tuple[Tally, Review]) -> tuple[Tally, Review]:
+        reviewer = replace(search, tally=carry[0])
+        batch = job(reviewer, carry[1], MOST_RESAMPLES, carry[0].spent)
+        return learn(reviewer, carry[1], perform(search.objective, search.space, search.execution, batch))
+
+    loop = replace(search.execution, block=1).loop
+    tally, _ = loop(lambda carry: (carry[1].left > 0) & ~carry[0].halted, estimate, (tally, review))
+    return replace(search, tally=tally)
+
+
+def searched(tally: Tally) -> Tally:
+    """The tally, with what it has spent counted toward the next review."""
+    assert tally.unreviewed is not None
+    return tally._replace(unreviewed=tally.unreviewed + tally.spent)
+
+
+def _winner(tally: Tally, review: Review) -> Sample:
+    """The one that failed less often, and of two that failed equally, the one with the lower mean."""
+    more, means = review.failures[CHALLENGER] - review.failures[CHAMPION], review.means
+    return select(
+        jnp.where(more == 0, means[CHALLENGER] < means[CHAMPION], more < 0), tally.best, _champion(tally)
+    )
+
+
+def _champion(tally: Tally) -> Sample:
+    assert tally.champion is not None
+    return select(tally.champion.score < jnp.inf, tally.champion, tally.best)
+
+
+def _rescored(sample: Sample, mean: Array, feasible: Array) -> Sample:
+    if sample.value is None:
+        return sample._replace(score=mean)
+    rescored = sample._replace(score=mean, value=mean)
+    return select(feasible | (mean == jnp.inf), rescored, sample)

@@ -1,0 +1,122 @@
+"""The default's quasi-Newton descent, a batch at a time."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.random import Stream
+from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.stepwise.job import Reply
+from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
+from jaxmonkey.methods.local import slopes
+from jaxmonkey.methods.local.descent import MOST_TRIALS, Descender, Descent, LineSearch
+
+
+class Following(NamedTuple):
+    descent: Descent
+    line: LineSearch  # while it is going, its trials are proposed; otherwise the gradient's points
+    trials: Array
+    slope: Array | None  # the true gradient
+    measured: Array  # the gradient is complete, and the line is yet to be chosen
+    landed: Array  # the line search is over, and the descent is yet to move
+
+    @property
+    def laps(self) -> Array:
+        return self.descent.laps
+
+
+@dataclasses.dataclass(frozen=True)
+class FollowingDescent(Part):
+    """Between gradients it moves to any better point that another part has found, keeping its curvature."""
+
+    rows: int
+    descender: Descender
+    filled: bool = False
+
+    def takes_gradients(self, search: Evaluator) -> bool:
+        return self.descender.exact(search)
+
+    def begin(self, search: Evaluator, x: Array) -> Following:
+        descent, here, no = self.descender.begin(search, x), Population(x, jnp.zeros(())), jnp.array(False)
+        line = LineSearch(here, jnp.zeros_like(x), here.score, here.score, here, no)
+        slope = jnp.zeros_like(x) if descent.differences is None else None
+        return Following(descent, line, jnp.int32(0), slope, no, no)
+
+    def propose(self, search: Evaluator, state: Following, rng: Stream) -> tuple[Following, Proposal]:
+        descent, line, table, space = state.descent, state.line, state.descent.differences, search.space
+        jumps = (
+            (search.best.score < descent.record) & ~line.going & (True if table is None else table.done == 0)
+        )
+        descent = descent._replace(
+            x=jnp.where(jumps, search.best.x, descent.x),
+            continued=descent.continued & ~jumps,
+            failures=jnp.where(jumps, 0, descent.failures),
+            record=jnp.where(jumps, search.best.score, descent.record),
+        )
+        points, wanted = descent.x[None], jnp.int32(1)
+        if table is not None:
+            if self.filled and self.rows > 2 * space.dim:  # the opposite neighbours come free
+                table = table._replace(central=jnp.array(True))
+                descent = descent._replace(differences=table)
+            places = table.done + jnp.arange(self.rows, dtype=jnp.int32)
+            axes, values = slopes.changes(descent.x, space, table, places)
+            points = jnp.where(
+                axes[:, None] == jnp.arange(space.dim, dtype=jnp.int32), values[:, None], descent.x
+            )
+            wanted = table.needed - table.done
+        if self.filled:  # the other rows look around, near and far
+            sizing, drawing = rng.split(2)
+            radii = 10 ** sizing.uniform((self.rows, 1), -4, -0.5) * space.width
+            around = descent.x + radii * drawing.normal((self.rows, space.dim))
+            points = jnp.where((jnp.arange(self.rows) < wanted)[:, None], points, around)
+        trials = line.start.x + (line.length * self.ladder(space.dtype))[:, None] * line.step
+        proposal = Proposal(
+            jnp.where(line.going, trials, points), jnp.where(line.going, 1, wanted), ~line.going
+        )
+        return state._replace(descent=descent), proposal
+
+    def ladder(self, dtype: np.dtype) -> Array:
+        """Multiples of a trial's length: 1, and then ever farther above and below it."""
+        rungs = (np.arange(self.rows) + 1) // 2 * (-1) ** np.arange(self.rows)
+        return jnp.asarray(min(2, 1000 ** (2 / self.rows)) ** rungs.astype(float), dtype)
+
+    def learn(self, search: Evaluator, state: Following, reply: Reply, rng: Stream) -> Following:
+        descent, line, table = state.descent, state.line, state.descent.differences
+        searching, dtype = line.going, search.space.dtype
+        chosen = jnp.argmin(reply.score) if self.filled else 0
+        length = line.length * row(self.ladder(dtype), chosen)
+        point = Population(search.space.clip(line.start.x + length * line.step), row(reply.score, chosen))
+        line = line._replace(length=length).after(search, point, careful=True)
+        going = searching & line.going & (state.trials + 1 < MOST_TRIALS)
+        measured = ~searching
+        if table is None:  # the line starts afresh, so its start can hold the score
+            line = line._replace(
+                start=line.start._replace(score=jnp.where(searching, line.start.score, reply.score[0]))
+            )
+        else:
+            table = table.noted(reply.score, ~searching)
+            measured &= table.done == 0
+        record = jnp.where(reply.score.min() <= search.best.score, search.best.score, descent.record)
+        descent = descent._replace(differences=table, record=record)
+        slope = None if table is not None else reply.slope
+        line = line._replace(going=going, length=jnp.where(going, line.length, 0))
+        return Following(descent, line, state.trials + 1, slope, measured, searching & ~going)
+
+    def adapt(self, search: Evaluator, state: Following, rng: Stream) -> Following:
+        def aim(state: Following) -> Following:
+            descent, table = state.descent, state.descent.differences
+            score = state.line.start.score if table is None else table.scores[0]
+            slope = state.slope if table is None else slopes.slope(search, descent.x, table)
+            descent, line, _ = self.descender.aim(search, descent, score, slope)  # type: ignore[arg-type]
+            return Following(descent, line, jnp.int32(0), state.slope, jnp.array(False), ~line.going)
+
+        def land(state: Following) -> Following:
+            descent = self.descender.land(search, state.descent, state.line, True, rng)
+            return state._replace(descent=descent, landed=jnp.array(False))
+
+        state = only_if(state.measured, aim, state)
+        return only_if(state.landed, land, state)

@@ -1,0 +1,120 @@
+"""Searches with different strengths take turns, and the fastest gainer gets more of the budget."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import select
+from jaxmonkey.core.random import Stream
+from jaxmonkey.core.stepwise.job import Reply
+from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
+from jaxmonkey.methods.local.slopes import ITERATION_ELEMENTS
+
+SHORTEST_ROUND, LONGEST_ROUND = 10, 50  # evaluations per dimension
+MERIT_KEPT = 0.7  # from one round to the next
+MERIT_WEIGHT = 0.7  # what a part that always gains fastest adds to its claim
+
+
+class Member(NamedTuple):
+    """If the part's state counts `laps`, the end of a lap ends its turn."""
+
+    part: Part
+    weight: float  # its claim on a round, before any merit
+    merit: float = 0.0  # at the start
+    opening: float = 0.0  # evaluations per dimension in the first round
+
+
+class Ledger(NamedTuple):
+    """Each field has an entry for each part."""
+
+    credit: Array  # evaluations left in this round
+    used: Array  # evaluations made in this round
+    gain: Array  # fall of the best score in this round
+    merit: Array  # a fading share of the rounds in which it gained fastest
+
+    @property
+    def turn(self) -> Array:
+        """A mask of the first part that has credit."""
+        return jnp.arange(len(self.credit)) == jnp.argmax(self.credit > 0)
+
+
+class Shares(NamedTuple):
+    parts: dict[str, Any]  # their states
+    ledger: Ledger
+    record: Array  # the best score before the current batch
+
+
+@dataclasses.dataclass(frozen=True)
+class Portfolio(Part):
+    rows: int
+    named: dict[str, Member]
+    filled: bool = False
+
+    @property
+    def members(self) -> list[Member]:
+        return list(self.named.values())
+
+    def takes_gradients(self, search: Evaluator) -> bool:
+        return any(member.part.takes_gradients(search) for member in self.members)
+
+    def each(self, rng: Stream) -> Iterator[tuple[int, str, Part, Stream]]:
+        for k, (name, stream) in enumerate(zip(self.named, rng.split(len(self.named)), strict=True)):
+            yield k, name, self.named[name].part, stream
+
+    def begin(self, search: Evaluator, x: Array) -> Shares:
+        opening = jnp.array([member.opening * search.space.dim for member in self.members], x.dtype)
+        merit, zeros = jnp.array([member.merit for member in self.members], x.dtype), jnp.zeros_like(opening)
+        ledger = Ledger(jnp.minimum(opening, search.budget / 4), zeros, zeros, merit)
+        return Shares(
+            {name: m.part.begin(search, x) for name, m in self.named.items()}, ledger, search.best.score
+        )
+
+    def propose(self, search: Evaluator, state: Shares, rng: Stream) -> tuple[Shares, Proposal]:
+        ledger = select((state.ledger.credit > 0).any(), state.ledger, self.new_round(search, state))
+        points = jnp.zeros((self.rows, search.space.dim), search.space.dtype)
+        luck = jnp.zeros(2, jnp.uint32) if search.objective.shared else None
+        proposal, parts = Proposal(points, jnp.int32(0), jnp.array(False), luck), dict(state.parts)
+        for k, name, part, stream in self.each(rng):
+
+            def propose(carry: tuple[Any, Proposal], part: Part = part, rng: Stream = stream) -> Any:
+                own, proposal = part.propose(search, carry[0], rng)
+                return own, proposal._replace(luck=None if luck is None else proposal.luck)
+
+            parts[name], proposal = only_if(ledger.turn[k], propose, (parts[name], proposal))
+        return Shares(parts, ledger, search.best.score), proposal
+
+    def absorb(self, search: Evaluator, state: Shares, reply: Reply, own: Array, rng: Stream) -> Shares:
+        ledger, turn = state.ledger, state.ledger.turn & own
+        parts = {
+            name: part.absorb(search, state.parts[name], reply, turn[k], stream)
+            for k, name, part, stream in self.each(rng)
+        }
+        laps = [getattr(parts[name], "laps", 0) != getattr(state.parts[name], "laps", 0) for name in parts]
+        used, best = turn * reply.done.sum(dtype=search.space.dtype), search.best.score
+        credit = jnp.where(jnp.array(laps), jnp.minimum(ledger.credit - used, 0), ledger.credit - used)
+        gain = ledger.gain + jnp.where(turn & (best < state.record), state.record - best, 0)
+        return Shares(parts, Ledger(credit, ledger.used + used, gain, ledger.merit), state.record)
+
+    def rests(self, search: Evaluator, state: Shares, used: Array) -> Array:
+        """An iteration is a round, or in many dimensions a piece of one."""
+        return (state.ledger.credit <= 0).all() | (used >= max(2 * ITERATION_ELEMENTS // search.space.dim, 1))
+
+    def favourite(self, search: Evaluator, state: Shares) -> Array:
+        name = "cmaes" if "cmaes" in self.named else next(iter(self.named))
+        return self.named[name].part.favourite(search, state.parts[name])
+
+    def new_round(self, search: Evaluator, state: Shares) -> Ledger:
+        """Share out a round's evaluations. A part that overspent in the last one pays that back."""
+        n, ledger = search.space.dim, state.ledger
+        pace = ledger.gain / jnp.maximum(ledger.used, 1)
+        merit = MERIT_KEPT * ledger.merit + (1 - MERIT_KEPT) * ((pace == pace.max()) & (pace > 0))
+        claims = jnp.array([member.weight for member in self.members], merit.dtype) + MERIT_WEIGHT * merit
+        shares = claims / claims.sum()
+        length = jnp.clip(search.budget / 10, SHORTEST_ROUND * n, LONGEST_ROUND * n)
+        repayment = (-ledger.credit / shares).min()  # so that some part can go on, however deep the debts
+        credit = ledger.credit + shares * (repayment + length)
+        return Ledger(credit, jnp.zeros_like(credit), jnp.zeros_like(credit), merit)

@@ -1,0 +1,134 @@
+"""A stepwise method and its objective as separate programs, which Python calls in turn.
+
+The method's programs depend on shapes alone, so a new objective compiles only itself.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmonkey.core import count, engine
+from jaxmonkey.core.stepwise import machine
+from jaxmonkey.core.stepwise.job import Job, Reply, perform
+from jaxmonkey.core.task import State, Task
+from jaxmonkey.run.devices import batch
+from jaxmonkey.run.devices.batch import Length, Programs, over_runs
+from jaxmonkey.run.devices.packing import Packing
+from jaxmonkey.run.disk import compiling
+
+# These halve the time to compile, and double the time to run.
+HASTY = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
+
+
+class _Run(NamedTuple):
+    state: State
+    goal: machine.Goal
+    asked: Any  # whether it awaits a reply
+    going: Any
+
+
+def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool) -> Programs:
+    """`lanes` has a device for each piece into which a batch of points is split. The first has the method."""
+    place = batch.shardings((lanes[0],))[0]
+    outline = jax.device_put(engine.outline(task), place)
+    options = batch.compiler_options(lanes[0].platform, 2)
+    options |= HASTY if hasty and options else {}
+    seed, counts = np.zeros(2, np.uint32), np.zeros(2, np.int32)
+    run = _Run(compiling.state_shapes(task), machine.Goal(counts, counts), np.False_, np.False_)
+    numbers, runs = batch.batched((np.int32(0), run), size, place)
+    jobs = batch.batched(compiling.shapes(machine.idle_job, (outline, seed)), size, place)
+    idle = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jobs)
+    nothing, packing = Reply.blank(idle, bool(task.objective.constraints)), Packing.of(runs)
+    programs = (
+        compiling.compiled(batch.begun, (outline, seed, numbers), options),
+        compiling.compiled(_turn, (outline, packing, packing.shapes(), nothing), options),
+    )
+    measure = _measure(dataclasses.replace(task, method=None, limits=None, start=None), jobs, lanes)  # type: ignore[arg-type]
+    begin, turn = compiling.wait(*programs)
+
+    def advance(time_used: float, length: Length, states: State) -> tuple[State, Any]:
+        shared = jax.device_put(jax.tree.leaves(batch.at_time(outline, time_used)), place)
+        states, no = jax.tree.map(np.asarray, states), np.zeros(size, bool)
+        goals = machine.Goal(*map(_ahead, (states.tally.nit, states.tally.nfev), length))
+        vectors, reply = packing.pack(_Run(states, goals, no, no)), nothing
+        while True:
+            vectors, jobs, active = turn(*shared, *jax.tree.leaves((vectors, reply)))
+            if not np.asarray(active):
+                runs = packing.unpack(jax.tree.map(np.asarray, vectors))
+                return runs.state, runs.going
+            reply = measure(jobs)
+
+    return Programs(lambda seed, numbers: begin(*jax.tree.leaves(outline), seed, numbers), advance)
+
+
+def _ahead(counts: np.ndarray, more: np.ndarray) -> np.ndarray:
+    return np.stack(divmod(count.value(counts, np.int64) + more, count.BASE), -1).astype(np.int32)
+
+
+def _turn(task: Task, packing: Packing, vectors: Any, replies: Reply) -> tuple[Any, Job, Any]:
+    """Tell the runs their replies, and ask for their next jobs. Also whether there is any."""
+
+    def turn(pair: tuple[_Run, Reply]) -> tuple[_Run, Job]:
+        run, reply = pair
+        state = machine.tell(task, run.state, reply, run.asked)
+        active, going = machine.due(task, state, run.goal), engine.going(task, state)
+        state, job = machine.ask(task, state, active)
+        return _Run(state, run.goal, active, going), job
+
+    runs, jobs = over_runs(turn, (packing.unpack(vectors), replies))
+    return packing.pack(runs), jobs, runs.asked.any()
+
+
+def _performed(task: Task, jobs: Job) -> Reply:
+    return over_runs(lambda job: perform(task.objective, task.space, task.execution, job), jobs)
+
+
+def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> Callable[[Job], Reply]:
+    """Lane k takes rows k, k + len(lanes), ..., so that each has a like share of the live ones."""
+    rows = jobs.live.shape[1]
+    lanes = lanes[:rows]
+    each = -(-rows // len(lanes))
+    options = batch.compiler_options(lanes[0].platform, len(lanes))
+
+    def program_on(device: Any) -> Callable[[Job], Reply]:
+        place = batch.shardings((device,))[0]
+        own = jax.device_put(task, place)
+        piece = jax.tree.map(
+            lambda a: a.update(shape=a.shape[:1] + (each,) * (a.ndim > 1) + a.shape[2:], sharding=place), jobs
+        )
+        program, leaves = compiling.compiled(_performed, (own, piece), options).flat, jax.tree.leaves(own)
+        return lambda job: program(*leaves, *jax.tree.leaves(job))
+
+    programs = [program_on(device) for device in lanes]
+    if len(lanes) == 1:
+        return programs[0]
+    pool = ThreadPoolExecutor(len(lanes), thread_name_prefix="jaxmonkey-lane")
+    places = np.arange(each * len(lanes)).reshape(each, -1).T
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def work(lane: int, job: Job) -> Reply:
+        points, live, keys = jax.tree.map(lambda a: a[:, np.minimum(places[lane], rows - 1)], job[:3])
+        sloped = None if job.sloped is None else job.sloped & (lane == 0)
+        piece = Job(points, live & (places[lane] < rows), keys, sloped)
+        if not piece.live.any():
+            return Reply.blank(piece, bool(task.objective.constraints))
+        with jax.enable_x64(x64):
+            return jax.device_get(programs[lane](piece))
+
+    def joined(*pieces: np.ndarray) -> np.ndarray:
+        return np.stack(pieces, 2).reshape(len(pieces[0]), -1, *pieces[0].shape[2:])[:, :rows]
+
+    def measure(job: Job) -> Reply:
+        replies = list(pool.map(functools.partial(work, job=jax.device_get(job)), range(len(lanes))))
+        samples, done = jax.tree.map(joined, *(reply[:2] for reply in replies))
+        return replies[0]._replace(samples=samples, done=done)
+
+    return measure

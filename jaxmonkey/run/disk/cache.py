@@ -1,0 +1,87 @@
+"""A folder of pickles that outlive the process. Nothing here raises: a fault costs only time.
+
+Loading a pickle runs code, so a folder or a file that another user could write to is left alone.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import stat
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+
+from jaxmonkey.run.disk.files import atomic_write
+
+MOST_BYTES = 2**28
+SUFFIX = ".program"
+
+
+def folder() -> Path | None:
+    """Where entries are kept, or None if they are not."""
+    settings, chosen = jax.config.values, os.environ.get("JAXMONKEY_CACHE_DIR")
+    if chosen == "" or not settings["jax_enable_compilation_cache"]:
+        return None
+    with contextlib.suppress(OSError, RuntimeError, KeyError):  # the last two: a user without a home
+        shared = settings["jax_compilation_cache_dir"]
+        parent = shared if shared and "://" not in shared else os.environ.get("XDG_CACHE_HOME")
+        usual = Path(parent, "jaxmonkey") if parent else platformdirs.user_cache_path("jaxmonkey", False)
+        path = Path(chosen or usual).expanduser().resolve()
+        path.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if _private(path.stat()):
+            return path
+    return None
+
+
+def read(name: str) -> Any:
+    """The entry, or None if it is absent or damaged."""
+    if (place := folder()) is None:
+        return None
+    path = place / (name + SUFFIX)
+    try:
+        with path.open("rb") as file:
+            check, data = file.read(32), file.read()
+            if not _private(os.fstat(file.fileno())) or check != _checksum(name, data):
+                return None
+        with contextlib.suppress(OSError):
+            path.touch()  # the least recently used go first
+        return pickle.loads(zlib.decompress(data))
+    except Exception:
+        return None
+
+
+def write(name: str, entry: Any) -> None:
+    if (place := folder()) is None:
+        return
+    with contextlib.suppress(OSError, pickle.PicklingError):
+        data = zlib.compress(pickle.dumps(entry), 1)
+        with atomic_write(place / (name + SUFFIX)) as file:
+            os.chmod(file.name, 0o600)
+            file.write(_checksum(name, data) + data)
+        _trim(place)
+
+
+def _trim(place: Path) -> None:
+    """Partial files of killed writers count too."""
+    found, total = [], 0
+    for path in place.glob(f"*{SUFFIX}*"):
+        with contextlib.suppress(OSError):  # another process was quicker
+            found.append((path.stat(), path))
+    for facts, path in sorted(found, key=lambda pair: -pair[0].st_mtime):
+        total += facts.st_size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _private(facts: os.stat_result) -> bool:
+    if not hasattr(os, "getuid"):  # Windows has no such bits, and keeps a user's own folders private
+        return True
+    return facts.st_uid == os.getuid() and not facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _checksum(name: str, data: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + data).digest()

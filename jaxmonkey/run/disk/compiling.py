@@ -1,0 +1,232 @@
+"""Compiles the library's functions. The latest programs stay in memory, and those of its own code on disk."""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import os
+import platform
+import sys
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxmonkey.core import engine
+from jaxmonkey.core.task import State, Task, numpy_rules
+from jaxmonkey.objective.checks import is_traced
+from jaxmonkey.objective.hosted import HostFunction
+from jaxmonkey.objective.program import Program
+from jaxmonkey.run.disk import cache
+
+# Each takes some hundreds of a process's 65,530 memory maps.
+MOST_HELD = 48
+
+_held: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class _Foreign(Exception):
+    """A program depends on code that is not the library's, and that may change unseen."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Executable:
+    ready: Callable[[], Any]  # waits for the compiler
+
+    @functools.cached_property
+    def flat(self) -> Callable[..., Any]:
+        """It takes the leaves of the arguments."""
+        return self.ready()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.flat(*jax.tree.leaves(arguments))
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, as `jax.jit` would give it."""
+    if is_staged(arguments):
+        return _jitted(function)(*arguments)
+    return compiled(function, arguments)(*arguments)
+
+
+def is_staged(arguments: Any) -> bool:
+    """Whether a call with these is traced. Inside `jit` or `scan` it is, even if all are concrete."""
+    return is_traced((arguments, jax.device_put(np.False_)))
+
+
+def compiled(
+    function: Callable[..., Any], arguments: tuple, options: Mapping[str, Any] | None = None
+) -> Executable:
+    """`function` for arguments of these types and places. A leaf may be a `jax.ShapeDtypeStruct`.
+
+    XLA works on a thread of its own, so that the caller can trace the next function meanwhile.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    flat, options = _flat(function, structure), dict(options or {})
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return Executable(lambda: flat)
+    types = _types(leaves)
+    devices = {device for each in types if each.sharding for device in each.sharding.device_set}
+    device = next(iter(devices), _default_device())
+
+    def make(name: str | None) -> Executable:
+        name = name if len(devices) <= 1 else None
+        if name and (program := _loaded(name, device)):
+            return Executable(lambda: program)
+        lowered = jax.jit(flat, compiler_options=options).lower(*types)
+        pool = ThreadPoolExecutor(1, thread_name_prefix="jaxmonkey-compile")
+        future = pool.submit(_compiled, lowered, name if cache.folder() else None)
+        pool.shutdown(wait=False)
+        return Executable(future.result)
+
+    return _remembered(make, function, structure, types, device, tuple(options.items()))
+
+
+def wait(*programs: Executable) -> list[Callable[..., Any]]:
+    return [program.flat for program in programs]
+
+
+def shapes(function: Callable[..., Any], arguments: tuple) -> Any:
+    """`jax.eval_shape`. Tracing a method takes longer than a short search."""
+    leaves, structure = jax.tree.flatten(arguments)
+    types = tuple(each.update(sharding=None) for each in _types(leaves))
+
+    def make(name: str | None) -> Any:
+        entry = cache.read(name) if name else None
+        if entry is None:
+            outputs, tree = jax.tree.flatten(jax.eval_shape(_flat(function, structure), *types))
+            entry = tree, [(output.shape, output.dtype) for output in outputs]
+            if name:
+                cache.write(name, entry)
+        return jax.tree.unflatten(entry[0], [jax.ShapeDtypeStruct(*pair) for pair in entry[1]])
+
+    return _remembered(make, function, structure, types, _default_device(), "shapes")
+
+
+def state_shapes(task: Task) -> State:
+    return shapes(engine.begin, (engine.outline(task), np.zeros(2, np.uint32), np.int32(0)))
+
+
+def _remembered(make: Callable[[str | None], Any], function: Any, structure: Any, *facts: Any) -> Any:
+    """`make(name)`, where the name stands for all that it depends on, or is None if nothing can."""
+    key = function, structure, facts, repr(sorted(jax.config.values.items()))
+    with _lock:
+        if key in _held:
+            _held.move_to_end(key)
+            return _held[key]
+    try:
+        name = hashlib.sha256(repr((_plain(key), _surroundings())).encode()).hexdigest()
+    except _Foreign:
+        name = None
+    made = make(name)
+    with _lock:
+        _held[key] = made
+        while len(_held) > MOST_HELD:
+            _held.popitem(last=False)
+    return made
+
+
+def _compiled(lowered: Any, name: str | None) -> Any:
+    program = lowered.compile()
+    with contextlib.suppress(Exception):  # not every program can be serialised
+        if name:
+            cache.write(name, (serialize_executable.serialize(program), "lapack_" in lowered.as_text()))
+    return program
+
+
+def _loaded(name: str, device: Any) -> Any:
+    if (entry := cache.read(name)) is None:
+        return None
+    (data, inputs, outputs), uses_lapack = entry
+    if uses_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one
+        jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
+    try:
+        return serialize_executable.deserialize_and_load(data, inputs, outputs, device.client, [device])
+    except Exception:
+        return None
+
+
+def _flat(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    @numpy_rules()
+    def flat(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    flat.__name__ = function.__name__
+    return flat
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(numpy_rules()(function))
+
+
+def _types(leaves: Sequence[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """Those on the default device have no sharding, so that results stay free to move."""
+    default = {_default_device()}
+
+    def of(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind, place = jax.typeof(leaf), None if is_traced(leaf) else getattr(leaf, "sharding", None)
+        placed = place is not None and getattr(leaf, "committed", True) and place.device_set != default
+        return jax.ShapeDtypeStruct(
+            kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=place if placed else None
+        )
+
+    return tuple(map(of, leaves))
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _plain(value: Any) -> Any:
+    """What a program depends on, as numbers and text that mean the same in another process."""
+    if isinstance(value, bool | int | float | str | bytes | None):
+        return value
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _plain((value.node_data(), value.children()))
+    if isinstance(value, jax.ShapeDtypeStruct):
+        return value.shape, str(value.dtype), value.weak_type, value.sharding is None
+    if isinstance(value, jax.Device):
+        return value.id, value.device_kind, value.client.platform_version, value.client.device_count()
+    if isinstance(value, Program) and value.portable:
+        return value.digest
+    named = value if hasattr(value, "__qualname__") else type(value)
+    package, name = named.__module__.partition(".")[0], (named.__module__, named.__qualname__)
+    if package == "builtins" and isinstance(value, type):
+        return name
+    if package == "jaxmonkey" and named is not HostFunction and "<" not in named.__qualname__:
+        if named is value:
+            return name
+        if dataclasses.is_dataclass(value):
+            return name, _plain([getattr(value, field.name) for field in dataclasses.fields(value)])
+    raise _Foreign
+
+
+@functools.cache
+def _surroundings() -> tuple:
+    """The library's code, the versions beneath it, XLA's flags and the processor."""
+    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py")))
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    return hashlib.sha256(source).hexdigest(), versions, os.environ.get("XLA_FLAGS"), _processor()
+
+
+def _processor() -> tuple:
+    """Its features. Where the system does not list them, the machine's name stands in."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
+        first = iter(file.readline, "\n")
+        fields = "model name", "flags", "Features", "CPU part", "CPU implementer"
+        if found := [line for _, line in zip(range(100), first, strict=False) if line.startswith(fields)]:
+            return platform.machine(), *found
+    return platform.machine(), platform.processor(), platform.node()

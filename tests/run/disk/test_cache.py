@@ -1,0 +1,139 @@
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmonkey as jm
+from examples.own_method import Hiker
+from jaxmonkey.run.disk import cache, compiling
+
+BOX = jm.Box(-5, 5, shape=3)
+
+
+def sphere(x):
+    return ((x - 0.3) ** 2).sum()
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXMONKEY_CACHE_DIR", str(tmp_path / "kept"))
+    monkeypatch.setattr(compiling, "_held", type(compiling._held)())
+    return tmp_path / "kept"
+
+
+@pytest.fixture
+def afresh(folder, compilations):
+    """Search as a new process would. Returns the best value, and how many programs were compiled."""
+
+    def search(fun=sphere, method="pso"):
+        compiling._held.clear()
+        before = len(compilations)
+        return float(jm.minimize(fun, BOX, method=method, max_evals=200).fun), len(compilations) - before
+
+    return search
+
+
+def test_a_kept_program_gives_the_same_result_and_a_damaged_one_is_made_again(folder, afresh):
+    value, _ = afresh()
+    assert afresh() == (value, 0)
+    for k, path in enumerate(folder.iterdir()):
+        data = path.read_bytes()
+        path.write_bytes(data[: len(data) // 2] if k % 2 else data[:-1] + bytes([data[-1] ^ 1]))
+    assert afresh() == (value, 2)
+    assert afresh() == (value, 0)
+
+
+def test_a_new_objective_of_a_stepwise_method_compiles_only_itself(afresh):
+    afresh(method="coordinate")
+    assert afresh(lambda x: abs(x).sum(), "coordinate")[1] == 1
+    assert afresh(jm.host(sphere), "coordinate")[1] == 1
+
+
+def test_only_the_librarys_own_code_is_kept(folder, afresh):
+    afresh(method=Hiker())
+    assert not list(folder.glob("*"))
+
+
+def test_the_name_of_a_program_covers_what_it_depends_on(folder, monkeypatch):
+    def name(function=jm.Stream.split, leaf=1.0, options=()):
+        compiling._held.clear()
+        leaves, structure = jax.tree.flatten((leaf,))
+        return compiling._remembered(
+            lambda name: name, function, structure, compiling._types(leaves), options
+        )
+
+    names = [name(), name(jm.Stream.fold), name(leaf=np.ones(2)), name(leaf=jm.DE()), name(leaf=jm.DE(9))]
+    names.append(name(options=(("a", 1),)))
+    with jax.default_matmul_precision("highest"):
+        names.append(name())
+    monkeypatch.setattr(compiling, "_surroundings", compiling._surroundings.__wrapped__)
+    for part, value in ("_processor", lambda: "older"), ("jaxlib.__version__", "0"):
+        monkeypatch.setattr(f"jaxmonkey.run.disk.compiling.{part}", value)
+        names.append(name())
+    assert None not in names
+    assert len(set(names)) == len(names)
+    assert name(lambda: None) is None
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs Unix's permissions")
+def test_nothing_is_loaded_from_where_others_can_write(folder, monkeypatch):
+    cache.write("entry", 1)
+    assert cache.read("entry") == 1
+    for path, unsafe, safe in (folder, 0o770, 0o700), (folder / "entry.program", 0o606, 0o600):
+        path.chmod(unsafe)
+        assert cache.read("entry") is None
+        path.chmod(safe)
+    monkeypatch.setattr(os, "getuid", lambda: 54321)
+    assert cache.read("entry") is None
+
+
+def test_it_can_be_turned_off_and_an_unusable_folder_costs_only_time(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    for setting in "", str(tmp_path / "file" / "below"):
+        monkeypatch.setenv("JAXMONKEY_CACHE_DIR", setting)
+        cache.write("entry", 1)
+        assert cache.read("entry") is None
+    monkeypatch.delenv("JAXMONKEY_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert cache.folder() == tmp_path.resolve() / "jaxmonkey"
+
+
+def test_the_least_recently_used_entries_make_room(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    for age, name in enumerate("ab"):
+        cache.write(name, os.urandom(1000))
+        os.utime(folder / f"{name}.program", (age, age))
+    cache.read("a")
+    cache.write("c", os.urandom(1000))
+    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c"]
+
+
+def test_concurrent_writers_leave_a_whole_entry(folder):
+    entries = [bytes([k]) * 100_000 + os.urandom(100_000) for k in range(4)]
+
+    def write_and_read(entry):
+        cache.write("entry", entry)
+        return cache.read("entry")
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(found in entries for found in pool.map(write_and_read, entries * 5))
+
+
+def test_programs_in_memory_are_bounded(folder, monkeypatch):
+    monkeypatch.setattr(compiling, "MOST_HELD", 3)
+    for size in range(1, 6):
+        assert compiling.call(jnp.sum, np.ones(size)) == size
+    assert len(compiling._held) == 3
+
+
+@pytest.mark.slow
+def test_a_new_process_runs_a_kept_program_that_calls_lapack(folder):
+    script = "import jaxmonkey as jm; print(jm.minimize(lambda x: x @ x, [(-1, 2)] * 3, method='cmaes').fun)"
+    first, second = (subprocess.check_output([sys.executable, "-c", script]) for _ in range(2))
+    assert first == second
+    assert len(list(folder.iterdir())) == 3

@@ -1,0 +1,32 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxmonkey.run.disk.files import read_archive
+from tests.released.default_1 import calls
+
+QUICK = "plain_6", "noisy_6"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in calls.CALLS]
+)
+def test_a_released_checkpoint_of_the_default_carries_over_and_goes_on(name, tmp_path):
+    path = Path(shutil.copy(Path(calls.__file__).with_name(f"{name}.npz"), tmp_path))
+    _, old = read_archive(path)
+    opened = calls.search(name, path, max_iters=3)
+    _, new = read_archive(path)
+    for key in [key for key in old if key.startswith("tally.")]:
+        np.testing.assert_array_equal(new[key], old[key])
+    means = [
+        [array for key, array in each.items() if key.endswith(("mean", "root", "agents.x"))]
+        for each in (old, new)
+    ]
+    assert sorted(a.tobytes() for a in means[0]) == sorted(a.tobytes() for a in means[1]) != []
+
+    later = calls.search(name, path, max_iters=60 if "noisy" in name else 8)
+    assert (later.nfev > opened.nfev).all()
+    assert (later.fun < opened.fun).all()
+    assert later.feasible.all()
