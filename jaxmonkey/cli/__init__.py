@@ -13,6 +13,7 @@ from jaxmonkey.objective.checks import known_name
 
 # Each is the `command` of its module, imported when it is asked for.
 COMMANDS = {"run": "run", "list": "listing", "study": "study", "reproduce": "reproduce", "audit": "audit"}
+COMMANDS |= {"export": "export"}
 INTERRUPTED = 130
 
 
@@ -38,10 +39,11 @@ def group() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. An error is one line on standard error."""
-    if arguments is None:  # the process is ours: spare the collector JAX's modules, above all on exit
+    ours = arguments is None  # the process ends with the command
+    if ours:  # spare the collector JAX's modules, above all on exit
         gc.freeze()
     try:
-        return group.main(arguments, prog_name="jaxmonkey", standalone_mode=False) or 0
+        return group.main(arguments, prog_name="jaxmonkey", standalone_mode=False, obj=ours) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return error.exit_code

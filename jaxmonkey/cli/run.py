@@ -1,6 +1,7 @@
 """`jaxmonkey run`."""
 
 import contextlib
+import ctypes
 import dataclasses
 import json
 import math
@@ -22,6 +23,7 @@ from jaxmonkey.objective import identity
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host
+from jaxmonkey.reports.files import writing
 from jaxmonkey.run.loading import configured, is_reference, load_object
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
@@ -82,6 +84,8 @@ def command(
     if as_json:
         about = {"method": identity.settings(chosen), "problem": problem, "dim": goal.dim, "seconds": seconds}
         click.echo(json.dumps(about | _as_lists(result), allow_nan=False))
+        if context.obj:  # the process is ours, and C++ and Fortran empty their buffers only as it ends
+            os.dup2(2, 1)
     else:
         click.echo(
             f"{type(chosen).__name__} on {problem} in {goal.dim:,} dimensions, {seconds:.1f} s\n{result}"
@@ -90,7 +94,8 @@ def command(
         from jaxmonkey.reports.plots import convergence
 
         f_min = None if maximizing or bounds else goal.f_min
-        convergence({type(chosen).__name__: result}, f_min=f_min).savefig(plot, dpi=150)
+        with writing(plot):
+            convergence({type(chosen).__name__: result}, f_min=f_min).savefig(plot, dpi=150)
     if (result.status == Status.INTERRUPTED).any():
         context.exit(INTERRUPTED)
 
@@ -105,6 +110,8 @@ def _output_to_standard_error() -> Iterator[None]:
         with contextlib.redirect_stdout(sys.stderr):
             yield
     finally:
+        sys.stdout.flush()
+        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)  # C has a buffer of its own
         os.dup2(saved, 1)
         os.close(saved)
 

@@ -1,22 +1,25 @@
 """`jaxmonkey study`."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import click
 import jax
 
 from jaxmonkey import studies
-from jaxmonkey.reports.outcome import describe
+from jaxmonkey.reports.outcome import Place, describe
 from jaxmonkey.studies import study_file
-from jaxmonkey.studies.runner import checked
+from jaxmonkey.studies.runner import rehearse
 
 
 @click.command("study")
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--out", type=Path, metavar="DIR", help="The folder for the results. Use it again to resume.")
-@click.option("--dry-run", is_flag=True, help="Check the file and list its cells, but run nothing.")
+@click.option(
+    "--dry-run", is_flag=True, help="Make every check, list the cells and the memory, but run nothing."
+)
 @click.option("--distributed", is_flag=True, help="Share the work among the processes of a Slurm or MPI job.")
 @click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
 def command(file: Path, out: Path | None, dry_run: bool, distributed: bool, progress: bool | None) -> None:
@@ -29,8 +32,13 @@ def command(file: Path, out: Path | None, dry_run: bool, distributed: bool, prog
         jax.distributed.initialize()
     keywords = study_file.read(file)
     if dry_run:
-        title = keywords.pop("title", None) or "Study"
-        click.echo(f"{title}\n{_listing(checked(studies.grid(**keywords)))}")
+        title, cells = keywords.pop("title", ""), studies.grid(**keywords)
+        needed, failures = rehearse(cells, out, title)
+        click.echo(f"{title or 'Study'}\n{_listing(cells)}")
+        click.echo(
+            f"The study needs about {math.ceil(needed / 1e6):,} MB of memory, beside JAX and its programs."
+        )
+        _fail(failures, f"of {len(cells)} cells cannot run.")
         return
     with warnings.catch_warnings(action="ignore", category=studies.CellFailed):
         study = studies.study(**keywords, out=out, progress=progress)
@@ -40,15 +48,22 @@ def command(file: Path, out: Path | None, dry_run: bool, distributed: bool, prog
 
 
 def raise_failures(study: studies.Study) -> None:
+    _fail(study.failures, f"of {len(study) + len(study.failures)} cells failed. The others are finished.")
+
+
+def _fail(failures: Mapping[Place, str], of_all: str) -> None:
     """List the cells that failed on standard error, and end the command with a status of 1."""
-    for place, error in study.failures.items():
+    for place, error in failures.items():
         click.echo(f"{describe(place)} failed: {error}", err=True)
-    if study.failures:
-        total = len(study) + len(study.failures)
-        raise click.ClickException(f"{len(study.failures)} of {total} cells failed. The others are finished.")
+    if failures:
+        raise click.ClickException(f"{len(failures)} {of_all}")
 
 
 def _listing(cells: Sequence[studies.Cell]) -> studies.Table:
     names = "runs", "seed", "max_evals", "max_iters", "target"
-    rows = [[*cell._place, *(getattr(cell, name) for name in names)] for cell in cells]
-    return studies.Table("Cells", ["method", "problem", "n", *names], rows, f"{len(cells):,} cells.", 10)
+    rows = [
+        [*cell._place, *(getattr(cell, name) for name in names), *map(str, cell._placement.values())]
+        for cell in cells
+    ]
+    columns = ["method", "problem", "n", *names, *cells[0]._placement]
+    return studies.Table("Cells", columns, rows, f"{len(cells):,} cells.", 10)

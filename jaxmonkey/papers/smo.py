@@ -14,6 +14,7 @@ from jaxmonkey.methods.spider.smo import SMO
 from jaxmonkey.papers import figures, verdicts
 from jaxmonkey.papers.experiment import Experiment, Line, complete_cases, grouped, runs_note
 from jaxmonkey.papers.figures import Row
+from jaxmonkey.reports.tables import acceleration_of
 from jaxmonkey.studies import Cell, Table, statistics
 
 TITLE = "Spider Monkey Optimization (Bansal, Sharma, Jadon and Clerc 2014)"
@@ -82,13 +83,13 @@ def published_signs(evaluations: Sequence[float]) -> str:
 
 
 def table_3(lines: Sequence[Line]) -> list[Table]:
-    rows = []
+    rows: list[list] = []
     for function, case in complete_cases(lines, NAMES).items():
         own, *others = (line.outcome.result.nfev for line in case)
-        tests = statistics.mann_whitney([(own, other) for other in others], corrected=False)
+        tests = statistics.rank_tests([(own, other) for other in others], corrected=False)
         ours = " ".join(test.sign for test in tests)
         paper = published_signs([_published(line, "evaluations") for line in case])
-        rows.append([function, paper, ours, _on_signs(ours, paper)])
+        rows.append([function, paper, ours, None if "?" in ours else _on_signs(ours, paper)])
     plus = [sum(row[column].count("+") for row in rows) for column in (1, 2)]
     note = (
         f"SMO against {', '.join(NAMES[1:])}: + where it needs significantly fewer evaluations, at 5% "
@@ -112,12 +113,12 @@ def table_4(lines: Sequence[Line]) -> list[Table]:
         row: list = [function]
         for line in others:
             paper = statistics.acceleration_rate(*(_published(one, "evaluations") for one in (line, own)))
-            ours = statistics.acceleration_rate(line.outcome.result.nfev, own.outcome.result.nfev)
-            row += [paper, ours, verdicts.by_factor(1 / ours, 1 / paper, EVALUATIONS_FACTOR**2)]
+            ours = acceleration_of(own.outcome, line.outcome)
+            row += [paper, ours, ours and verdicts.by_factor(1 / ours, 1 / paper, EVALUATIONS_FACTOR**2)]
         rows.append(row)
     columns = [column for name in NAMES[1:] for column in (f"paper {name}", name, f"{name} verdict")]
     note = (
-        "A method's mean evaluations over SMO's. "
+        "A method's mean evaluations over SMO's: a bound if one never succeeds, and none if neither does. "
         f"Verdict: the rates agree within a factor of {EVALUATIONS_FACTOR**2:.2f}; better means for SMO."
     )
     return [Table("Table 4: acceleration rate", ["function", *columns], rows, note, digits=3)]

@@ -15,9 +15,11 @@ from jaxmonkey.objective.wrappers import Marked
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Benchmark(Problem):
-    """A problem that says whether `f_min` is its least value everywhere, or only within its box."""
+    """A problem that says whether `f_min` is its least value everywhere, and how it was moved and turned."""
 
     least_everywhere: bool = dataclasses.field(default=False, repr=False)
+    shift: int | str | None = dataclasses.field(default=None, repr=False)  # a seed, or words
+    rotate: int | str | None = dataclasses.field(default=None, repr=False)
 
 
 def benchmark(

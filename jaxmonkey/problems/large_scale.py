@@ -4,6 +4,7 @@ Each is a weighted sum of one base function over groups of shifted variables. A 
 variables of no group, the rest, are not.
 """
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
@@ -130,7 +131,9 @@ def cec2013(
         shift, groups = _official(kind, Path(data).expanduser() / f"F{number}")
     x_min = None if kind.conflicting else shift + (kind.rest is scalable.rosenbrock)
     box = Box(-kind.edge, kind.edge, shape=dim)
-    return benchmark(f"cec2013/f{number}", _sum(kind, shift, groups), box, 0, x_min, least_everywhere=True)
+    problem = benchmark(f"cec2013/f{number}", _sum(kind, shift, groups), box, 0, x_min, least_everywhere=True)
+    instance = f"instance {seed}" if data is None else "official"
+    return dataclasses.replace(problem, shift=instance, rotate=instance if groups else None)
 
 
 def _sum(kind: _Kind, shift: np.ndarray, groups: _Groups | None) -> Function:

@@ -28,24 +28,29 @@ def moved(problem: Problem, x_min: Any) -> Problem:
     if outside.any():
         i = outside.argmax()
         raise ValueError(f"x_min[{i}] is {point[i]}: choose a value in the box, [{lower[i]}, {upper[i]}].")
-    return _placed(problem, point)
+    place = f"{point[0]:.15g}" if (point == point[0]).all() else "a given point"
+    return _placed(problem, point, shift=f"to {place}")
 
 
 def shifted(problem: Problem, seed: int) -> Problem:
     """`problem` with each coordinate of its optimum at a random place in the central 80% of the box."""
     _check_movable(problem)
-    share = 0.1 + 0.8 * draws.uniform("shift", whole_number("seed", seed, 0), problem.dim)
-    return _placed(problem, problem.box.lower + share * (problem.box.upper - problem.box.lower))
+    seed, box = whole_number("seed", seed, 0), problem.box
+    share = 0.1 + 0.8 * draws.uniform("shift", seed, problem.dim)
+    return _placed(problem, box.lower + share * (box.upper - box.lower), shift=seed)
 
 
 def rotated(problem: Problem, seed: int) -> Problem:
     """`problem` under a random orthogonal map about its optimum."""
     _check_movable(problem)
-    turn = rotation(problem.dim, whole_number("seed", seed, 0))
-    return _placed(problem, np.array(problem.x_min, dtype=float), turn)
+    seed, before = whole_number("seed", seed, 0), getattr(problem, "rotate", None)
+    seeds = seed if before is None else f"{before}, then {seed}"
+    return _placed(problem, np.array(problem.x_min, dtype=float), rotation(problem.dim, seed), rotate=seeds)
 
 
-def _placed(problem: Problem, x_min: np.ndarray, turn: Callable[[Array], Array] = lambda x: x) -> Problem:
+def _placed(
+    problem: Problem, x_min: np.ndarray, turn: Callable[[Array], Array] = lambda x: x, **moves: Any
+) -> Problem:
     origin = np.asarray(problem.x_min, dtype=float)
     safe_outside = isinstance(problem, Benchmark) and problem.least_everywhere
 
@@ -61,6 +66,7 @@ def _placed(problem: Problem, x_min: np.ndarray, turn: Callable[[Array], Array] 
         x_min=x_min,
         constraints=tuple(composed(g, problem.dim, original_point) for g in problem.constraints),
         least_everywhere=True,
+        **{name: getattr(problem, name, None) for name in ("shift", "rotate")} | moves,
     )
 
 

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxmonkey.reports import fonts
+from jaxmonkey.reports.typeset import width
+
 NORMAL, SMALL = 9, 8
 WIDTH, COLUMNS = 7.2, 3
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"  # Okabe and Ito's
@@ -33,7 +36,8 @@ def panels(titles: Sequence[str], size: tuple[float, float] = (4.8, 3.4)) -> tup
     figure = Figure(size if len(titles) == 1 else (WIDTH, 0.4 + 2.1 * rows), dpi=150, layout="constrained")
     panes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]
     for axes, title in zip(panes, titles, strict=True):
-        axes.set_title(textwrap.fill(title, 84 // columns), fontsize=NORMAL, parse_math=False)
+        text, families = _wrapped(title, 84 // columns)
+        axes.set_title(text, fontsize=NORMAL, fontfamily=families, parse_math=False)
         axes.tick_params(which="both", labelsize=SMALL)
         axes.xaxis.label.set_fontsize(SMALL)
         axes.yaxis.label.set_fontsize(SMALL)
@@ -50,14 +54,20 @@ def legend(figure: Any, names: Sequence[str], lines: bool = True) -> None:
     changes: dict[str, Any] = {} if lines else {"linestyle": ""}
     handles = [Line2D([], [], **style(i) | changes) for i in range(len(names))]
     letters = int(13 * figure.get_figwidth())
-    labels = [textwrap.fill(str(name), letters - 10) for name in names]
-    columns = max(1, letters // (6 + max(map(len, labels), default=0)))
+    labels = [_wrapped(str(name), letters - 10) for name in names]
+    texts = [text for text, _ in labels]
+    columns = max(1, letters // (6 + max(map(width, texts), default=0)))
     key = figure.legend(
-        handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=SMALL
+        handles, texts, loc="outside lower center", ncols=columns, frameon=False, fontsize=SMALL
     )
-    for text in key.get_texts():
-        text.set_parse_math(False)
+    for text, (_, families) in zip(key.get_texts(), labels, strict=True):
+        text.set(parse_math=False, fontfamily=families)
     figure.set_figheight(figure.get_figheight() + 0.18 * (math.ceil(len(names) / columns) - 1))
+
+
+def _wrapped(label: str, columns: int) -> tuple[str, list[str]]:
+    text, families = fonts.drawable(label)
+    return textwrap.fill(text, max(columns * len(text) // max(width(text), 1), 1)), families
 
 
 def value_axis(axes: Any, samples: Sequence[Any], errors: bool, prefix: str = "") -> Callable[[Any], Any]:

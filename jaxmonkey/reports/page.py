@@ -5,14 +5,14 @@ import dataclasses
 import html
 import io
 import itertools
-import json
 import os
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxmonkey.reports import plots, tables
+from jaxmonkey.reports import conditions, plots, tables
+from jaxmonkey.reports.files import text_file, write_text, writing
+from jaxmonkey.reports.outcome import Outcome
 from jaxmonkey.reports.study import Study
 from jaxmonkey.reports.typeset import Table
 from jaxmonkey.run.disk.files import atomic_write
@@ -33,14 +33,24 @@ tbody tr:nth-child(even) { background: #f4f6f8; }
 .number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
 img { max-width: 100%; }
 """
+_META = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
 _CAPTIONS = {
-    "convergence": "The median run's best so far, with bands for the central 50% and 80% of runs.",
-    "scaling": (
-        "Expected running time and its fit. A hollow mark on the dotted ceiling means that no run reached "
-        "the target. Where there is no target, or no run reached it in any dimension, the median error."
+    "convergence": (
+        "Convergence",
+        "The median run's best so far, with bands for the central 50% and 80% of runs.",
     ),
-    "profiles": "Dolan-Moré performance profiles: higher is better.",
-    "boxes": "The final error of each run, or its evaluations where every run reached the target.",
+    "ecdf": (
+        "Running times over targets",
+        "The share of errors from 100 down to 1e-8, or to the study's target, that runs reach, over the "
+        "problems of each dimension. Beyond a cross, the longest run, lines rise only by simulated restarts.",
+    ),
+    "scaling": (
+        "Scaling",
+        "Expected running time and its fit. A hollow mark on the dotted ceiling means that no run reached "
+        "the target. Where there is no target, or no run reached it in any dimension, the median error.",
+    ),
+    "profiles": ("Profiles", "Dolan-Moré performance profiles: higher is better."),
+    "boxes": ("Boxes", "The final error of each run, or its evaluations where every run reached the target."),
 }
 
 
@@ -52,35 +62,42 @@ def write_report(study: Study, out: str | os.PathLike[str], shown: Sequence[Tabl
     folder = Path(out).expanduser()
     (folder / "figures").mkdir(parents=True, exist_ok=True)
     shown = [*_failures(study), *(tables.standard(study) if shown is None else shown)]
-    write_text(folder / "tables.md", "\n".join(table.markdown() for table in shown))
-    write_text(folder / "tables.tex", "\n".join(table.latex() for table in shown))
-    sections = [table.html() for table in shown]
-    for kind, part, figure in _figures(study):
-        if part == 1:
-            sections.append(f'<h2>{kind.capitalize()}</h2><p class="note">{_CAPTIONS[kind]}</p>')
-        sections.append(_saved(figure, folder / "figures" / f"{kind}{f'-{part}' * (part > 1)}.pdf"))
-    sections += [table.html() for table in _provenance(study)]
+    about = conditions.tables(study.outcomes)
+    write_text(folder / "tables.md", "\n".join(table.markdown() for table in shown + about))
+    write_text(folder / "tables.tex", "\n".join(table.latex() for table in shown + about))
     title = html.escape(study.title)
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    head += f"<title>{title}</title><style>{_STYLE}</style>"
-    start = f'<!doctype html>\n<html lang="en"><head>{head}</head>\n<body><h1>{title}</h1>'
-    write_text(folder / "report.html", "\n".join([start, *sections, "</body></html>"]))
+    with text_file(folder / "report.html") as page:
+        page.write(f'<!doctype html>\n<html lang="en"><head>{_META}<title>{title}</title>')
+        page.write(f"<style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n")
+        page.writelines(table.html() for table in shown)
+        for kind, part, figure in _figures(study):
+            if part == 1:
+                page.write('<h2>{}</h2><p class="note">{}</p>'.format(*_CAPTIONS[kind]))
+            page.write(_saved(figure, folder / "figures" / f"{kind}{f'-{part}' * (part > 1)}.pdf"))
+        page.writelines([*(table.html() for table in about), "</body></html>\n"])
     return folder / "report.html"
 
 
 def _figures(study: Study) -> Iterator[tuple[str, int, Any]]:
-    by_case = _pages(study, [list(cell.values()) for cell in study._cases().values()])
-    series = study._series()
-    problems = dict.fromkeys(problem for _, problem in series)
-    by_problem = _pages(study, [[one for one in study if one.problem == name] for name in problems])
+    by_case = _pages(study, [cell.values() for cell in study._cases().values()])
+    by_problem: dict[str, list[Outcome]] = {}
+    for (_, problem), outcomes in study._series().items():
+        by_problem.setdefault(problem, []).extend(outcomes)
+    by_dim = [[one for cell in cells for one in cell.values()] for cells in plots.known_cases(study).values()]
     compared = len(study.methods) > 1 and len(tables.matrix(study, "success_rate")) > 0
-    kinds = {"convergence": by_case, "scaling": by_problem, "profiles": [study] * compared, "boxes": by_case}
+    kinds = {
+        "convergence": by_case,
+        "ecdf": _pages(study, by_dim),
+        "scaling": _pages(study, list(by_problem.values())),
+        "profiles": [study] * compared,
+        "boxes": by_case,
+    }
     for kind, pages in kinds.items():
         for part, page in enumerate(pages, 1):
             yield kind, part, getattr(plots, kind)(page)
 
 
-def _pages(study: Study, panels: list[list[Any]]) -> list[Study]:
+def _pages(study: Study, panels: Sequence[Iterable[Outcome]]) -> list[Study]:
     groups = (panels[first : first + PANELS_PER_FIGURE] for first in range(0, len(panels), PANELS_PER_FIGURE))
     return [dataclasses.replace(study, outcomes=tuple(itertools.chain(*group))) for group in groups]
 
@@ -90,12 +107,10 @@ def _saved(figure: Any, path: Path) -> str:
     import matplotlib
 
     picture = io.BytesIO()
-    # Publishers refuse the default Type 3 fonts. Letters that the font lacks show in the tables.
-    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # publishers refuse the default Type 3 fonts
         figure.savefig(picture, format="png", dpi=200)
         figure.set_layout_engine("none")  # laid out once is enough
-        with atomic_write(path) as file:
+        with writing(path), atomic_write(path) as file:
             figure.savefig(file, format="pdf", metadata={"CreationDate": None})
     source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
     return f'<p><img alt="{path.stem}" width="{round(125 * figure.get_figwidth())}" src="{source}"></p>'
@@ -104,20 +119,3 @@ def _saved(figure: Any, path: Path) -> str:
 def _failures(study: Study) -> list[Table]:
     rows = [[*place, error] for place, error in study.failures.items()]
     return [Table("Cells that failed", ["method", "problem", "n", "error"], rows)] if rows else []
-
-
-def _provenance(study: Study) -> list[Table]:
-    methods = dict.fromkeys((one.method, json.dumps(one.settings["method"])) for one in study)
-    names = "max_evals", "max_iters", "target", "precision"
-    limits = dict.fromkeys((one.problem, one.dim, *(one.settings[name] for name in names)) for one in study)
-    made_with = dict.fromkeys(pair for one in study for pair in one.versions.items())
-    return [
-        Table("Methods", ["method", "settings"], list(methods)),
-        Table("Limits", ["problem", "n", *names], list(limits), digits=10),
-        Table("Made with", ["part", "version"], list(made_with)),
-    ]
-
-
-def write_text(path: Path, text: str) -> None:
-    with atomic_write(path) as file:
-        file.write(text.encode())

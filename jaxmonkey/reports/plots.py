@@ -9,17 +9,18 @@ import numpy as np
 
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import marked
-from jaxmonkey.reports import canvas, statistics, tables
+from jaxmonkey.reports import canvas, conditions, statistics, tables
 from jaxmonkey.reports.outcome import Outcome
 from jaxmonkey.reports.study import Study
 from jaxmonkey.run.result import Result
 
-__all__ = ["boxes", "convergence", "landscape", "profiles", "scaling"]
+__all__ = ["boxes", "convergence", "ecdf", "landscape", "profiles", "scaling"]
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CURVE_POINTS, LANDSCAPE_POINTS = 200, 160
+COCO_TARGETS = tuple(10 ** (2 - step / 5) for step in range(51))
 
 
 def convergence(results: Mapping[str, Result] | Study, f_min: float | None = None) -> "Figure":
@@ -27,17 +28,17 @@ def convergence(results: Mapping[str, Result] | Study, f_min: float | None = Non
 
     Give results by label, with `f_min` to show the error; or a study, for a panel per problem and dimension.
     """
-    panels: dict[str, tuple[Mapping[str, Result], float | None]]
+    panels: list[tuple[str, Mapping[str, Result], float | None]]
     if isinstance(results, Study):
         names = results.methods
-        panels = {
-            _title(case): ({name: outcome.result for name, outcome in cell.items()}, _f_min(cell))
-            for case, cell in results._cases().items()
-        }
+        panels = [
+            (conditions.title(cell.values()), {name: one.result for name, one in cell.items()}, _f_min(cell))
+            for cell in results._cases().values()
+        ]
     else:
-        names, panels = list(results), {"": (results, f_min)}
-    figure, panes = canvas.panels(list(panels))
-    for axes, (curves, least) in zip(panes, panels.values(), strict=True):
+        names, panels = list(results), [("", results, f_min)]
+    figure, panes = canvas.panels([title for title, _, _ in panels])
+    for axes, (_, curves, least) in zip(panes, panels, strict=True):
         bands = {name: _bands(result, least or 0) for name, result in curves.items()}
         shown = canvas.value_axis(axes, [band for _, band in bands.values()], least is not None)
         shade = 0.4 / max(len(bands), 3)  # overlapping bands must not hide the lines
@@ -73,12 +74,14 @@ def _between(records: np.ndarray, places: np.ndarray) -> np.ndarray:
 def scaling(study: Study) -> "Figure":
     """Expected running time against the dimension with its O(n^a) fit; the median error without a target."""
     series, names = study._series(), study.methods
-    problems = list(dict.fromkeys(problem for _, problem in series))
+    problems: dict[str, dict[str, list[Outcome]]] = {}
+    for (method, problem), outcomes in series.items():
+        problems.setdefault(problem, {})[method] = outcomes
     if not problems:
         raise ValueError("A scaling plot needs a problem in several dimensions: give the study more dims.")
-    figure, panes = canvas.panels(problems)
-    for axes, problem in zip(panes, problems, strict=True):
-        rows = {method: outcomes for (method, name), outcomes in series.items() if name == problem}
+    titles = [conditions.title(next(iter(rows.values())), with_dim=False) for rows in problems.values()]
+    figure, panes = canvas.panels(titles)
+    for axes, rows in zip(panes, problems.values(), strict=True):
         cells = [outcome for outcomes in rows.values() for outcome in outcomes]
         aimed = all(one.target is not None for one in cells) and any(
             one.result.success.any() for one in cells
@@ -136,10 +139,57 @@ def profiles(study: Study) -> "Figure":
     return figure
 
 
+def ecdf(study: Study, targets: Sequence[float] = COCO_TARGETS) -> "Figure":
+    """The share of (problem, target, run) reached against evaluations per dimension, as COCO draws it.
+
+    `targets` are errors: by default 51, from 100 to 1e-8. Those below a problem's own target are left out,
+    as its runs stop there. Failed runs restart, which is all that lifts a line beyond its cross.
+    """
+    errors = np.asarray(targets, float)
+    if errors.ndim != 1 or not len(errors) or not np.isfinite(errors).all():
+        raise ValueError(f"targets must be a list of errors, such as [1, 1e-4]; got {targets!r:.80}.")
+    by_dim = known_cases(study)
+    if not by_dim:
+        raise ValueError("An ECDF needs a problem with an f_min that every method finished: give f_min.")
+    titles = [f"n = {dim:,}, {len(cells)} problem{'s' * (len(cells) > 1)}" for dim, cells in by_dim.items()]
+    figure, panes = canvas.panels(titles)
+    for axes, (dim, cells) in zip(panes, by_dim.items(), strict=True):
+        longest = max(float(one.result.nfev.max()) for cell in cells for one in cell.values())
+        grid = np.geomspace(1, 30 * max(longest, 1), 5 * CURVE_POINTS)
+        for index, name in enumerate(study.methods):
+            share, style = np.zeros_like(grid), canvas.style(index)
+            for cell in cells:
+                times = np.sort(statistics.running_times(cell[name], _reachable(errors, cell)), axis=None)
+                share += np.searchsorted(times, grid, side="right") / times.size / len(cells)
+            axes.step(grid / dim, share, where="post", markevery=[-1], clip_on=False, **style)
+            budget = np.median([cell[name].result.nfev.max() for cell in cells])
+            axes.plot(budget / dim, np.interp(budget, grid, share), "x", color=style["color"], markersize=8)
+        axes.set(xscale="log", xlim=grid[[0, -1]] / dim, ylim=(-0.02, 1.02))
+        axes.set(xlabel="evaluations / n", ylabel="share of targets reached")
+    canvas.legend(figure, study.methods)
+    return figure
+
+
+def known_cases(study: Study) -> dict[int, list[dict[str, Outcome]]]:
+    """By dimension, the problems with an `f_min` that every method finished."""
+    by_dim: dict[int, list[dict[str, Outcome]]] = {}
+    for (_, dim), cell in study._cases().items():
+        if len(cell) == len(study.methods) and _f_min(cell) is not None:
+            by_dim.setdefault(dim, []).append(cell)
+    return dict(sorted(by_dim.items()))
+
+
+def _reachable(errors: np.ndarray, cell: Mapping[str, Outcome]) -> np.ndarray:
+    stops = [one.target - (one.f_min or 0) for one in cell.values() if one.target is not None]
+    floor = max(stops, default=-math.inf)
+    kept = errors[errors >= floor - 1e-3 * abs(floor)]  # a tolerance comes back rounded from the target
+    return kept if len(kept) else np.array([floor])
+
+
 def boxes(study: Study) -> "Figure":
     """Box plots of the final errors; of the evaluations where every run reached the target."""
     cases, names = study._cases(), study.methods
-    figure, panes = canvas.panels([_title(case) for case in cases])
+    figure, panes = canvas.panels([conditions.title(cell.values()) for cell in cases.values()])
     for axes, cell in zip(panes, cases.values(), strict=True):
         if all(one.target is not None and one.result.success.all() for one in cell.values()):
             samples = [outcome.result.nfev for outcome in cell.values()]
@@ -203,10 +253,6 @@ def _values(problem: Problem, points: np.ndarray, args: Any) -> np.ndarray:
         return np.array(fun(points, *extra) if fun.vectorized else [fun(x, *extra) for x in points], float)
     extra = (jax.random.key(0),) * fun.noisy + tuple(args)
     return np.asarray(jax.jit(jax.vmap(lambda x: fun(x, *extra)))(points), float)
-
-
-def _title(case: tuple[str, int]) -> str:
-    return "{}, n = {:,}".format(*case)
 
 
 def _f_min(cell: Mapping[str, Outcome]) -> float | None:

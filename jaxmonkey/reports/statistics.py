@@ -10,7 +10,10 @@ from numpy.typing import ArrayLike
 from jaxmonkey.reports.outcome import Outcome
 
 __all__ = ["Comparison", "PowerLaw", "Summary", "acceleration_rate", "expected_running_time", "mann_whitney"]
-__all__ += ["performance_index", "performance_profile", "power_law", "standings", "summary"]
+__all__ += ["performance_index", "performance_profile", "power_law", "rank_tests", "running_time_interval"]
+__all__ += ["standings", "summary"]
+
+RESAMPLES = 2000
 
 
 class Summary(NamedTuple):
@@ -58,6 +61,48 @@ def expected_running_time(nfev: ArrayLike, success: ArrayLike) -> float:
     return float(np.asarray(nfev, float).sum() / successes) if successes else math.inf
 
 
+def running_time_interval(
+    nfev: ArrayLike, success: ArrayLike, confidence: float = 0.95
+) -> tuple[float, float]:
+    """The percentile bootstrap interval of the expected running time; NaN with one run, or no success.
+
+    The upper end is infinite where resamples without a success are common. The same runs give the same ends.
+    """
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must be between 0 and 1, such as 0.95; got {confidence!r}.")
+    nfev, success = np.asarray(nfev, float), np.asarray(success, bool)
+    if len(nfev) < 2 or not success.any():
+        return math.nan, math.nan
+    rng, blocks = (
+        np.random.default_rng(0),
+        np.array_split(np.arange(RESAMPLES), 1 + min(len(nfev), 10**6) // 501),
+    )
+    picks = (rng.integers(len(nfev), size=(len(block), len(nfev))) for block in blocks)
+    with np.errstate(divide="ignore"):
+        times = np.concatenate([nfev[pick].sum(axis=1) / success[pick].sum(axis=1) for pick in picks])
+    low, high = quantiles(times, [(1 - confidence) / 2, (1 + confidence) / 2])
+    return float(low), float(high)
+
+
+def running_times(outcome: Outcome, errors: ArrayLike, samples: int = 100) -> np.ndarray:
+    """Evaluations to reach each error, as (errors, about `samples`); infinite where no run did.
+
+    As in COCO, every run starts as many samples, and one that fails is followed by runs drawn at random.
+    """
+    history, spent = outcome.result.history, np.asarray(outcome.result.nfev, float)
+    values = (outcome.f_min or 0) + np.asarray(errors, float)
+    hits = np.array([np.where(history.fun <= value, history.nfev, np.inf).min(axis=1) for value in values])
+    times = np.tile(hits, math.ceil(samples / len(spent)))
+    rows, columns = np.nonzero(np.isinf(times) & np.isfinite(hits).any(axis=1, keepdims=True))
+    rng, times[rows, columns] = np.random.default_rng(0), spent[columns % len(spent)]
+    while len(rows):
+        runs = rng.integers(len(spent), size=len(rows))
+        failed = np.isinf(hits[rows, runs])
+        times[rows, columns] += np.where(failed, spent[runs], hits[rows, runs])
+        rows, columns = rows[failed], columns[failed]
+    return times
+
+
 def acceleration_rate(evaluations: ArrayLike, reference: ArrayLike) -> float:
     """A method's mean evaluations over the reference's: above 1, the reference is the faster."""
     return float(np.mean(np.asarray(evaluations)) / np.mean(np.asarray(reference)))
@@ -72,14 +117,32 @@ def mann_whitney(
     pairs: Sequence[tuple[Any, Any]], level: float = 0.05, corrected: bool = True
 ) -> list[Comparison]:
     """A two-sided rank test of each pair of samples, with Holm's correction over all the pairs."""
-    from scipy import stats
+    from scipy import special, stats
 
     tests = [stats.mannwhitneyu(first, second) for first, second in pairs]
     raw = np.nan_to_num([test.pvalue for test in tests], nan=1)  # NaN: every value is the same
+    # With ties the p-value is an approximation, which can be less than any order of so few runs allows.
+    raw = np.maximum(raw, [min(2 / special.comb(len(a) + len(b), len(a)), 1) for a, b in pairs])
     lower = [test.statistic < len(a) * len(b) / 2 for test, (a, b) in zip(tests, pairs, strict=True)]
     return [
         Comparison(float(p), "=" if p >= level else "+" if wins else "-")
         for p, wins in zip(holm(raw) if corrected else raw, lower, strict=True)
+    ]
+
+
+def rank_tests(
+    pairs: Sequence[tuple[Any, Any]], level: float = 0.05, corrected: bool = True
+) -> list[Comparison]:
+    """`mann_whitney`, with the sign "?" for "=" where the runs are too few for any difference to show."""
+    apart = [(np.arange(len(a)), len(a) + np.arange(len(b))) for a, b in pairs]
+    tests = zip(
+        pairs, mann_whitney(pairs, level, corrected), mann_whitney(apart, level, corrected), strict=True
+    )
+    return [
+        test._replace(sign="?")
+        if test.sign == "=" and (at_best.sign == "=" or np.max(a) < np.min(b) or np.max(b) < np.min(a))
+        else test
+        for (a, b), test, at_best in tests
     ]
 
 

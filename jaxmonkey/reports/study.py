@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmonkey.core.tally import Status
-from jaxmonkey.reports import statistics
+from jaxmonkey.reports import conditions, statistics
 from jaxmonkey.reports.outcome import Outcome, Place, describe
 from jaxmonkey.reports.typeset import Table
 
@@ -77,14 +77,14 @@ class Study:
     def rows(self) -> Iterator[dict[str, Any]]:
         """One record for each run, with the keys of `COLUMNS`. `pandas.DataFrame` takes them as they are."""
         for outcome in self:
-            result, settings = outcome.result, outcome.settings
-            high, low = settings["seed"]
-            errors = np.full(settings["runs"], None) if outcome.f_min is None else outcome.errors
+            result, about = outcome.result, conditions.of(outcome)
+            about |= {"method_fields": conditions.fields(outcome), "versions": conditions.versions(outcome)}
+            errors = np.full(about["runs"], None) if outcome.f_min is None else outcome.errors
             each = result.fun, errors, result.nfev, result.ngev, result.nit, result.success, result.feasible
             runs = zip(*(column.tolist() for column in (*each, result.violation, result.status)), strict=True)
             for run, (*values, status) in enumerate(runs):
-                limits = outcome.target, settings["max_evals"], settings["max_iters"]
-                row = *outcome._place, high << 32 | low, run, *values, Status(status).name.lower(), *limits
+                row = *outcome._place, about["seed"], run, *values, Status(status).name.lower()
+                row += tuple(about[name] for name in COLUMNS[len(row) :])
                 yield dict(zip(COLUMNS, row, strict=True))
 
     def __repr__(self) -> str:
@@ -95,6 +95,7 @@ class Study:
 COLUMNS = (
     *("method", "problem", "dim", "seed", "run", "fun", "error", "nfev", "ngev", "nit", "success"),
     *("feasible", "violation", "status", "target", "max_evals", "max_iters"),
+    *("shift", "rotate", "bounds", "precision", "method_fields", "versions"),
 )
 
 
@@ -116,7 +117,7 @@ def summary(study: Study) -> Table:
     note += f"; for {', '.join(unknown)}, whose f_min is unknown, the final value." if unknown else "."
     note += " Evaluations is the mean of all runs."
     note += " ERT, the expected running time, is all runs' evaluations per success." * aimed
-    return Table("Results", columns, rows, note)
+    return Table("Results", columns, rows, note + conditions.sentence(study))
 
 
 def _count(value: float) -> float:

@@ -1,25 +1,77 @@
 """The standard tables of a study."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmonkey.objective.checks import known_name
-from jaxmonkey.reports import statistics
+from jaxmonkey.reports import conditions, statistics
 from jaxmonkey.reports.outcome import Outcome
 from jaxmonkey.reports.study import Study, summary
-from jaxmonkey.reports.typeset import Table, number
+from jaxmonkey.reports.typeset import BEST, Estimate, Table, number
 
-__all__ = ["acceleration", "comparison", "ranking", "scaling", "summary"]
+__all__ = ["acceleration", "comparison", "errors", "ranking", "running_times", "scaling", "summary"]
+
+_VERDICTS = {"+": "better", "-": "worse", "=": "no difference", "?": "cannot tell"}
+_MARKS = {"+": "", "-": "†", "=": "†", "?": "?"}  # by the test of the best against another
 
 
 def standard(study: Study) -> list[Table]:
     """Those of the tables below that have something to say about this study."""
-    tables = [summary(study)]
-    if len(study.methods) > 1:
-        tables += [comparison(study), acceleration(study), ranking(study)]
-    return [table for table in (*tables, scaling(study)) if table.rows]
+    compared = len(study.methods) > 1
+    makers = [summary, *[errors] * compared, running_times, *[comparison, acceleration, ranking] * compared]
+    return [table for make in (*makers, scaling) if (table := make(study)).rows]
+
+
+def errors(study: Study, level: float = 0.05) -> Table:
+    """Each method's median error, with marks on the best of each row and those not significantly worse."""
+    rows = []
+    for case, cell in study._cases().items():
+        # A run stops at its target, so how far it happened to pass it says nothing.
+        floor = max(-math.inf if one.target is None else one.target for one in cell.values())
+        samples = {name: np.maximum(one.values, floor) for name, one in cell.items()}
+        costs = {name: float(np.median(sample)) for name, sample in samples.items()}
+        marks = _marks(costs, samples, level)
+        shown = {name: Estimate(np.median(one.errors), mark=marks[name]) for name, one in cell.items()}
+        rows.append([*case, *map(shown.get, study.methods)])
+    note = "The final value where f_min is unknown. Runs that reach the target tie." + _legend(study, level)
+    return _table(study, "Median error", ["problem", "n", *study.methods], rows, note)
+
+
+def running_times(study: Study, level: float = 0.05) -> Table:
+    """The expected running time of each method with its bootstrap interval, marked as in `errors`."""
+    rows = []
+    for case, every in study._cases().items():
+        if cell := {name: one for name, one in every.items() if one.target is not None}:
+            runs = {name: (one.result.nfev, one.result.success) for name, one in cell.items()}
+            costs = {name: statistics.expected_running_time(*runs[name]) for name in cell}
+            marks = _marks(costs, dict(zip(cell, statistics.standings([*cell.values()]), strict=True)), level)
+            shown = {}
+            for name in cell:
+                ends = [end for end in statistics.running_time_interval(*runs[name]) if not math.isnan(end)]
+                shown[name] = Estimate(costs[name], mark=marks[name], interval=ends)
+            rows.append([*case, *map(shown.get, study.methods)])
+    note = "All runs' evaluations per success, with a 95% bootstrap interval; infinite without a success."
+    columns = ["problem", "n", *study.methods]
+    return _table(study, "Expected running time", columns, rows, note + _legend(study, level))
+
+
+def _marks(costs: Mapping[str, float], samples: Mapping[str, np.ndarray], level: float) -> dict[str, str]:
+    best = min(costs, key=costs.__getitem__)
+    if len(costs) == 1 or math.isinf(costs[best]):
+        return dict.fromkeys(costs, "")
+    others = [name for name in costs if costs[name] > costs[best]]
+    tests = statistics.rank_tests([(samples[best], samples[name]) for name in others], level)
+    return dict.fromkeys(costs, BEST) | {name: _MARKS[t.sign] for name, t in zip(others, tests, strict=True)}
+
+
+def _legend(study: Study, level: float) -> str:
+    return (len(study.methods) > 1) * (
+        f" {BEST} is the best of its row. † is not significantly worse, by a Mann-Whitney test at the level "
+        f"{level:g} with Holm's correction over the row. ? has too few runs to tell."
+    )
 
 
 def comparison(study: Study, reference: str | None = None, level: float = 0.05) -> Table:
@@ -31,35 +83,41 @@ def comparison(study: Study, reference: str | None = None, level: float = 0.05) 
         for name in others
         if name in cell
     }
-    tests = zip(pairs, statistics.mann_whitney(list(pairs.values()), level), strict=True)
-    words = {"+": "better", "-": "worse", "=": "no difference"}
-    shown = {pair: f"{words[test.sign]} (p = {number(test.p_value, 2)})" for pair, test in tests}
+    tests = zip(pairs, statistics.rank_tests(list(pairs.values()), level), strict=True)
+    shown = {pair: f"{_VERDICTS[test.sign]} (p = {number(test.p_value, 2)})" for pair, test in tests}
     rows = [[*case, *(shown.get((case, name)) for name in others)] for case in cases]
     note = (
         f"How {reference} fares against each method, by two-sided Mann-Whitney tests at the level {level:g} "
         f"with Holm's correction over the table. Runs that reach the target rank first, by their "
         "evaluations; the others rank by their final value."
     )
-    return Table(f"Rank tests of {reference}", ["problem", "n", *others], rows, note)
+    if any(text.startswith(_VERDICTS["?"]) for text in shown.values()):
+        note += " Some tests have too few runs ever to be significant: add runs."
+    return _table(study, f"Rank tests of {reference}", ["problem", "n", *others], rows, note)
 
 
 def acceleration(study: Study, reference: str | None = None) -> Table:
     """The acceleration rate of the method `reference`, by default the first, over each other one."""
     reference, others, cases = _against(study, reference)
 
-    def rate(other: Outcome | None, own: Outcome) -> float | None:
-        return None if other is None else statistics.acceleration_rate(other.result.nfev, own.result.nfev)
-
     rows = [
-        [*case, *(rate(cell.get(name), cell[reference]) for name in others)]
+        [*case, *(acceleration_of(cell[reference], cell.get(name)) for name in others)]
         for case, cell in cases.items()
         if cell[reference].target is not None
     ]
     note = (
         f"Each method's mean evaluations over those of {reference}: above 1, {reference} is the faster. "
-        "A failed run counts only what it spent, so read this beside the success rates."
+        "A failed run counts only what it spent, so where one method never succeeds the rate is only a "
+        "bound, and where neither does there is none."
     )
-    return Table(f"Acceleration rate of {reference}", ["problem", "n", *others], rows, note, digits=3)
+    return _table(study, f"Acceleration rate of {reference}", ["problem", "n", *others], rows, note, 3)
+
+
+def acceleration_of(own: Outcome, other: Outcome | None) -> Estimate | None:
+    if other is None or not (own.result.success.any() or other.result.success.any()):
+        return None
+    sign = "<" if not own.result.success.any() else "" if other.result.success.any() else ">"
+    return Estimate(statistics.acceleration_rate(other.result.nfev, own.result.nfev), sign)
 
 
 def ranking(study: Study) -> Table:
@@ -76,7 +134,8 @@ def ranking(study: Study) -> Table:
         "Fastest: with the least ERT. "
         "The performance index gives equal weight to success rate, evaluations and deviation."
     )
-    return Table("Overall", ["method", "success %", "solved", "fastest", "performance index"], rows, note, 3)
+    columns = ["method", "success %", "solved", "fastest", "performance index"]
+    return _table(study, "Overall", columns, rows, note, 3)
 
 
 def scaling(study: Study) -> Table:
@@ -92,7 +151,7 @@ def scaling(study: Study) -> Table:
         "ERT = c n^a, fitted to the dimensions in which a run reached the target. "
         "Low and high are the 95% confidence interval of a, which needs three such dimensions."
     )
-    return Table("Scaling", columns, rows, note, digits=3)
+    return _table(study, "Scaling", columns, rows, note, 3)
 
 
 def matrix(study: Study, statistic: str) -> np.ndarray:
@@ -104,6 +163,10 @@ def matrix(study: Study, statistic: str) -> np.ndarray:
         if len(cell) == len(methods) and all(outcome.target is not None for outcome in cell.values())
     ]
     return np.array(rows, float).reshape(len(rows), len(methods))
+
+
+def _table(study: Study, title: str, columns: list[str], rows: Any, note: str, digits: int = 4) -> Table:
+    return Table(title, columns, rows, note + conditions.sentence(study), digits)
 
 
 def _against(study: Study, reference: str | None) -> tuple[str, list[str], dict[Any, dict[str, Outcome]]]:

@@ -6,15 +6,12 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+from jaxmonkey.reports import latex
 
 MISSING = "n/a"
-_LATEX = str.maketrans(
-    {symbol: "\\" + symbol for symbol in "&%$#_{}"}
-    | {symbol: "{" + symbol + "}" for symbol in "[]*"}  # after \\ these would start its options
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-)
+BEST = "*"
 
 _LINES_PER_PAGE = 40
 _LATEX_TABLE = r"""\begin{table}
@@ -31,6 +28,25 @@ _LATEX_TABLE = r"""\begin{table}
 """
 
 
+class Estimate(float):
+    """A number that is shown with a sign such as ">" before it, or an interval and a mark after it."""
+
+    sign, mark, interval = "", "", ()
+
+    def __new__(cls, value: float, sign: str = "", mark: str = "", interval: Any = ()) -> "Estimate":
+        self = super().__new__(cls, value)
+        self.sign, self.mark, self.interval = sign, mark, interval
+        return self
+
+
+class _Style(NamedTuple):
+    """How a format writes text, numbers and emphasis."""
+
+    text: Callable[[str], str] = str
+    number: Callable[[str], str] = str
+    bold: str = "%s"
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Cells are text, numbers or None. Reals are shown to `digits` significant digits, and ints in full."""
@@ -42,13 +58,13 @@ class Table:
     digits: int = 4
 
     def text(self) -> str:
-        lines = ["  ".join(row).rstrip() for row in self._padded(str)]
+        lines = ["  ".join(row).rstrip() for row in self._padded(_Style())]
         return "\n".join([*lines, *filter(None, [self.note])])
 
     __str__ = text
 
     def markdown(self) -> str:
-        head, *body = self._padded(_markdown)
+        head, *body = self._padded(_Style(_markdown, bold="**%s**"))
         sides = zip(head, self._numeric(), strict=True)
         rule = ["-" * max(len(name) - 1, 1) + (":" if right else "-") for name, right in sides]
         lines = "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *body))
@@ -57,16 +73,17 @@ class Table:
 
     def latex(self) -> str:
         """A `table` for each page, shrunk if it is too wide. It needs the packages booktabs and graphicx."""
-        head, *body = (" & ".join(row) + r" \\" for row in self._padded(_latex, _latex_number))
+        style = _Style(latex.text, latex.number, r"{\boldmath %s}")
+        head, *body = (" & ".join(row) + r" \\" for row in self._padded(style))
         sides = "".join("r" if right else "l" for right in self._numeric())
         pages = []
         for first in range(0, max(len(body), 1), _LINES_PER_PAGE):
-            caption = _latex(
+            caption = latex.text(
                 f"{self.title}, continued" if first else f"{self.title}. {self.note}".strip(". ")
             )
             lines = "\n".join(body[first : first + _LINES_PER_PAGE])
             pages.append(_LATEX_TABLE % {"caption": caption, "sides": sides, "head": head, "lines": lines})
-        return "\n".join(pages)
+        return "\\clearpage\n".join(pages)  # LaTeX can hold back only so many tables
 
     def html(self) -> str:
         sides = [' class="number"' if right else "" for right in self._numeric()]
@@ -75,7 +92,7 @@ class Table:
             cells = (f"<{tag}{side}>{cell}</{tag}>" for side, cell in zip(sides, row, strict=True))
             return f"<tr>{''.join(cells)}</tr>\n"
 
-        head, *body = self._cells(html.escape, str)
+        head, *body = self._cells(_Style(html.escape, bold="<b>%s</b>"))
         rows = "".join(line("td", row) for row in body)
         note = self.note and f'<p class="note">{html.escape(self.note)}</p>'
         table = f"<table><thead>{line('th', head)}</thead><tbody>{rows}</tbody></table>"
@@ -84,19 +101,36 @@ class Table:
     def _numeric(self) -> list[bool]:
         return [any(isinstance(row[i], numbers.Real) for row in self.rows) for i in range(len(self.columns))]
 
-    def _cells(self, escape: Callable[[str], str], typeset: Callable[[str], str]) -> list[list[str]]:
+    def _cells(self, style: _Style) -> list[list[str]]:
+        def figure(value: Any) -> str:
+            shown = number(value, self.digits)
+            return shown if shown == MISSING else style.number(shown)
+
         def show(cell: Any) -> str:
-            return escape(cell) if isinstance(cell, str) else typeset(number(cell, self.digits))
+            if not isinstance(cell, Estimate):
+                return style.text(cell) if isinstance(cell, str) else figure(cell)
+            value = style.bold % figure(cell) if cell.mark == BEST else figure(cell)
+            interval = "({} to {})".format(*map(figure, cell.interval)) if cell.interval else ""
+            return " ".join(filter(None, [style.text(cell.sign), value, interval, style.text(cell.mark)]))
 
         return [[show(cell) for cell in row] for row in (self.columns, *self.rows)]
 
-    def _padded(self, escape: Callable[[str], str], typeset: Callable[[str], str] = str) -> list[list[str]]:
-        cells = self._cells(escape, typeset)
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        pads = [str.rjust if right else str.ljust for right in self._numeric()]
-        return [
-            [pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)] for row in cells
-        ]
+    def _padded(self, style: _Style) -> list[list[str]]:
+        cells, sides = self._cells(style), self._numeric()
+        widths = [max(map(width, column)) for column in zip(*cells, strict=True)]
+
+        def padded(cell: str, room: int, right: bool) -> str:
+            gap = " " * (room - width(cell))
+            return gap + cell if right else cell + gap
+
+        return [list(map(padded, row, widths, sides)) for row in cells]
+
+
+def width(text: str) -> int:
+    """In columns, of which a Chinese character takes two."""
+    from rich.cells import cell_len
+
+    return cell_len(text)
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -113,14 +147,3 @@ def number(value: Any, digits: int = 4) -> str:
 def _markdown(text: str) -> str:
     # An underscore within a word is plain already.
     return re.sub(r"[\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
-
-
-def _latex(text: str) -> str:
-    return " ".join(text.split()).translate(_LATEX)
-
-
-def _latex_number(text: str) -> str:
-    if text == MISSING:
-        return text
-    text = re.sub(r"e([+-]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", text)
-    return "$" + text.replace(",", "{,}").replace("inf", r"\infty") + "$"

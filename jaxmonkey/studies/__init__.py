@@ -1,5 +1,6 @@
 """Grids of runs and their store, with the public names of what `reports` makes from them."""
 
+from jaxmonkey.reports.ioh import export
 from jaxmonkey.reports.outcome import Outcome
 from jaxmonkey.reports.page import write_report
 from jaxmonkey.reports.study import Study
@@ -12,4 +13,15 @@ from jaxmonkey.studies.runner import CellFailed, run
 from jaxmonkey.studies.store import load
 
 __all__ = ["Audit", "Cell", "CellFailed", "Outcome", "Study", "Table"]
-__all__ += ["audit", "grid", "load", "plots", "run", "statistics", "study", "tables", "write_report"]
+__all__ += [
+    "audit",
+    "export",
+    "grid",
+    "load",
+    "plots",
+    "run",
+    "statistics",
+    "study",
+    "tables",
+    "write_report",
+]

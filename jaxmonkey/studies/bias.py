@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxmonkey.objective.checks import real_number, whole_number
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.problems import get, shifted
+from jaxmonkey.problems.benchmark import Benchmark
 from jaxmonkey.problems.rotation import rotation
 from jaxmonkey.reports.study import Study
 from jaxmonkey.reports.typeset import Table
@@ -42,12 +43,14 @@ class Audit:
 
     def relies_on(self, method: str, function: str) -> list[str]:
         """Which of "the centre", "the diagonal" and "the axes" the method does clearly worse without."""
+        return [loss for loss, sign in self._losses(method, function).items() if sign == "+"]
+
+    def _losses(self, method: str, function: str) -> dict[str, str]:
+        """The rank test's sign for each loss that is large enough to count."""
         errors = [np.maximum(self.errors(method, function, place), self.tolerance) for place in PLACEMENTS]
         pairs = [(errors[step], errors[step + 1]) for step in range(len(LOSSES))]
-        tests = zip(LOSSES.values(), statistics.mann_whitney(pairs), pairs, strict=True)
-        return [
-            loss for loss, test, (a, b) in tests if test.sign == "+" and np.median(b) > FACTOR * np.median(a)
-        ]
+        tests = zip(LOSSES.values(), statistics.rank_tests(pairs), pairs, strict=True)
+        return {loss: test.sign for loss, test, (a, b) in tests if np.median(b) > FACTOR * np.median(a)}
 
     def table(self) -> Table:
         rows = []
@@ -57,7 +60,8 @@ class Audit:
             for function in FUNCTIONS:
                 medians = [np.median(self.errors(method, function, place)) for place in PLACEMENTS]
                 shown = [0.0 if median <= self.tolerance else median for median in medians]
-                rows.append([method, function, *shown, ", ".join(self.relies_on(method, function))])
+                unsure = ["cannot tell: add runs"] * ("?" in self._losses(method, function).values())
+                rows.append([method, function, *shown, ", ".join(self.relies_on(method, function) + unsure)])
         note = ""
         for outcome in self.study.outcomes[:1]:
             note = (
@@ -117,7 +121,11 @@ def placements(dim: int, shift: int, rotate: int) -> Sequence[tuple[Problem, tup
         box = original.box
         scattered = shifted(original, shift).x_min
         optima = np.zeros(dim), DIAGONAL * np.asarray(box.upper), scattered, scattered
-        for placement, x_min in zip(PLACEMENTS, optima, strict=True):
-            args = np.int32(index), np.asarray(x_min, box.dtype), np.bool_(placement == "rotated")
-            cases.append((Problem(objective, box, f"{original.name}, {placement}", 0.0, x_min), args))
+        shifts = None, f"to {optima[1][0]:.6g}", shift, shift
+        for placement, x_min, move in zip(PLACEMENTS, optima, shifts, strict=True):
+            turned, name = placement == "rotated", f"{original.name}, {placement}"
+            problem = Benchmark(
+                objective, box, name, 0.0, x_min, shift=move, rotate=rotate if turned else None
+            )
+            cases.append((problem, (np.int32(index), np.asarray(x_min, box.dtype), np.bool_(turned))))
     return cases

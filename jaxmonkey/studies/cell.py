@@ -1,16 +1,22 @@
 """One entry of a study."""
 
 import dataclasses
+import re
 from typing import Any
+
+import numpy as np
 
 from jaxmonkey.core.method import Method, fields
 from jaxmonkey.methods import METHODS, as_method
 from jaxmonkey.objective import identity
+from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import whole_number
 from jaxmonkey.objective.problem import Problem
+from jaxmonkey.reports.conditions import NONE
 from jaxmonkey.run.request import Request, default_budget, seed_words
 
 DEFAULT_RUNS = 10
+MOST_BOUNDS = 10  # that are listed one by one
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,6 +68,13 @@ class Cell:
         return self.method_label, self.problem_label, self.problem.dim
 
     @property
+    def _placement(self) -> dict[str, Any]:
+        """The problem's shift, rotation and bounds, for reports."""
+        moves = {name: getattr(self.problem, name, None) for name in ("shift", "rotate")}
+        known = {name: move if isinstance(move, int | str) else NONE for name, move in moves.items()}
+        return known | {"bounds": _bounds(self.problem.box)}
+
+    @property
     def _options(self) -> dict[str, Any]:
         """The keywords for `minimize`."""
         names = "method", "runs", "seed", "max_evals", "max_iters", "target", "args", "x0"
@@ -70,6 +83,15 @@ class Cell:
     def _request(self) -> Request:
         limits = {"max_evals": self.max_evals, "max_iters": self.max_iters, "target": self.target}
         return Request.read(self.problem, method=self.method, x0=self.x0, **limits)
+
+
+def _bounds(box: Box) -> str:
+    lower, upper = (np.ravel(box._variables.spread("bounds", ends)) for ends in (box.lower, box.upper))
+    if (lower == lower[0]).all() and (upper == upper[0]).all():
+        lower, upper = lower[:1], upper[:1]
+    if len(lower) > MOST_BOUNDS:
+        return f"unequal, within [{lower.min():.15g}, {upper.max():.15g}]"
+    return " x ".join(f"[{low:.15g}, {high:.15g}]" for low, high in zip(lower, upper, strict=True))
 
 
 def method_name(method: Method) -> str:
@@ -100,7 +122,8 @@ def _brief(value: Any) -> str:
 
 def label(text: Any) -> str:
     """A user's name for something, on one line."""
-    if not isinstance(text, str) or not text.strip() or not " ".join(text.split()).isprintable():
+    letters = re.sub(r"[\s\u200c\u200d]", "", text) if isinstance(text, str) else ""  # Persian needs joiners
+    if not letters or not letters.isprintable():
         raise ValueError(f"A label must be printable text, such as 'small lattice'; got {text!r:.80}.")
     return " ".join(text.split())
 

@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import dataclasses
 import os
 import time
 import warnings
@@ -21,7 +20,7 @@ from jaxmonkey.studies import schedule
 from jaxmonkey.studies.cell import Cell, label
 from jaxmonkey.studies.cell_identity import Identity
 from jaxmonkey.studies.schedule import Job
-from jaxmonkey.studies.store import Damaged, Store, plain, versions
+from jaxmonkey.studies.store import Damaged, Store, described, plain, versions
 from jaxmonkey.studies.team import Team
 
 
@@ -42,7 +41,7 @@ def run(
     A cell that raises is listed in the study's `failures`, with a warning, and is tried again next time.
     Ctrl-C raises KeyboardInterrupt, and keeps the finished cells. `progress` and `devices` are `minimize`'s.
     """
-    work = _Work(checked(cells), label(title or "Study"), None if out is None else Store(out), devices)
+    work = _Work(cells, title, out, devices)
     missing = work.missing()
     schedule.check_memory([job.cell for job in missing], work.devices)
     if work.store is not None:
@@ -72,7 +71,14 @@ def run(
     return work.study()
 
 
-def checked(cells: Iterable[Cell]) -> Sequence[Cell]:
+def rehearse(cells: Sequence[Cell], out: Any, title: str) -> tuple[int, dict[Place, str]]:
+    """Make the checks of `run`, and change no file. Return the bytes needed, and the cells that must fail."""
+    work = _Work(cells, title, out, None)
+    missing = [cell for cell, known in work.jobs if not (work.store and work.store.path(known.key).exists())]
+    return _results_bytes(cells) + schedule.check_memory(missing, work.devices), work.failures
+
+
+def _checked(cells: Iterable[Cell]) -> Sequence[Cell]:
     """The cells, if each has its own place and their results fit in memory."""
     cells = list(cells)
     if not cells or not all(isinstance(cell, Cell) for cell in cells):
@@ -80,20 +86,28 @@ def checked(cells: Iterable[Cell]) -> Sequence[Cell]:
     place, times = collections.Counter(cell._place for cell in cells).most_common(1)[0]
     if times > 1:
         raise ValueError(f"The study has {describe(place)} {times} times. Give each its own label.")
-    schedule.check_size(len(cells), sum(c.runs for c in cells), sum(c.runs * c.problem.dim for c in cells))
+    _results_bytes(cells)
     return cells
+
+
+def _results_bytes(cells: Sequence[Cell]) -> int:
+    runs, coordinates = sum(cell.runs for cell in cells), sum(cell.runs * cell.problem.dim for cell in cells)
+    return schedule.check_size(len(cells), runs, coordinates)
 
 
 class _Work:
     """A study under way."""
 
-    def __init__(self, cells: Sequence[Cell], title: str, store: Store | None, devices: Any) -> None:
-        self.cells, self.title, self.store = cells, title, store
+    def __init__(self, cells: Iterable[Cell], title: str, out: Any, devices: Any) -> None:
+        self.cells, self.title = _checked(cells), label(title or "Study")
+        self.store = None if out is None else Store(out)
+        if self.store is not None:
+            self.store.check()
         self.devices = placement.as_devices(devices)
         self.done: dict[str, Outcome] = {}  # by key: cells that differ only in their labels run once
         self.failures: dict[Place, str] = {}
         self.jobs: list[Job] = []
-        for cell in cells:
+        for cell in self.cells:
             try:
                 self.jobs.append(Job(cell, Identity(cell)))
             except Exception as error:
@@ -154,22 +168,23 @@ class _Work:
         outcomes: dict[Place, Outcome | None] = dict.fromkeys(cell._place for cell in self.cells)
         for cell, identity in self.jobs:
             if identity.key in self.done:
-                outcomes[cell._place] = dataclasses.replace(self.done[identity.key], **_labels(cell))
+                outcomes[cell._place] = described(self.done[identity.key], _entry(cell))
         return Study._of(outcomes, self.failures, self.title)
 
     def write_index(self) -> None:
         keys = {cell._place: identity.key for cell, identity in self.jobs}
         entries = (
-            _labels(cell) | {"key": keys.get(cell._place), "error": self.failures.get(cell._place)}
+            _entry(cell) | {"key": keys.get(cell._place), "error": self.failures.get(cell._place)}
             for cell in self.cells
         )
         if self.store is not None:
             self.store.write_index(self.title, entries)
 
 
-def _labels(cell: Cell) -> dict[str, Any]:
-    """What the user may change without running a cell again."""
-    return dict(zip(("method", "problem", "dim", "f_min"), (*cell._place, _f_min(cell)), strict=True))
+def _entry(cell: Cell) -> dict[str, Any]:
+    """How the index describes a cell. None of it is part of the cell's key."""
+    labels = zip(("method", "problem", "dim", "f_min"), (*cell._place, _f_min(cell)), strict=True)
+    return dict(labels) | cell._placement
 
 
 def _f_min(cell: Cell) -> float | None:

@@ -27,8 +27,8 @@ class Job(NamedTuple):
     identity: Identity
 
 
-def check_size(cells: int, runs: int, coordinates: int) -> None:
-    """Refuse a study whose results could not be held. `coordinates` counts those of every run's point."""
+def check_size(cells: int, runs: int, coordinates: int) -> int:
+    """The bytes of a study's results, if they fit. `coordinates` counts those of every run's point."""
     needed, available = 8 * coordinates + RUN_BYTES * runs, placement.memory(jax.local_devices()[0])
     if cells > MOST_CELLS:
         raise placement.TooLarge(
@@ -40,19 +40,25 @@ def check_size(cells: int, runs: int, coordinates: int) -> None:
             f"The results of the study's {runs:,} runs need about {2 * needed:,} bytes, and "
             f"{available / 1e9:,.1f} GB of memory are available. Use fewer runs or smaller dims, or split it."
         )
+    return 2 * needed
 
 
-def check_memory(cells: Iterable[Cell], devices: tuple[Any, ...]) -> None:
-    """Refuse a study if the largest cell of one of its methods cannot fit."""
-    rising = sorted(cells, key=lambda cell: (cell.problem.dim, cell.runs))
+def check_memory(cells: Iterable[Cell], devices: tuple[Any, ...]) -> int:
+    """The working memory of the largest cell, in bytes. Refuse a study if one method's largest cannot fit."""
+    rising, most = sorted(cells, key=lambda cell: (cell.problem.dim, cell.runs)), 0
     for cell in {jax.tree.structure(cell.method): cell for cell in rising}.values():
         try:
             request = cell._request()
-            placement.plan(request.task(cell.args)[0], "auto", request.functions, cell.runs, devices, False)
+            task, _ = request.task(cell.args)
+            task, plan = placement.plan(task, "auto", request.functions, cell.runs, devices, False)
         except placement.TooLarge:
             raise
         except Exception:  # one cell's own fault, which is reported when its turn comes
             continue
+        state, at_once = placement.run_bytes(task), plan.batch * plan.threads
+        working = state * placement.WORKING_COPIES[task.execution.layout] + placement.objective_bytes(task)
+        most = max(most, at_once * working + min(cell.runs, plan.batch * plan.open_batches) * state)
+    return most
 
 
 def compiled_ahead(jobs: Sequence[Job], devices: tuple[Any, ...]) -> Generator[Job, None, None]:

@@ -1,7 +1,6 @@
 """A study's folder. docs/studies.md defines format 1, which every later version must read."""
 
-import csv
-import io
+import dataclasses
 import json
 import os
 import platform
@@ -15,8 +14,9 @@ import jax
 import numpy as np
 
 from jaxmonkey._version import __version__
+from jaxmonkey.reports.conditions import PLACEMENT
+from jaxmonkey.reports.files import write_csv, write_text, writing
 from jaxmonkey.reports.outcome import Outcome
-from jaxmonkey.reports.page import write_text
 from jaxmonkey.reports.study import COLUMNS, Study
 from jaxmonkey.run.disk.files import Damaged, read_archive, write_archive
 from jaxmonkey.run.result import History, Result
@@ -46,14 +46,18 @@ class Store:
             raise TypeError(f"out must be the path of a folder, got {folder!r:.80}.")
         self.folder = Path(folder).expanduser()
 
-    def create(self) -> None:
-        if self.folder.exists() and not self.folder.is_dir():
-            raise ValueError(f"out {str(self.folder)!r} is a file: name a folder.")
+    def check(self) -> None:
+        """Refuse a folder that a study could not use, and change nothing."""
+        nearest = next(path for path in (self.folder / "cells" / "x").absolute().parents if path.exists())
+        if not nearest.is_dir():
+            raise ValueError(f"out needs a folder, but {str(nearest)!r} is a file: name a folder.")
         if (self.folder / "study.json").exists():
             self.index()  # never write over a later format, or over a file that is not ours
-        (self.folder / "cells").mkdir(parents=True, exist_ok=True)
-        if not os.access(self.folder / "cells", os.W_OK):
+        if not os.access(nearest, os.W_OK):
             raise PermissionError(f"out {str(self.folder)!r} cannot be written to: choose another folder.")
+
+    def create(self) -> None:
+        (self.folder / "cells").mkdir(parents=True, exist_ok=True)
 
     def path(self, key: str) -> Path:
         if not re.fullmatch("[0-9a-f]+", key):
@@ -65,10 +69,11 @@ class Store:
         header = {"format": FORMAT} | {name: getattr(outcome, name) for name in names}
         arrays = {name: getattr(outcome.result, name) for name in _ARRAYS}
         arrays |= {"history_nfev": outcome.result.history.nfev, "history_fun": outcome.result.history.fun}
-        write_archive(self.path(key), header, arrays)
+        with writing(self.path(key)):
+            write_archive(self.path(key), header, arrays)
 
-    def read(self, key: str, **labels: Any) -> Outcome | None:
-        """The saved cell, with `labels` in place of the saved ones, or None if there is none."""
+    def read(self, key: str) -> Outcome | None:
+        """The saved cell, or None if there is none."""
         path = self.path(key)
         if not path.exists():
             return None
@@ -78,7 +83,7 @@ class Store:
                 history = History(saved["history_nfev"], saved["history_fun"])
                 result = Result(history=history, **{name: saved[name] for name in _ARRAYS})
                 del header["format"]
-                return Outcome(result=result, **header | labels)
+                return Outcome(result=result, **header)
         except (ValueError, KeyError, TypeError) as error:
             raise Damaged(f"{path} is damaged ({error}). Run the study again to replace it.") from error
         raise _later_format(path, header["format"])
@@ -94,14 +99,14 @@ class Store:
         try:
             index = json.loads(path.read_bytes())
             version = index["format"]
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, RecursionError):
             raise Damaged(f"{path} is not a study's index. Move it away, or use another folder.") from None
         if version != FORMAT:
             raise _later_format(path, version)
         return index
 
     def write_runs(self, study: Study) -> None:
-        write_text(self.folder / "runs.csv", csv_text(COLUMNS, (row.values() for row in study.rows())))
+        write_csv(self.folder / "runs.csv", COLUMNS, (row.values() for row in study.rows()))
 
 
 def load(folder: str | os.PathLike[str]) -> Study:
@@ -109,23 +114,19 @@ def load(folder: str | os.PathLike[str]) -> Study:
     store = Store(folder)
     index, outcomes, failures = store.index(), {}, {}
     for cell in index["cells"]:
-        labels = {name: cell[name] for name in ("method", "problem", "f_min")}
         place = cell["method"], cell["problem"], cell["dim"]
-        outcomes[place] = store.read(cell["key"], **labels) if cell["key"] else None
-        if outcomes[place] is None:
+        saved = store.read(cell["key"]) if cell["key"] else None
+        outcomes[place] = saved and described(saved, cell)
+        if saved is None:
             failures[place] = cell["error"] or "It has not finished."
     return Study._of(outcomes, failures, index["title"])
 
 
-def csv_text(columns: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
-    def inert(value: Any) -> Any:  # a spreadsheet would run such text as a formula
-        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value
-
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(inert, columns))
-    writer.writerows(map(inert, row) for row in rows)
-    return text.getvalue()
+def described(outcome: Outcome, entry: Mapping[str, Any]) -> Outcome:
+    """The outcome with what the index says of it, which may change without running the cell again."""
+    settings = {**outcome.settings, **{name: entry[name] for name in PLACEMENT if name in entry}}
+    labels = {name: entry[name] for name in ("method", "problem", "f_min")}
+    return dataclasses.replace(outcome, settings=settings, **labels)
 
 
 def _later_format(path: Path, version: Any) -> ValueError:

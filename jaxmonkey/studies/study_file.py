@@ -13,6 +13,8 @@ from jaxmonkey.objective.wrappers import host
 from jaxmonkey.run.loading import is_reference, load_object
 from jaxmonkey.studies.grids import SETTINGS
 
+MOST_LEVELS = 16
+_FLAT = f"use at most {MOST_LEVELS} levels of lists and tables"
 _MARKS = {  # UTF-32's begins like UTF-16's, so it comes first
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -22,13 +24,18 @@ _MARKS = {  # UTF-32's begins like UTF-16's, so it comes first
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The keywords for `study`. This runs the Python files that the study names, as in "model.py:loss"."""
     path = Path(path).expanduser()
+    text = _text(path)
     try:
-        document = tomllib.loads(_text(path))
-    except tomllib.TOMLDecodeError as error:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise ValueError(f"{path} nests its brackets too deeply: {_FLAT}.") from None
+    except ValueError as error:
         raise ValueError(
             f'{path} is not valid TOML: {error}. Write lines such as runs = 10000 and methods = ["de"], '
             "with names in straight quotes and no separators in numbers."
         ) from None
+    for key in filter(lambda key: _deeper(document[key], MOST_LEVELS), document):
+        raise ValueError(f"{key!r:.80} in {path} is nested too deeply: {_FLAT}.")
     keywords = _settings(document, ["title", "methods", "problems"], f"key in {path.name}")
     for kind, example, read_entry in ("methods", "de", _method), ("problems", "sphere", _problem):
         if kind not in keywords:
@@ -37,6 +44,11 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             )
         keywords[kind] = _each(keywords[kind], read_entry, path.parent)
     return keywords
+
+
+def _deeper(value: Any, levels: int) -> bool:
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return any(levels == 0 or _deeper(part, levels - 1) for part in parts)
 
 
 def _text(path: Path) -> str:

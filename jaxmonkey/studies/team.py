@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import jax
 
 from jaxmonkey.objective.identity import digest
-from jaxmonkey.reports.page import write_text
+from jaxmonkey.reports.files import write_text
 from jaxmonkey.studies.schedule import Job
 from jaxmonkey.studies.store import Store
 

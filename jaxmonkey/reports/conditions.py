@@ -1,0 +1,76 @@
+"""What was run, in the words that every output uses."""
+
+import json
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from jaxmonkey.reports.outcome import Outcome
+from jaxmonkey.reports.typeset import Table
+
+NONE, UNKNOWN = "none", "unknown"
+PLACEMENT = "shift", "rotate", "bounds"
+NAMES = *PLACEMENT, "seed", "runs", "max_evals", "max_iters", "target", "precision"
+
+
+def of(outcome: Outcome) -> dict[str, Any]:
+    """The values of `NAMES`. A store that is older than one of them does not know it."""
+    high, low = outcome.settings["seed"]
+    return {name: outcome.settings.get(name, UNKNOWN) for name in NAMES} | {"seed": high << 32 | low}
+
+
+def fields(outcome: Outcome) -> str:
+    return json.dumps(outcome.settings["method"], ensure_ascii=False)
+
+
+def versions(outcome: Outcome) -> str:
+    return ", ".join(f"{name} {version}" for name, version in outcome.versions.items())
+
+
+def sentence(outcomes: Iterable[Outcome]) -> str:
+    """For a table's note, so that the table says what it shows wherever it is pasted."""
+    rows = [of(outcome) for outcome in outcomes]
+    parts = []
+    for name in ("shift", "rotate", "bounds", "seed", "max_evals", "max_iters", "precision"):
+        values = dict.fromkeys(_text(row[name]) for row in rows)
+        if name in PLACEMENT or values.keys() != {NONE}:
+            parts.append(f"{name} {' or '.join(values) if len(values) <= 3 else 'varies'}")
+    return f" Run with {'; '.join(parts)}." if rows else ""
+
+
+def title(outcomes: Collection[Outcome], with_dim: bool = True) -> str:
+    """Of a panel that shows one problem."""
+    one = next(iter(outcomes))
+    words = [
+        word
+        for name, word in (("shift", "shifted"), ("rotate", "rotated"))
+        if one.settings.get(name, NONE) != NONE and word not in one.problem.lower()
+    ]
+    return ", ".join([one.problem, *words, *[f"n = {one.dim:,}"] * with_dim])
+
+
+def tables(outcomes: Collection[Outcome]) -> list[Table]:
+    """The problems with their limits, the methods' fields, and the versions."""
+    cases: dict[tuple, dict[str, None]] = {}
+    for one in outcomes:
+        cases.setdefault((one.problem, one.dim, *map(_text, of(one).values())), {})[one.method] = None
+    everyone = {one.method for one in outcomes}
+    problems = [
+        [*case, "all" if names.keys() == everyone else ", ".join(names)] for case, names in cases.items()
+    ]
+    methods = dict.fromkeys(
+        (one.method, name, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+        for one in outcomes
+        for name, value in one.settings["method"].items()
+    )
+    made_with = dict.fromkeys(pair for one in outcomes for pair in one.versions.items())
+    note = "A number under shift or rotate is its seed."
+    return [
+        Table("What was run", ["problem", "n", *NAMES, "methods"], problems, note),
+        Table("Methods", ["method", "field", "value"], list(methods), "Null leaves a field to the method."),
+        Table("Made with", ["part", "version"], list(made_with)),
+    ]
+
+
+def _text(value: Any) -> str:
+    """In full, and a seed without separators, so that it can be typed again."""
+    return NONE if value is None else str(value)

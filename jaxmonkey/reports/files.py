@@ -1,0 +1,44 @@
+"""Writing a study's files: each is whole or absent, and a failure names it."""
+
+import contextlib
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+from jaxmonkey.run.disk.files import atomic_write
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """The system's error for a full disk names no file, and others name a temporary one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+@contextlib.contextmanager
+def text_file(path: Path) -> Iterator[TextIO]:
+    with writing(path), atomic_write(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        yield text
+        text.detach()  # flushes, and leaves the closing to atomic_write
+
+
+def write_text(path: Path, text: str) -> None:
+    with text_file(path) as file:
+        file.write(text)
+
+
+def write_csv(path: Path, columns: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    def inert(value: Any) -> Any:  # a spreadsheet would run such text as a formula
+        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value
+
+    with text_file(path) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows(map(inert, row) for row in rows)
