@@ -12,8 +12,9 @@ from jaxmonkey._version import __version__
 from jaxmonkey.objective.checks import known_name
 
 # Each is the `command` of its module, imported when it is asked for.
-COMMANDS = {"run": "run", "list": "listing", "study": "study", "reproduce": "reproduce", "audit": "audit"}
-COMMANDS |= {"export": "export"}
+COMMANDS = {"run": "run", "list": "listing"} | {
+    name: name for name in ("study", "export", "reproduce", "audit")
+}
 INTERRUPTED = 130
 
 

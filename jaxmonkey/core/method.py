@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
-from jaxmonkey.objective.checks import known_name, real_number, unknown_keyword, whole_number
+from jaxmonkey.objective.checks import MOST, known_name, real_number, unknown_keyword, whole_number
 
 
 def setting(default: Any, check: Callable[[str, Any], Any], traced: bool = False) -> Any:
@@ -47,7 +47,7 @@ def interval(default: tuple[float, float] | None, low: float = -math.inf, ordere
 
 
 def size(default: int | None, minimum: int = 1) -> Any:
-    return setting(default, lambda name, value: whole_number(name, value, minimum))
+    return setting(default, lambda name, value: whole_number(name, value, minimum, MOST))
 
 
 def choice(default: Any, *others: Any) -> Any:

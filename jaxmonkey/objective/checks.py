@@ -3,11 +3,14 @@
 import difflib
 import math
 import numbers
+import sys
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
+
+MOST = 2**53  # of a size: beyond it, floats do not even count exactly
 
 
 def is_traced(tree: Any) -> bool:
@@ -44,13 +47,15 @@ def true_or_false(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+def whole_number(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
     """`value` as an int. A float such as 1e4 is accepted when it is whole."""
     if is_traced(value):
         raise TypeError(f"{name} cannot be traced: pass a Python int, or mark it static in your jit.")
     number = _scalar(value)
     if number is None or not math.isfinite(number) or number != int(number) or number < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    if number > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, got {number:.3g}.")
     return int(number)
 
 
@@ -69,4 +74,6 @@ def real_number(name: str, value: Any, low: float = -math.inf, high: float = mat
 def _scalar(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array) and value.shape == ():
         value = value.item()
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        return None
     return value if isinstance(value, numbers.Real) and not isinstance(value, bool) else None

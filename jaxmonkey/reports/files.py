@@ -16,7 +16,7 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno is None:
+        if error.errno is None or not str(error.filename or ".partial").endswith(".partial"):
             raise
         raise OSError(error.errno, error.strerror, str(path)) from None
 

@@ -26,7 +26,7 @@ def family(letter: str) -> str | None:
 
     def has_it(name: str) -> bool:
         with contextlib.suppress(OSError, RuntimeError, ValueError):  # removed, damaged, or only bitmaps
-            font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties([name])))
+            font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties(family=[name])))
             return font.scalable and font.get_char_index(ord(letter)) > 0
         return False
 

@@ -73,10 +73,8 @@ def running_time_interval(
     nfev, success = np.asarray(nfev, float), np.asarray(success, bool)
     if len(nfev) < 2 or not success.any():
         return math.nan, math.nan
-    rng, blocks = (
-        np.random.default_rng(0),
-        np.array_split(np.arange(RESAMPLES), 1 + min(len(nfev), 10**6) // 501),
-    )
+    rng = np.random.default_rng(0)
+    blocks = np.array_split(np.arange(RESAMPLES), min(1 + len(nfev) // 500, RESAMPLES))  # to bound the memory
     picks = (rng.integers(len(nfev), size=(len(block), len(nfev))) for block in blocks)
     with np.errstate(divide="ignore"):
         times = np.concatenate([nfev[pick].sum(axis=1) / success[pick].sum(axis=1) for pick in picks])

@@ -99,7 +99,6 @@ def comparison(study: Study, reference: str | None = None, level: float = 0.05) 
 def acceleration(study: Study, reference: str | None = None) -> Table:
     """The acceleration rate of the method `reference`, by default the first, over each other one."""
     reference, others, cases = _against(study, reference)
-
     rows = [
         [*case, *(acceleration_of(cell[reference], cell.get(name)) for name in others)]
         for case, cell in cases.items()

@@ -13,15 +13,5 @@ from jaxmonkey.studies.runner import CellFailed, run
 from jaxmonkey.studies.store import load
 
 __all__ = ["Audit", "Cell", "CellFailed", "Outcome", "Study", "Table"]
-__all__ += [
-    "audit",
-    "export",
-    "grid",
-    "load",
-    "plots",
-    "run",
-    "statistics",
-    "study",
-    "tables",
-    "write_report",
-]
+__all__ += ["audit", "export", "grid", "load", "run", "study", "write_report"]
+__all__ += ["plots", "statistics", "tables"]

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmonkey.core.method import Method
 from jaxmonkey.methods import as_method
 from jaxmonkey.objective.box import Box, as_box
-from jaxmonkey.objective.checks import known_name, real_number, unknown_keyword, whole_number
+from jaxmonkey.objective.checks import MOST, known_name, real_number, unknown_keyword, whole_number
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import marked
 from jaxmonkey.problems import get, rotated, shifted, suites
@@ -103,7 +103,7 @@ def grid(methods: Any, problems: Any, dims: Any = None, **settings: Any) -> list
         for name, problem, own in _entries(name, entry, common)
         for dim in _dims(problem, own)
     ]
-    runs = [len(named) * whole_number("runs", own.runs) for *_, own in cases]
+    runs = [len(named) * whole_number("runs", own.runs, maximum=MOST) for *_, own in cases]
     coordinates = sum(count * (dim or 1) for count, (_, _, dim, _) in zip(runs, cases, strict=True))
     check_size(len(named) * len(cases), sum(runs), coordinates)  # before a problem allocates anything
     cells = []
@@ -170,7 +170,7 @@ def _entries(name: str, entry: Any, common: Settings) -> Iterator[tuple[str, Any
 def _dims(problem: Any, own: Settings) -> list[int | None]:
     if isinstance(own.dims, range):
         check_size(len(own.dims), 0, 0)
-    dims = [None] if own.dims is None else [whole_number("dims", dim) for dim in _listed(own.dims)]
+    dims = [None] if own.dims is None else [whole_number("dims", dim, 1, MOST) for dim in _listed(own.dims)]
     if not dims:
         raise ValueError("dims is empty: give a list such as [10, 100], or leave it out.")
     if isinstance(problem, str):

@@ -75,7 +75,7 @@ def rehearse(cells: Sequence[Cell], out: Any, title: str) -> tuple[int, dict[Pla
     """Make the checks of `run`, and change no file. Return the bytes needed, and the cells that must fail."""
     work = _Work(cells, title, out, None)
     missing = [cell for cell, known in work.jobs if not (work.store and work.store.path(known.key).exists())]
-    return _results_bytes(cells) + schedule.check_memory(missing, work.devices), work.failures
+    return _results_bytes(cells) + schedule.check_memory(missing, work.devices, work.fail), work.failures
 
 
 def _checked(cells: Iterable[Cell]) -> Sequence[Cell]:
@@ -111,7 +111,7 @@ class _Work:
             try:
                 self.jobs.append(Job(cell, Identity(cell)))
             except Exception as error:
-                self._fail(cell, error)
+                self.fail(cell, error)
 
     def missing(self) -> list[Job]:
         return [job for job in self.jobs if not self._recall(job)]
@@ -124,7 +124,7 @@ class _Work:
         try:
             result = plain(minimize(cell.problem, **cell._options, progress=False, devices=self.devices))
         except Exception as error:
-            self._fail(cell, error)
+            self.fail(cell, error)
             return False
         if np.any(result.status == Status.INTERRUPTED):
             raise KeyboardInterrupt
@@ -152,7 +152,7 @@ class _Work:
                 self.store.path(key).replace(self.store.path(key).with_suffix(".damaged"))
             return None
 
-    def _fail(self, cell: Cell, error: Exception) -> None:
+    def fail(self, cell: Cell, error: Exception) -> None:
         self.failures[cell._place] = f"{type(error).__name__}: {error}"
 
     def progress(self) -> tuple[float, str]:

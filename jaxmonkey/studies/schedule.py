@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
@@ -37,13 +37,15 @@ def check_size(cells: int, runs: int, coordinates: int) -> int:
         )
     if 2 * needed > available:
         raise placement.TooLarge(
-            f"The results of the study's {runs:,} runs need about {2 * needed:,} bytes, and "
+            f"The results of the study's {runs:,} runs need about {2 * needed / 1e9:,.1f} GB, and "
             f"{available / 1e9:,.1f} GB of memory are available. Use fewer runs or smaller dims, or split it."
         )
     return 2 * needed
 
 
-def check_memory(cells: Iterable[Cell], devices: tuple[Any, ...]) -> int:
+def check_memory(
+    cells: Iterable[Cell], devices: tuple[Any, ...], fail: Callable[[Cell, Exception], None] = lambda *_: None
+) -> int:
     """The working memory of the largest cell, in bytes. Refuse a study if one method's largest cannot fit."""
     rising, most = sorted(cells, key=lambda cell: (cell.problem.dim, cell.runs)), 0
     for cell in {jax.tree.structure(cell.method): cell for cell in rising}.values():
@@ -53,7 +55,8 @@ def check_memory(cells: Iterable[Cell], devices: tuple[Any, ...]) -> int:
             task, plan = placement.plan(task, "auto", request.functions, cell.runs, devices, False)
         except placement.TooLarge:
             raise
-        except Exception:  # one cell's own fault, which is reported when its turn comes
+        except Exception as error:  # one cell's own fault, which a real run reports when its turn comes
+            fail(cell, error)
             continue
         state, at_once = placement.run_bytes(task), plan.batch * plan.threads
         working = state * placement.WORKING_COPIES[task.execution.layout] + placement.objective_bytes(task)

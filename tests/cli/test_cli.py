@@ -6,11 +6,13 @@ import jaxmonkey as jm
 from jaxmonkey import cli
 
 MODEL = """
+import ctypes
 import math
 import os
 
 print("loading")
 os.write(1, b"from a program that it starts")
+ctypes.CDLL(None).printf(b"from C, which has a buffer of its own")
 
 def loss(x):
     return ((x - 1) ** 2).sum()
@@ -29,11 +31,12 @@ def run(capfd, monkeypatch, tmp_path):
 
 
 def test_json_is_alone_on_standard_output(run, tmp_path):
-    status, out, _ = run(
+    status, out, err = run(
         "run --problem model.py:loss --dim 2 --bounds -5 5 --method DE --set Weight=0.6 "
         "--set population_size=3e1 --runs 2 --target 1e-6 --json --progress --plot plots/a.png"
     )
     report = json.loads(out)
+    assert "from C" in err
     assert status == 0
     assert (report["method"]["weight"], report["method"]["population_size"]) == (0.6, 30)
     assert len(report["nfev"]) == 2

@@ -2,6 +2,7 @@ import dataclasses
 import html.parser
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,12 +37,12 @@ def test_the_report_is_whole_and_names_stay_plain_text(tmp_path):
     page = Page((out / "report.html").read_text("utf-8"))
     assert "script" not in page.tags
     assert set(NAMES) <= set(page.texts)
-    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 3
+    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 4
     assert list(pd.read_csv(out / "runs.csv").method.unique()) == ["'" + NAMES[0], NAMES[1]]
     assert r"../up\_\$\textbackslash{}bad\{ \& 5\% \textbar{} \#" in (out / "tables.tex").read_text("utf-8")
     assert r"=1+1 \<script\>x\</script\>" in (out / "tables.md").read_text("utf-8")
     assert list(tmp_path.iterdir()) == [out]
-    assert {path.stem for path in (out / "figures").iterdir()} == {"convergence", "profiles", "boxes"}
+    assert {path.stem for path in (out / "figures").iterdir()} == {"convergence", "ecdf", "profiles", "boxes"}
 
 
 def test_a_table_in_each_format():
@@ -77,6 +78,51 @@ def test_the_standard_tables(scaled):
     assert [row[2:4] for row in tables.ranking(scaled).rows] == [(3, 3), (2, 0)]
     fits = [row[2:4] for row in tables.scaling(scaled).rows]
     assert fits == [["3 of 3", pytest.approx(1)], ["2 of 3", pytest.approx(2)]]
+
+
+def test_an_acceleration_rate_needs_a_success():
+    def shown(own, other):
+        study = studies.Study((made_up("a", 2, 100, own), made_up("b", 2, 200, other)))
+        return tables.acceleration(study).text().splitlines()[1].split()[2:]
+
+    assert shown(True, True) == ["2"]
+    assert shown(True, False) == [">", "2"]
+    assert shown(False, True) == ["<", "2"]
+    assert shown(False, False) == ["n/a"]
+
+
+def test_the_best_of_a_row_and_those_not_significantly_worse_are_marked():
+    counts = {"slow": 900, "best": 100, "close": 101}
+    cells = [
+        *(made_up(name, 2, nfev) for name, nfev in counts.items()),
+        made_up("never", 2, 50, False, fun=1.0),
+    ]
+    study = studies.Study(tuple(cells))
+    times, errors = tables.running_times(study), tables.errors(study)
+    assert [cell.mark for cell in times.rows[0][2:]] == ["", "*", "†", ""]
+    assert [cell.mark for cell in errors.rows[0][2:]] == ["*", "*", "*", ""]
+    low, high = times.rows[0][3].interval
+    assert 97.5 < low < 100 < high < 102.5
+    assert "**100** (" in times.markdown()
+    assert r"{\boldmath $100$} (" in times.latex()
+
+
+def test_three_runs_cannot_tell_methods_apart():
+    def three(outcome):
+        return dataclasses.replace(outcome, result=jax.tree.map(lambda part: part[:3], outcome.result))
+
+    study = studies.Study((three(made_up("a", 2, 100)), three(made_up("b", 2, 900))))
+    assert tables.comparison(study).rows[0][2] == "cannot tell (p = 0.1)"
+    assert [cell.mark for cell in tables.running_times(study).rows[0][2:]] == ["*", "?"]
+
+
+def test_the_ecdf_ends_at_the_share_of_targets_that_any_run_reaches():
+    study = run(methods={"one": Scatter(0.5)})
+    errors = study["one", "bowl"].errors
+    line = plots.ecdf(study, [100, errors.max(), errors.min(), -1]).axes[0].lines[0]
+    per_dimension, share = line.get_data()
+    assert (share[0], share[-1]) == (0, pytest.approx(0.75, abs=0.01))
+    assert np.interp(1.02 * 200 / 2, per_dimension, share) == pytest.approx((2 + 1 / 6) / 4, abs=0.01)
 
 
 def test_the_scaling_plot_shows_the_fits(scaled):

@@ -79,3 +79,25 @@ def test_power_law():
     assert fit == pytest.approx((1, 1 - margin, 1 + margin, 10 ** (1 / 3)), rel=1e-5)
     assert math.isnan(statistics.power_law([10, 100], [1, 2]).low)
     assert math.isnan(statistics.power_law([10, 100], [1, INF]).exponent)
+
+
+def test_the_interval_of_the_expected_running_time():
+    nfev = np.random.default_rng(1).normal(1000, 100, 400)
+    low, high = statistics.running_time_interval(nfev, np.ones(400, bool))
+    assert (high - low) / 2 == pytest.approx(1.96 * nfev.std() / 20, rel=0.1)
+    assert low < nfev.mean() < high
+    assert statistics.running_time_interval([10, 30, 30], [True, False, False]) == (10, INF)
+    assert np.isnan(statistics.running_time_interval([30, 30], [False, False])).all()
+
+
+def test_simulated_restarts_average_to_the_expected_running_time():
+    cell = run(tolerance=5e-3, max_evals=100)["far", "bowl"]
+    assert 0 < cell.result.success.mean() < 1
+    times = statistics.running_times(cell, [5e-3, -1], samples=20_000)
+    assert times[0].mean() == pytest.approx(statistics.summary(cell).expected_running_time, rel=0.03)
+    assert np.isinf(times[1]).all()
+
+
+@pytest.mark.parametrize(("runs", "gap", "sign"), [(3, 9, "?"), (3, 0, "?"), (5, 9, "+"), (5, 0.5, "=")])
+def test_a_rank_test_says_when_it_cannot_tell(runs, gap, sign):
+    assert statistics.rank_tests([(np.arange(runs), np.arange(runs) + gap)])[0].sign == sign

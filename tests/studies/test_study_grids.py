@@ -133,3 +133,36 @@ def test_the_examples_are_valid(path, capsys):
 
 def test_a_method_at_its_defaults_is_labelled_by_its_key_alone():
     assert [cell.method_label for cell in studies.grid(list(jm.METHODS), "sphere", 2)] == list(jm.METHODS)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "named"),
+    [
+        ("runs", "1e30", "runs must be at most"),
+        ("dims", "[2, 1e30]", "dims must be at most"),
+        pytest.param("max_evals", "1" + "0" * 400, "max_evals", id="digits"),
+        ("methods", '[{ method = "de", population_size = 1e30 }]', "population_size must be at most"),
+        ("methods", '[{ method = "de", population_size = 2e9 }]', "Use a smaller population"),
+        pytest.param("methods", "[" * 50 + "]" * 50, "'methods' in", id="deep"),
+        pytest.param("methods", "[" * 5000 + "]" * 5000, "study.toml nests", id="deeper"),
+    ],
+)
+def test_a_dry_run_refuses_what_a_real_run_would(key, value, named, tmp_path, capsys):
+    keys = {"methods": '["de"]', "problems": '["sphere"]', key: value}
+    (tmp_path / "study.toml").write_text("\n".join(map(" = ".join, keys.items())))
+    for option in "--dry-run", f"--out={tmp_path}/out":
+        assert main(["study", str(tmp_path / "study.toml"), option]) == 1
+        assert named in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_dry_run_gives_the_memory_and_the_cells_that_must_fail(tmp_path, capsys):
+    shutil.copy(study_parts.__file__, tmp_path / "mine.py")
+    (tmp_path / "study.toml").write_text(
+        'methods = ["de"]\nproblems = ["sphere", { problem = "mine.py:broken", args = [0] }]\n'
+        "bounds = [0, 1]\ndims = 1e4\nruns = 1"
+    )
+    assert main(["study", str(tmp_path / "study.toml"), "--dry-run"]) == 1
+    out, err = capsys.readouterr()
+    assert int(out.split("needs about ")[1].split()[0]) >= jm.DE().population_size * 8e4 / 1e6
+    assert "no licence" in err

@@ -1,0 +1,91 @@
+import csv
+import errno
+import json
+import os
+import shutil
+import subprocess
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxmonkey as jm
+from jaxmonkey import cli, studies
+from jaxmonkey.reports import conditions, fonts, latex, plots, tables
+from tests.studies.study_parts import Scatter, run
+
+LABELS = ["μ+λ Ωμέγα", "差分进化", "Žluť Привет", r"[a]_$\b{ & 5% #"]
+
+
+def test_every_output_says_what_was_run(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxmonkey.reports.page._figures", lambda study: ())
+    problem = jm.Problem(lambda x: x @ x, jm.Box(-3.25, 4.75, shape=2), "own", 0.0, np.zeros(2))
+    settings = {"shift": 7717, "rotate": 8818, "seed": 9919, "max_evals": 123, "runs": 2}
+    study = studies.study(Scatter(0.375), problem, out=tmp_path, **settings)
+    facts = "7717", "8818", "9919", "123", "4.75", "0.375", "float64", jm.__version__
+    for name in "report.html", "runs.csv", "tables.md", "tables.tex":
+        assert [fact for fact in facts if fact not in (tmp_path / name).read_text("utf-8")] == [], name
+    assert list(studies.load(tmp_path).rows()) == list(study.rows())
+    assert conditions.title(study.outcomes) == "own, shifted, rotated, n = 2"
+
+
+def test_what_an_old_store_lacks_is_unknown():
+    study = studies.load(Path(__file__).parents[1] / "studies/format_1")
+    assert {row[name] for row in study.rows() for name in ("shift", "rotate", "bounds")} == {"unknown"}
+    assert "shift unknown" in repr(study)
+
+
+def test_the_ioh_export_holds_every_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(cli, "_keep_compiled_programs", lambda: None)
+    study = run(out=tmp_path, methods={"../a": Scatter(0.1), "差分": Scatter(0.5)}, tolerance=1e-3)
+    assert cli.main(["export", str(tmp_path), "--format", "ioh", "--out", str(tmp_path / "ioh")]) == 0
+    for path, outcome in zip(sorted(tmp_path.glob("ioh/*/*.json")), study, strict=True):
+        index = json.loads(path.read_text())
+        (scenario,) = index["scenarios"]
+        assert (index["algorithm"]["name"], index["function_name"], scenario["dimension"]) == outcome._place
+        blocks = (path.parent / scenario["path"]).read_text().split("evaluations raw_y\n")[1:]
+        runs = [np.array(list(csv.reader(block.splitlines(), delimiter=" ")), float) for block in blocks]
+        assert [rows[-1].tolist() for rows in runs] == np.c_[outcome.result.nfev, outcome.errors].tolist()
+        assert all(rows[0, 0] == 1 and (np.diff(rows, axis=0) * [1, -1] >= 0).all() for rows in runs)
+    with pytest.raises(ValueError, match="from: ioh"):
+        studies.export(study, tmp_path, "coco")
+
+
+@pytest.mark.parametrize("name", ["study.json", ".npz", "runs.csv", "tables.tex", "convergence.pdf"])
+def test_a_full_disk_names_the_file(name, tmp_path, monkeypatch):
+    def sync(descriptor):
+        if any(name in path.name for path in tmp_path.rglob("*.partial")):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", sync)
+    with pytest.raises(OSError, match=f"No space.*{name}'"):
+        run(out=tmp_path, report=True)
+    assert not list(tmp_path.rglob("*.partial"))
+
+
+def test_a_figure_draws_no_letter_as_a_box(tmp_path):
+    study = run(methods={label: Scatter(0.1) for label in LABELS})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Glyph")
+        plots.boxes(study).savefig(tmp_path / "boxes.png")
+    assert fonts.drawable("μ\U0010fffd")[0] == "μ[U+10FFFD]"
+
+
+def test_pdflatex_is_given_only_letters_that_it_has():
+    assert latex.text("μ+λ é") == r"$\mu$+$\lambda$ é"
+    assert latex.text("差").endswith(r"差}\else{{[}U+5DEE{]}}\fi{}")
+
+
+@pytest.mark.parametrize(("engine", "packages"), [("pdflatex", ""), ("xelatex", ",fontspec")])
+def test_tables_compile_with_labels_in_any_script(engine, packages, tmp_path):
+    if not shutil.which(engine):
+        pytest.skip(f"{engine} is not installed")
+    study = run(methods={label: Scatter(0.1) for label in LABELS}, tolerance=1e-3)
+    body = "".join(table.latex() for table in tables.standard(study) + conditions.tables(study))
+    head = rf"\documentclass{{article}}\usepackage{{booktabs,graphicx{packages}}}\begin{{document}}"
+    (tmp_path / "paper.tex").write_text(head + body + r"\end{document}", "utf-8")
+    done = subprocess.run(
+        [engine, "-interaction=nonstopmode", "paper.tex"], cwd=tmp_path, capture_output=True
+    )
+    assert done.returncode == 0, done.stdout.decode(errors="replace")
