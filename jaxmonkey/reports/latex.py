@@ -42,7 +42,7 @@ def _foreign(letters: str) -> str:
         return nearest
     families = filter(None, (fonts.family(letter) for letter in letters if ord(letter) >= 0x250))
     font = max(families, key=lambda name: name != "DejaVu Sans", default="")
-    choice = font and rf"\IfFontExistsTF{{{font}}}{{\fontspec{{{font}}}}}{{}}"
+    choice = font and rf"\protect\IfFontExistsTF{{{font}}}{{\fontspec{{{font}}}}}{{}}"
     return rf"\ifdefined\fontspec{{{choice}{letters}}}\else{{{nearest}}}\fi{{}}"
 
 

@@ -42,7 +42,8 @@ _CAPTIONS = {
     "ecdf": (
         "Running times over targets",
         "The share of errors from 100 down to 1e-8, or to the study's target, that runs reach, over the "
-        "problems of each dimension. Beyond a cross, the longest run, lines rise only by simulated restarts.",
+        "problems of each dimension. Failed runs restart in simulation. A cross marks the longest real run, "
+        "as a median over the problems.",
     ),
     "scaling": (
         "Scaling",

@@ -143,7 +143,7 @@ def ecdf(study: Study, targets: Sequence[float] = COCO_TARGETS) -> "Figure":
     """The share of (problem, target, run) reached against evaluations per dimension, as COCO draws it.
 
     `targets` are errors: by default 51, from 100 to 1e-8. Those below a problem's own target are left out,
-    as its runs stop there. Failed runs restart, which is all that lifts a line beyond its cross.
+    as its runs stop there. Failed runs restart in simulation; a cross marks a typical longest real run.
     """
     errors = np.asarray(targets, float)
     if errors.ndim != 1 or not len(errors) or not np.isfinite(errors).all():

@@ -55,7 +55,7 @@ def running_times(study: Study, level: float = 0.05) -> Table:
             rows.append([*case, *map(shown.get, study.methods)])
     note = "All runs' evaluations per success, with a 95% bootstrap interval; infinite without a success."
     columns = ["problem", "n", *study.methods]
-    return _table(study, "Expected running time", columns, rows, note + _legend(study, level))
+    return _table(study, "Expected running time", columns, rows, note + _legend(study, level), 3)
 
 
 def _marks(costs: Mapping[str, float], samples: Mapping[str, np.ndarray], level: float) -> dict[str, str]:

@@ -16,7 +16,7 @@ BEST = "*"
 _LINES_PER_PAGE = 40
 _LATEX_TABLE = r"""\begin{table}
 \centering\small
-\caption{%(caption)s.}
+\caption{%(caption)s.}\smallskip
 \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{\begin{tabular}{%(sides)s}
 \toprule
 %(head)s
