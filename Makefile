@@ -1,5 +1,8 @@
 # Each target makes the virtual environment that it needs. PYTHON chooses the interpreter (3.11 or later).
-PYTHON ?= python3
+# By default it is the newest on the PATH or in pyenv that can make one: a newer Python gets a faster JAX.
+PYTHONS = python3 $(shell seq -f python3.%g 11 20) $(wildcard $(or $(PYENV_ROOT),$(HOME)/.pyenv)/versions/3.*/bin/python3)
+RANK = import ensurepip, sys; v = sys.version_info; v.releaselevel == "final" and print(v.minor, sys.executable)
+PYTHON ?= $(or $(shell for p in $(PYTHONS); do $$p -c '$(RANK)'; done 2>/dev/null | sort -n | tail -1 | cut -d' ' -f2-),python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
