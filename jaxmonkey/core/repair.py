@@ -43,13 +43,18 @@ def repair(constraints: Sequence[Any], space: Space, points: Array, live: Array)
 
 def _newton_step(space: Space, mobility: Array, x: Array, errors: Array, jacobian: Array) -> Array:
     def solve(mobility: Array) -> Array:
-        gram = (jacobian * mobility) @ jacobian.T
+        gram = _product(jacobian * mobility, jacobian.T)
         ridge = jnp.diag(gram) * 100 * jnp.finfo(x.dtype).eps + jnp.finfo(x.dtype).tiny ** 0.5
-        return -mobility * (jnp.linalg.solve(gram + jnp.diag(ridge), errors) @ jacobian)
+        return -mobility * _product(jnp.linalg.solve(gram + jnp.diag(ridge), errors), jacobian)
 
     step = solve(mobility)
     blocked = ((x <= space.lower) & (step < 0)) | ((x >= space.upper) & (step > 0))
     return solve(jnp.where(blocked, 0, mobility))
+
+
+def _product(a: Array, b: Array) -> Array:
+    """A GPU's default for float32 keeps 10 bits, which is far coarser than an equality's tolerance."""
+    return jnp.matmul(a, b, precision="highest")
 
 
 def _linearise(constraint: Any, space: Space, points: Array, live: Array) -> tuple[Array, Array]:
