@@ -1,25 +1,33 @@
-"""Compile every method for an A100 with XLA's GPU compiler, without a GPU. `make gpu-check` runs it.
+"""Compile the driver's program for an A100 with XLA's GPU compiler, without a GPU. `make gpu-check` runs it.
 
-It shows that a method compiles, what an iteration launches and how much memory it needs. It times nothing.
+The same program then runs on the CPU, to count the turns of its loops and its points. Nothing is timed.
 """
 
+import collections
 import dataclasses
-import re
-import sys
 
+import click
 import jax
 import numpy as np
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxmonkey as jm
-from benchmarks.work import BOUND, rastrigin
-from jaxmonkey.core import engine
-from jaxmonkey.run.devices import placement
+from benchmarks.census import census, labelled
+from benchmarks.work import BOUND, SIZES, rastrigin, watched
+from jaxmonkey.core import count
+from jaxmonkey.run.devices import batch, placement
 from jaxmonkey.run.request import Request
 
-RUNS, DIM = 64, 10_000
+DIM = 10_000
+RUNS, EVALUATIONS = SIZES[DIM]
 SMALLER = {"cmaes": 100}  # it keeps an n x n matrix
+# Values moved for a counted coordinate, if the rows that a point needs are read once and written once.
+LEAST_VALUES = {"ma": 1, "maga": 2, "smo": 2, "kh": 9, "makha": 13 / 3, "gea": 2, "de": 5, "pso": 6}
+COLUMNS = (
+    "method | bits | kernels an iteration | kernels a batch | trips a batch | computed for one counted "
+    "| bytes a coordinate | least bytes | memory, MB"
+)
 A100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -40,7 +48,6 @@ A100 = {
     "device_memory_size": 85 * 10**9,
     "cuda_compute_capability": "{ major: 8 minor: 0 }",
 }
-LAUNCH = re.compile(r" (?:fusion|custom-call|copy|sort)\(")
 
 
 def a100():
@@ -49,61 +56,66 @@ def a100():
     target = (
         f'gpu_device_info {{ {details} }} platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 10 }}'
     )
-    topology = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
-    return NamedSharding(Mesh(np.array(topology.devices), ("device",)), PartitionSpec())
+    return topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1").devices[0]
 
 
-def compiled(name, dim, sharding):
-    request = Request.read(rastrigin, jm.Box(-BOUND, BOUND, shape=dim), name)
-    execution = placement.execution("auto", "gpu", dim, RUNS, [])
-    task = dataclasses.replace(request.task(())[0], execution=execution)
-
-    def abstract(leaf, *runs):
-        return jax.ShapeDtypeStruct((*runs, *np.shape(leaf)), jax.typeof(leaf).dtype, sharding=sharding)
-
-    states = jax.tree.map(lambda leaf: abstract(leaf, RUNS), engine.state_shapes(task))
-    return jax.jit(jax.vmap(engine.step, (None, 0))).lower(jax.tree.map(abstract, task), states).compile()
+def gpu_task(fun, name, dim):
+    task, _ = Request.read(fun, jm.Box(-BOUND, BOUND, shape=dim), name, max_evals=EVALUATIONS).task(())
+    return dataclasses.replace(task, execution=placement.execution("auto", "gpu", dim, RUNS, []))
 
 
-def census(text):
-    """Kernels that an iteration launches, and its loops and branches that wait for the host.
-
-    A loop of known length counts that many times; any other loop, and each branch, once.
-    """
-    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
-
-    def count(name):
-        total = np.zeros(3, int)
-        for line in bodies[name].splitlines():
-            total[0] += bool(LAUNCH.search(line))
-            if body := re.search(r" while\(.*body=%([\w.-]+)", line):
-                known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-                total += int(known[1]) * count(body[1]) if known else count(body[1]) + np.array((0, 1, 0))
-            elif " conditional(" in line:
-                branches = re.findall(r"%([\w.-]+)", line[line.index("_computation") :].split("metadata")[0])
-                total += sum(count(branch) for branch in branches if branch in bodies) + np.array((0, 0, 1))
-            elif called := re.search(r" call\(.*to_apply=%([\w.-]+)", line):
-                total += count(called[1])
-        return total
-
-    return count(re.search(r"^ENTRY %(\S+)", text, re.M)[1])
+def first_slice(task):
+    """The arguments of the program that the driver calls, for a slice that lasts to the end of the budget."""
+    states, _ = batch.begun(task, np.zeros(2, np.uint32), np.arange(RUNS, dtype=np.int32))
+    return task, (), (batch.Length(*[np.full(RUNS, count.BASE, np.int32)] * 2), states)
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    sharding = a100()
-    print(
-        "| method | n | kernels an iteration | loops that ask the host | branches | memory, MB |\n"
-        + "|---" * 6
-        + "|"
-    )
-    for name in sys.argv[1:] or jm.METHODS:
-        dim = SMALLER.get(name, DIM)
-        program = compiled(name, dim, sharding)
+def rehearsal(name, dim):
+    """The turns of each loop, the size of each batch, and the iterations and evaluations that count."""
+    turns, sizes = collections.Counter(), []
+    arguments = jax.block_until_ready(jax.jit(first_slice)(gpu_task(watched(rastrigin, sizes), name, dim)))
+    sizes.clear()
+    with labelled(turns):
+        last, _ = jax.block_until_ready(jax.jit(batch.advanced)(*arguments))
+    jax.effects_barrier()
+    counted = count.until(arguments[2][1].tally.nfev, last.tally.nfev).sum()
+    return turns, sizes, float(count.value(last.tally.nit, float).mean()), int(counted)
+
+
+def compiled(task, device):
+    sharding = NamedSharding(Mesh([device], ("device",)), PartitionSpec())
+    arguments = jax.tree.map(lambda leaf: leaf.update(sharding=sharding), jax.eval_shape(first_slice, task))
+    with labelled():
+        return jax.jit(batch.advanced).lower(*arguments).compile()
+
+
+def table_rows(name, device, widths):
+    dim = SMALLER.get(name, DIM)
+    with jax.enable_x64(True):
+        turns, sizes, iterations, counted = rehearsal(name, dim)
+    for bits in widths:
+        with jax.enable_x64(bits == 64):
+            program = compiled(gpu_task(rastrigin, name, dim), device)
+        kernels, trips, moved = census(program.as_text(), turns)
         memory = program.memory_analysis()
-        total = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-        counts = " | ".join(f"{number:,}" for number in census(program.as_text()))
-        print(f"| {name} | {dim:,} | {counts} | {total / 1e6:,.0f} |", flush=True)
+        held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+        least = f"{LEAST_VALUES[name] * bits / 8:.0f}" if name in LEAST_VALUES else ""
+        yield (
+            f"| {name} | {bits} | {kernels / iterations:,.0f} | {kernels / len(sizes):.1f} "
+            f"| {trips / len(sizes):.2f} | {sum(sizes) / counted:.2f} | {moved / (counted * dim):,.0f} "
+            f"| {least} | {held / 1e6:,.0f} |"
+        )
+
+
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice(list(jm.METHODS)))
+@click.option("--bits", multiple=True, type=click.Choice([32, 64]), default=[32, 64])
+def main(names, bits):
+    """Check the named methods; by default all."""
+    device = a100()
+    print(f"| {COLUMNS} |\n" + "|---" * (COLUMNS.count("|") + 1) + "|")
+    for name in names or jm.METHODS:
+        print(*table_rows(name, device, bits), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,20 @@ def rastrigin(x, xp=jnp):
     return xp.sum(x**2 - 10 * xp.cos(2 * xp.pi * x) + 10, axis=-1)
 
 
+def watched(fun, sizes):
+    """`fun`, which adds to `sizes` the number of points in each batch that it really computes."""
+
+    def note(values):
+        sizes.append(values.size)
+        return values
+
+    def objective(x):
+        value = fun(x)
+        return jax.pure_callback(note, value, value, vmap_method="broadcast_all")
+
+    return objective
+
+
 def timed(job):
     """The seconds that `job` takes, and what it returns."""
     began = time.perf_counter()
