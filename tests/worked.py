@@ -7,9 +7,9 @@ from jaxmonkey.core.task import blank_tally, opened
 from jaxmonkey.run.request import Request
 
 
-def evaluator(fun, bounds, **options):
+def evaluator(fun, bounds, args=(), **options):
     """A fresh evaluator, and a stream of random numbers."""
-    task, bindings = Request.read(fun, bounds, "de", **options).task(())
+    task, bindings = Request.read(fun, bounds, "de", **options).task(args)
     for binding in bindings:
         binding.pin()
     return opened(task, np.array([1, 2], np.uint32), blank_tally(task, jnp.int32(0)), first=True)

@@ -10,16 +10,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmonkey.core import count, scores
-from jaxmonkey.core.execution import Execution, any_run, restore_idle, select
+from jaxmonkey.core.execution import RARE, Execution, any_run, restore_idle, scan, select
 from jaxmonkey.core.measure import Objective, Sample
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, for_selected
+from jaxmonkey.core.selection import Population, best_choice, each, for_selected, packed
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Tally
 from jaxmonkey.objective.records import cast_like, record, static, with_precision
 from jaxmonkey.objective.traced import TracedFunction
 
 T = TypeVar("T")
+Batch = tuple[Array, Array, Array]  # by agent and choice: points, their noise, and which of them count
 
 
 class Stage(NamedTuple):
@@ -131,29 +132,36 @@ class Evaluator:
         accept:  `accept(new_score, old_score)`, such as `operator.lt`; by default the agent always moves.
         choices: `propose` returns this many rows, and the best of them is the agent's new point.
         """
-        room, spent = self.room, self.tally.spent
+        room, spent, execution = self.room, self.tally.spent, self.execution
+        size, on_host = len(herd.x if agents is None else agents), self.objective.on_host
+        rare = rare and size > 1 and not on_host  # the host is sent only the points that count
+        lanes = None if propose is None and where is None else execution.lanes(size, choices, rare)
+        quota = RARE * size if rare and lanes and execution.layout == "wide" else None
 
         def attempt(tally: Tally, ids: Array, old: Population, turns: Array, chosen: Array) -> tuple:
-            proposed = Clipped(old.x) if propose is None else _each(propose, ids, old.x)
+            proposed = Clipped(old.x) if propose is None else each(propose, ids, old.x)
             points = proposed.x if isinstance(proposed, Clipped) else self.space.clip(proposed)
             points = points.reshape(len(ids), choices, self.space.dim)
             if choices > 1:  # else computed a second time, to choose among them
                 points = lax.optimization_barrier(points)
             numbers = turns[:, None] * choices + jnp.arange(choices, dtype=jnp.int32)
-            live = chosen[:, None] & (numbers < room) & ~tally.halted
-            batch = points.reshape(-1, self.space.dim), spent + numbers.ravel(), live.ravel()
-            if self.execution.layout == "compact" and choices > 1:
+            live = (chosen & ~tally.halted if on_host else chosen)[:, None]
+            live = live & (numbers < room) if choices > 1 else live
+            batch = points, spent + numbers, live
+            if execution.layout == "compact" and choices > 1:
                 # XLA would share a few long rows among threads, which costs more than it saves.
-                singles = jax.tree.map(lambda rows: rows[:, None], batch)
-                tally, score = lax.scan(lambda tally, one: self._score(tally, *one), tally, singles)
+                singles = jax.tree.map(lambda field: field[0, :, None, None], batch)
+                tally, (score, taken) = lax.scan(self._score, tally, singles)
             else:
-                tally, score = self._score(tally, *batch)
-            new = _best_choice(points, score.reshape(-1, choices))
-            return tally, new, live[:, 0] if accept is None else live[:, 0] & accept(new.score, old.score)
+                tally, (score, taken) = self._score(tally, batch, quota)
+            new = best_choice(points, score.reshape(-1, choices))
+            kept = live[:, 0] if accept is None else live[:, 0] & accept(new.score, old.score)
+            if taken is None:
+                return tally, new, kept, len(ids)
+            return tally, new, kept & taken, taken.sum(dtype=jnp.int32)
 
-        size = len(herd.x if agents is None else agents)
-        lanes = None if propose is None and where is None else self.execution.lanes(size, choices, rare)
-        tally, moved = for_selected(attempt, self.tally, herd, agents, where, lanes, room > 0, self.execution)
+        most = lax.div(room + (choices - 1), jnp.int32(choices))
+        tally, moved = for_selected(attempt, self.tally, herd, agents, where, lanes, most, execution)
         return replace(self, tally=tally), herd._replace(score=moved.score) if propose is None else moved
 
     def gradient(self, x: Array, where: ArrayLike = True) -> tuple["Evaluator", Array, Array]:
@@ -184,23 +192,40 @@ class Evaluator:
     ) -> tuple["Evaluator", T]:
         """`turn(search, state, k)` for k below `times`, while `going(state)` and the budget lasts."""
 
-        def active(carry: tuple[Array, Tally, T]) -> Array:
-            k, tally, state = carry
-            due = (k < times) & (replace(self, tally=tally).room > 0)
-            return due if going is None else due & going(state)
+        def guarded(search: Evaluator, state: T, k: Array) -> tuple[Evaluator, T]:
+            active = search._goes_on(state, k, times, going)
+            tally, state = search._if_active(active, lambda search, state: turn(search, state, k), state)
+            return replace(search, tally=tally), state
 
-        def advance(carry: tuple[Array, Tally, T]) -> tuple[Array, Tally, T]:
-            k, tally, state = carry
-            search = replace(self, tally=tally)
-            return k + 1, *search._if_active(
-                active(carry), lambda search, state: turn(search, state, k), state
+        if going is None and not (self.execution.block > 1 and isinstance(times, int)):
+            going = _always  # the budget ends the loop, which on a GPU takes trips to the host
+        return self.iterate(guarded, with_precision(state, self.space.dtype), times, going)
+
+    def iterate(
+        self,
+        turn: Callable[["Evaluator", T, Array], tuple["Evaluator", T]],
+        state: T,
+        times: Any,
+        going: Callable[[T], Array] | None = None,
+    ) -> tuple["Evaluator", T]:
+        """`repeat` for a turn that does nothing in a run that has stopped, as `move` does nothing.
+
+        That spares a batch a copy of the whole state on each turn. Without `going`, all turns are taken.
+        """
+
+        def advance(k: Array, carry: tuple[Tally, T]) -> tuple[Tally, T]:
+            search, state = turn(replace(self, tally=carry[0]), carry[1], k)
+            return search.tally, state
+
+        if going is None:
+            tally, state = scan(advance, (self.tally, state), times)
+        else:
+            _, (tally, state) = self.execution.loop(
+                lambda loop: replace(self, tally=loop[1][0])._goes_on(loop[1][1], loop[0], times, going),
+                lambda loop: (loop[0] + 1, advance(*loop)),
+                (jnp.int32(0), (self.tally, state)),
+                times,
             )
-
-        carry = jnp.int32(0), self.tally, with_precision(state, self.space.dtype)
-        execution = self.execution
-        if execution.block > 1 and going is None and isinstance(times, int):  # nothing to ask the host about
-            execution = replace(execution, block=max(times, 2))
-        _, tally, state = execution.loop(active, advance, carry, times)
         return replace(self, tally=tally), state
 
     def when(
@@ -228,32 +253,49 @@ class Evaluator:
         """Add the best so far to the history. Each iteration does so; a long one may do it more often."""
         return replace(self, tally=self.tally.with_record())
 
+    def _goes_on(self, state: T, k: Array, times: Any, going: Callable[[T], Array] | None) -> Array:
+        due = (k < times) & (self.room > 0)
+        return due if going is None else due & going(state)
+
     def _if_active(
         self, active: Array, phase: Callable[..., tuple["Evaluator", T]], state: T
     ) -> tuple[Tally, T]:
-        search, new = phase(replace(self, allowance=jnp.where(active, self.allowance, 0)), state)
+        # Without the barrier, the test is made again for each element of the state.
+        active, allowance = lax.optimization_barrier((active, jnp.where(active, self.allowance, 0)))
+        search, new = phase(replace(self, allowance=allowance), state)
         restore = restore_idle if self.execution.block == 1 else select  # a block runs on, unguarded
         return search.tally, restore(active, cast_like(new, state), state)
 
-    def _score(self, tally: Tally, points: Array, numbers: Array, live: Array) -> tuple[Tally, Array]:
+    def _score(self, tally: Tally, batch: Batch, quota: float | None = None) -> tuple[Tally, tuple]:
+        """The tally, the scores, and with a `quota`, a mask of the agents that there was room for."""
+        shared, taken = (self.objective, self.space), None
+        points, numbers, live = batch
         if self.objective.noisy:
-            keys = jax.vmap(lambda number: self.noise.fold(number).key_data())(numbers)
+            keys = jax.vmap(jax.vmap(lambda number: self.noise.fold(number).key_data()))(numbers)
         else:
-            keys = jnp.zeros((len(points), 2), jnp.uint32)
-        samples, done, halted = self.objective.measure(self.space, points, keys, live)
-        return tally.with_samples(samples, done, halted, self.execution), samples.score
+            keys = jnp.zeros((*numbers.shape, 2), jnp.uint32)
+        if quota is None:
+            samples, done, halted = _measure(shared, (points, keys, live))
+        else:
+            (samples, _, halted), taken = packed(_measure, shared, (points, keys, None), live[:, 0], quota)
+            done = live & taken[:, None]
+            samples = samples._replace(score=jnp.where(done, samples.score, jnp.inf))
+        samples, done = jax.tree.map(_rows, (samples, done))
+        return tally.with_samples(samples, done, halted, self.execution), (samples.score, taken)
 
 
-def _each(propose: Callable[[Array, Array], Array], ids: Array, x: Array) -> Any:
-    if len(ids) > 1:
-        return jax.vmap(propose)(ids, x)
-    # Without vmap, a `lax.cond` inside an operator skips the branch that it does not take.
-    return jax.tree.map(lambda point: point[None], propose(ids[0], x[0]))
+def _measure(shared: tuple[Objective, Space], batch: Any) -> tuple[Sample, Array, Any]:
+    (objective, space), (points, keys, live) = shared, batch
+    shape = points.shape[:2]
+    live = jnp.ones(shape, bool) if live is None else live
+    *results, halted = objective.measure(space, _rows(points), _rows(keys), _rows(live))
+    samples, done = jax.tree.map(lambda field: field.reshape(shape + field.shape[1:]), results)
+    return samples, done, halted
 
 
-def _best_choice(points: Array, score: Array) -> Population:
-    if score.shape[1] == 1:
-        return Population(points[:, 0], score[:, 0])
-    if score.shape[1] == 2:
-        return Population(jnp.where(score[:, 1:] < score[:, :1], points[:, 1], points[:, 0]), score.min(1))
-    return Population(_each(lambda best, rows: rows[best], jnp.argmin(score, axis=1), points), score.min(1))
+def _always(state: Any) -> Array:
+    return jnp.array(True)
+
+
+def _rows(field: Array) -> Array:
+    return lax.collapse(field, 0, 2)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -18,15 +19,20 @@ T = TypeVar("T")
 
 # From about this many elements, XLA's CPU kernels for an objective run at full speed.
 FULL_KERNEL = 4096
+# The share of the agents for which the wide layout has rows when few are selected.
+RARE = 1 / 8
+# A loop of unknown length takes this many blocks' worth of turns one by one, which bounds its idle share.
+SINGLE_BLOCKS = 3
 
 
 @dataclasses.dataclass(frozen=True)
 class Execution:
     """All layouts use the same random numbers and count the same evaluations.
 
-    wide:    every agent at once, under a mask. For accelerators, and for batches sent to the host.
+    wide:    every agent at once, under a mask. Where few are selected, those of all runs are packed into a
+             fixed number of rows. For accelerators, and for batches sent to the host.
     compact: a loop over the selected agents. For a CPU at high dimension, or with a costly objective.
-    mixed:   wide, but a loop over `rows` candidates at a time where few agents are selected.
+    mixed:   wide, but where few agents are selected, a loop over `rows` candidates of each run at a time.
     """
 
     layout: str = "wide"
@@ -34,12 +40,15 @@ class Execution:
     block: int = 1  # turns of a loop between tests of its condition, each a trip from a GPU to the host
 
     def lanes(self, agents: int, choices: int, rare: bool) -> int | None:
-        """How many agents one turn of the loop takes, or None to take all at once."""
+        """How many agents of a run one turn of the loop takes, or None to take all at once."""
         if self.layout == "compact":
             return 1
-        if self.layout == "mixed" and rare:
-            return min(math.ceil(self.rows / choices), math.ceil(agents / 6))
-        return None
+        if not rare:
+            return None
+        if self.layout == "mixed":
+            filling = math.ceil(self.rows / choices)
+            return filling if filling <= agents / 3 else math.ceil(agents / 6)
+        return math.ceil(2 * RARE * agents)
 
     def update_if(self, flag: Array, update: Callable[[T], T], old: T) -> T:
         """`update(old)` if `flag` holds. In the compact layout, a row that stays as it is costs nothing."""
@@ -53,15 +62,42 @@ class Execution:
         return lax.while_loop(lambda carry: carry[0], once, (any_run(flag), old))[1]
 
     def loop(self, going: Callable[[T], Array], turn: Callable[[T], T], carry: T, most: Any = None) -> T:
-        """Repeat `turn` until no run is `going`. A turn must leave a run that is not going as it is."""
+        """Repeat `turn` until no run is `going`, which is after `most` turns at the latest.
 
-        def block(carry: T, length: int) -> T:
-            return lax.scan(lambda carry, _: (turn(carry), None), carry, length=length)[0]
+        A turn must leave a run that is not going as it is, since a block runs on to its end.
+        """
 
-        if self.block > 1 and isinstance(most, int) and most <= self.block:
-            return block(carry, most)
-        body = turn if self.block == 1 else lambda carry: block(carry, self.block)
-        return lax.while_loop(lambda carry: any_run(going(carry)), body, carry)
+        def in_blocks(length: int, carry: T) -> T:
+            body = turn if length == 1 else lambda carry: scan(lambda _, carry: turn(carry), carry, length)
+            return lax.while_loop(lambda carry: any_run(going(carry)), body, carry)
+
+        if self.block == 1:
+            return in_blocks(1, carry)
+        turn = jax.jit(turn)  # so that it is traced once
+        if _has_loop(turn.trace(carry).jaxpr):  # such a turn is long, or asks the host anyway
+            return in_blocks(1, carry)
+        if isinstance(most, int):
+            return in_blocks(max(k for k in range(1, self.block + 1) if most % k == 0), carry)
+        singles = SINGLE_BLOCKS * self.block + (0 if most is None else most % self.block)
+        _, carry = lax.while_loop(
+            lambda loop: any_run((loop[0] < singles) & going(loop[1])),
+            lambda loop: (loop[0] + 1, turn(loop[1])),
+            (jnp.int32(0), carry),
+        )
+        return in_blocks(self.block, carry)
+
+
+def scan(turn: Callable[[Array, T], T], carry: T, times: int) -> T:
+    """`turn(k, carry)` for k below `times`. The length is known, so a GPU never waits for the host."""
+    return lax.fori_loop(np.int32(0), np.int32(times), turn, carry)
+
+
+def _has_loop(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in ("while", "scan")
+        or any(_has_loop(inner) for inner in jax.tree.leaves(equation.params) if hasattr(inner, "eqns"))
+        for equation in jaxpr.eqns
+    )
 
 
 @custom_vmap

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmonkey.core import count
 from jaxmonkey.core.execution import Execution, select
 from jaxmonkey.core.measure import Sample
-from jaxmonkey.core.selection import put_row, row
+from jaxmonkey.core.selection import put_row, row, summary
 from jaxmonkey.objective.variables import namespace
 
 # The history keeps the last record in each eighth of a doubling of `nfev`, so it needs no known budget.
@@ -84,12 +84,11 @@ class Tally(NamedTuple):
     def with_samples(
         self, samples: Sample, done: Array, halted: Array | None, execution: Execution
     ) -> "Tally":
-        rank = _rank(samples)
-        winner = jnp.argmin(rank)
-        found = jax.tree.map(lambda field: field[0] if len(rank) == 1 else row(field, winner), samples)
-        improved = rank.min() < _rank(self.best)
+        least, winner, made = summary(_rank(samples), done)
+        found = jax.tree.map(lambda field: field[0] if len(done) == 1 else row(field, winner), samples)
+        found, improved = found._replace(score=least), least < _rank(self.best)
         return self._replace(
-            spent=self.spent + done.sum(dtype=jnp.int32),
+            spent=self.spent + made,
             best=execution.update_if(improved, lambda _: found, self.best),
             halted=self.halted if halted is None else self.halted | halted,
         )

@@ -82,12 +82,12 @@ class MAGA(Method):
             choosing, drawing, inverting = rng.fold(i).split(3)
 
             def heuristic_crossover() -> Array:  # eq. 5
-                winner, loser = row(before, rival[i]), row(before, i)
+                winner, loser = row(before, row(rival, i)), row(before, i)
                 return winner + drawing.uniform(space.dim, -1, 1) * (winner - loser)
 
             def inversion() -> Array:  # eq. 6 to 8
                 order = inverted_order(space.dim, inverting, self.inversion_ends == "stay")
-                return space.reordered(row(before, (rival[i], order)), order)
+                return space.reordered(row(before, (row(rival, i), order)), order)
 
             return search.either(choosing.chance(self.occupation_rate), heuristic_crossover, inversion)
 
@@ -99,7 +99,7 @@ class MAGA(Method):
         before, (partner, _) = search.snapshot(agents), best_neighbours(agents)
 
         def children(i: Array, x: Array) -> Array:
-            return orthogonal_children(x, row(before, partner[i]), cutting.fold(i))
+            return orthogonal_children(x, row(before, row(partner, i)), cutting.fold(i))
 
         chosen = choosing.chance(self.crossover_rate, agents.size)
         return search.move(agents, children, choices=9, where=chosen, rare=True)
@@ -129,7 +129,7 @@ class MAGA(Method):
 
         copies = Population(jnp.broadcast_to(agent.x, (count, space.dim)), jnp.full(count, agent.score))
         search, agents = search.move(copies, scatter, where=jnp.arange(count) > 0)
-        search, small = search.repeat(generation, Lattice.of(agents), self.learning_generations)
+        search, small = search.iterate(generation, Lattice.of(agents), self.learning_generations)
         return search, small.elite
 
 

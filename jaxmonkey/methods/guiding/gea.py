@@ -8,11 +8,11 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, interval, real, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population
+from jaxmonkey.core.selection import Population, row, summary
 from jaxmonkey.core.space import Space
 from jaxmonkey.methods.shared.sweep import sweep
 
-Guided = tuple[Population, Population]  # the individuals, and the best of them
+Guided = tuple[Population, Array]  # the individuals, and which is the best of them
 
 
 class GEA(Method):
@@ -22,8 +22,7 @@ class GEA(Method):
     step_interval:    the range of beta, the share of the way to the guide that a child goes.
     mutation_limit:   c, which scales the rising chance of mutation and of local search.
     local_scope:      L, as a share of the box's width.
-    block_size:       individuals between two refreshes of the guide. The paper's is 1; by default 10, and
-                      fewer in many dimensions, where a block gains no speed.
+    block_size:       individuals between two refreshes of the guide. The paper's is 1; by default 10.
     """
 
     population_size: int = size(200)
@@ -40,7 +39,8 @@ class GEA(Method):
         chance = self.mutation_chance(search.progress)
 
         def breed(search: Evaluator, state: Guided, block: Array, present: Array | None) -> tuple:
-            individuals, guide = state
+            individuals, leader = state
+            guide = individuals.take(leader)
             search, individuals = search.move(
                 individuals,
                 lambda i, x: self.child(search, x, guide.x, chance, rng.fold(i)),
@@ -48,10 +48,10 @@ class GEA(Method):
                 where=present,
                 accept=operator.lt,
             )
-            best = individuals.take(block[jnp.argmin(individuals.score[block])])
-            return search, (individuals, best.where(best.score < guide.score, guide))
+            least, best, _ = summary(row(individuals.score, block), block >= 0)
+            return search, (individuals, jnp.where(least < guide.score, row(block, best), leader))
 
-        start = individuals, individuals.fittest()
+        start = individuals, jnp.argmin(individuals.score).astype(jnp.int32)
         search, (individuals, _) = sweep(search, start, individuals.size, self.block_size, breed)
         return search, individuals
 
@@ -62,14 +62,10 @@ class GEA(Method):
     def child(self, search: Evaluator, x: Array, guide: Array, chance: Array, rng: Stream) -> Array:
         choosing, drawing = rng.split(2)
         step, mutating, searching = choosing.uniforms(3)
-
-        def disturbed() -> Array:  # local search discards a mutant, so one draw serves both
-            noise = drawing.uniform(len(x), -1, 1)
-            mutant = mutate(search.space, self.cross(x, guide, step), noise)
-            return jnp.where(searching < chance, self.search_locally(search.space, guide, noise), mutant)
-
-        rare = jnp.minimum(mutating, searching) < chance
-        return search.either(rare, disturbed, lambda: self.cross(x, guide, step))
+        noise = drawing.uniform(len(x), -1, 1)  # local search discards a mutant, so one draw serves both
+        child = self.cross(x, guide, step)
+        child = jnp.where(mutating < chance, mutate(search.space, child, noise), child)
+        return jnp.where(searching < chance, self.search_locally(search.space, guide, noise), child)
 
     def cross(self, x: Array, guide: Array, draw: Array) -> Array:
         """Eq. 3."""

@@ -81,7 +81,7 @@ class MA(Method):
                 accept=operator.lt,
                 found=lambda new, old: feasible(new.score),
             )
-        return search, Troop(monkeys, jnp.zeros(()))
+        return search, Troop(monkeys, jnp.zeros((), search.space.dtype))
 
     def step(self, search: Evaluator, troop: Troop, rng: Stream) -> tuple[Evaluator, Troop]:
         """One cycle (Figure 4)."""
@@ -106,6 +106,7 @@ class MA(Method):
 
         def climb_step(search: Evaluator, climb: Climb, k: Array) -> tuple[Evaluator, Climb]:
             (monkeys, steps), length = climb.troop, self.length(search, climb.troop.steps)
+            steps += (search.room > 0) & climb.climbing.any()
 
             def probes(i: Array, x: Array) -> Array:
                 delta = length * rng.fold(k).fold(i).signs(len(x))
@@ -120,12 +121,12 @@ class MA(Method):
                 search, moved, rule = self.follow_rule(search, climb, probes)
             little = abs(moved.score - monkeys.score) <= self.climb_tolerance * abs(monkeys.score)
             calm = jnp.where(little, climb.calm + 1, 0)
-            return search, Climb(Troop(moved, steps + 1), calm < self.climb_patience, calm, rule)
+            return search, Climb(Troop(moved, steps), calm < self.climb_patience, calm, rule)
 
         count = troop.monkeys.size
         rule = None if self.climb_rule is None else jax.vmap(self.climb_rule.init)(troop.monkeys.x)
         start = Climb(troop, jnp.ones(count, bool), jnp.zeros(count, jnp.int32), rule)
-        search, end = search.repeat(
+        search, end = search.iterate(
             climb_step, start, self.climb_steps, going=lambda climb: climb.climbing.any()
         )
         return search, end.troop

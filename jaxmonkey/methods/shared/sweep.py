@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import FULL_KERNEL
-from jaxmonkey.core.tally import Tally
 
 T = TypeVar("T")
 
-LARGEST_DEFAULT_BLOCK = 10
+DEFAULT_BLOCK = 10
 
 
 def sweep(
@@ -26,19 +23,14 @@ def sweep(
 ) -> tuple[Evaluator, T]:
     """`turn(search, state, block, present)` for each block of indices; `present` masks any padding.
 
-    A turn must leave a stopped run's state as it is, as `search.move` does. That spares the copy of the whole
-    state that `search.repeat` makes on each turn of a batch.
+    A turn must leave a stopped run's state as it is, as `search.move` does.
     """
-    default = min(LARGEST_DEFAULT_BLOCK, math.ceil(FULL_KERNEL / search.space.dim))
-    length = min(agents, block_size or default)
+    length = min(agents, block_size or DEFAULT_BLOCK)
 
-    def advance(k: Array, carry: tuple[Tally, T]) -> tuple[Tally, T]:
-        block = (k * length).astype(jnp.int32) + jnp.arange(length, dtype=jnp.int32)
-        present = block < agents if agents % length else None
-        after, state = turn(
-            replace(search, tally=carry[0]), carry[1], jnp.minimum(block, agents - 1), present
-        )
-        return after.tally, state
+    def visit(search: Evaluator, state: T, k: Array) -> tuple[Evaluator, T]:
+        block = k * length + jnp.arange(length, dtype=jnp.int32)
+        if agents % length == 0:
+            return turn(search, state, block, None)
+        return turn(search, state, jnp.minimum(block, agents - 1), block < agents)
 
-    tally, state = lax.fori_loop(0, math.ceil(agents / length), advance, (search.tally, state))
-    return replace(search, tally=tally), state
+    return search.iterate(visit, state, math.ceil(agents / length))

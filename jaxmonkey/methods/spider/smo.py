@@ -4,12 +4,12 @@ import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, interval, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population, row, running_count
 from jaxmonkey.methods.shared.fitness import fitness
 from jaxmonkey.methods.shared.sweep import sweep
 
@@ -25,7 +25,8 @@ class Swarm(NamedTuple):
     @property
     def group(self) -> Array:
         """Each monkey's group. Groups are runs of neighbours, equal in size to within one."""
-        return jnp.arange(self.monkeys.size, dtype=jnp.int32) * self.groups // self.monkeys.size
+        size = jnp.int32(self.monkeys.size)
+        return lax.div(jnp.arange(self.monkeys.size, dtype=jnp.int32) * self.groups, size)
 
     @property
     def members(self) -> Array:
@@ -34,13 +35,11 @@ class Swarm(NamedTuple):
 
     def extent(self) -> tuple[Array, Array]:
         """For each monkey, the first member of its group and the number of members."""
-        first, end = (-(-k * self.monkeys.size // self.groups) for k in (self.group, self.group + 1))
+        first, end = (
+            lax.div(k * self.monkeys.size + self.groups - 1, self.groups)
+            for k in (self.group, self.group + 1)
+        )
         return first, end - first
-
-    def partners(self, rng: Stream) -> Array:
-        """For each monkey, another member of its group."""
-        first, count = self.extent()
-        return first + rng.distinct(1, count, but=jnp.arange(self.monkeys.size) - first)[0]
 
 
 class SMO(Method):
@@ -53,7 +52,7 @@ class SMO(Method):
     perturbation_rate:    pr at the start and at the end of the budget, or one number for both. As in the
                           paper, it is the chance that the local leader phase leaves a coordinate alone.
     block_size:           monkeys that move at once in the local leader phase. The paper's is 1; by default
-                          10, and fewer in many dimensions, where a block gains no speed.
+                          10, which vectorises.
     """
 
     population_size: int = size(50, minimum=2)
@@ -96,11 +95,13 @@ class SMO(Method):
     ) -> tuple[Evaluator, Swarm]:
         """Algorithm 1."""
         pairing, drawing = rng.split(2)
-        group, partners = swarm.group, swarm.partners(pairing)
+        group, partner_of = swarm.group, partners(*swarm.extent(), pairing)
 
         def follow(search: Evaluator, monkeys: Population, block: Array, present: Array | None) -> tuple:
+            others = row(monkeys.x, row(partner_of, block))  # as they were before any of the block moved
+
             def trial(i: Array, x: Array) -> Array:
-                leader, partner = row(swarm.local_leaders.x, row(group, i)), row(monkeys.x, row(partners, i))
+                leader, partner = row(swarm.local_leaders.x, row(group, i)), row(others, i - block[0])
                 changing, pull, push = drawing.fold(i).uniforms(3, len(x))
                 return jnp.where(changing >= rate, toward(x, leader, partner, pull, push), x)
 
@@ -121,10 +122,7 @@ class SMO(Method):
             redirected = x + pull * (swarm.global_leader.x - x) + push * (x - leader)  # eq. 5
             return jnp.where(redrawing >= rate, search.space.from_unit(pull), redirected)
 
-        def scatter(search: Evaluator, monkeys: Population) -> tuple[Evaluator, Population]:
-            return search.move(monkeys, scattered, where=row(stalled, swarm.group))
-
-        search, monkeys = search.when(stalled.any(), scatter, swarm.monkeys)
+        search, monkeys = search.move(swarm.monkeys, scattered, where=row(stalled, swarm.group), rare=True)
         return search, swarm._replace(monkeys=monkeys, local_stalls=jnp.where(stalled, 0, swarm.local_stalls))
 
     def global_leader_decision(self, swarm: Swarm) -> Swarm:
@@ -137,6 +135,11 @@ class SMO(Method):
         return swarm._replace(local_leaders=elect(swarm).where(stalled, swarm.local_leaders))
 
 
+def partners(first: Array, count: Array, rng: Stream) -> Array:
+    """For each monkey, another member of its group, given the group's extent."""
+    return first + rng.distinct(1, count, but=jnp.arange(len(first), dtype=jnp.int32) - first)[0]
+
+
 def toward(x: Array, leader: Array, partner: Array, pull: Array, push: Array) -> Array:
     """Eq. 2 and 3, from two uniform draws on [0, 1)."""
     return x + pull * (leader - x) + (2 * push - 1) * (partner - x)
@@ -145,7 +148,7 @@ def toward(x: Array, leader: Array, partner: Array, pull: Array, push: Array) ->
 def global_leader_phase(search: Evaluator, swarm: Swarm, rng: Stream) -> tuple[Evaluator, Swarm]:
     """Algorithm 2: lap after lap, fit monkeys try one new coordinate, until their group's quota is used."""
     (first, count), chances = swarm.extent(), trial_chances(swarm, search.tamed(swarm.monkeys.score))
-    everyone = jnp.arange(swarm.monkeys.size)
+    everyone = jnp.arange(swarm.monkeys.size, dtype=jnp.int32)
 
     def lap(search: Evaluator, state: tuple[Population, Array], k: Array) -> tuple:
         monkeys, trials_left = state
@@ -153,7 +156,7 @@ def global_leader_phase(search: Evaluator, swarm: Swarm, rng: Stream) -> tuple[E
         luck, pull, push = drawing.uniforms(3, monkeys.size)
         chosen, trials_left = within_quota(luck < chances, first, count, trials_left)
         j = picking.integers(search.space.dim, monkeys.size)
-        own, partner = row(monkeys.x, (everyone, j)), row(monkeys.x, (swarm.partners(pairing), j))
+        own, partner = row(monkeys.x, (everyone, j)), row(monkeys.x, (partners(first, count, pairing), j))
         new = toward(own, row(swarm.global_leader.x, j), partner, pull, push)
 
         def trial(i: Array, x: Array) -> Array:
@@ -163,7 +166,7 @@ def global_leader_phase(search: Evaluator, swarm: Swarm, rng: Stream) -> tuple[E
         return search, (monkeys, trials_left)
 
     # A group's fittest monkey is chosen on every lap, so there are fewer laps than monkeys.
-    search, (monkeys, _) = search.repeat(
+    search, (monkeys, _) = search.iterate(
         lap, (swarm.monkeys, count - 1), swarm.monkeys.size, going=lambda state: (state[1] > 0).any()
     )
     return search, swarm._replace(monkeys=monkeys)
@@ -177,7 +180,7 @@ def trial_chances(swarm: Swarm, values: Array) -> Array:
 
 def within_quota(willing: Array, first: Array, count: Array, quota: Array) -> tuple[Array, Array]:
     """The first `quota` willing monkeys of each group, and what is left of the quota, both by monkey."""
-    passed = jnp.cumsum(willing, dtype=jnp.int32)
+    passed = running_count(willing)
     earlier = row(passed - willing, first)
     return willing & (passed - earlier <= quota), quota - (row(passed, first + count - 1) - earlier)
 

@@ -24,7 +24,7 @@ WORKING_COPIES = {"wide": 12, "mixed": 6, "compact": 4}
 CPU_BATCH_BYTES = 2**21
 # Runs advance side by side while their states fit in this, so that stopping early leaves none unstarted.
 SIDE_BY_SIDE_BYTES = 2**29
-ACCELERATOR_BLOCK = 16
+ACCELERATOR_BLOCK = 8
 # Work is short if compiling would outlast it. An evaluation has an overhead, counted in coordinates.
 SHORT_WORK, OVERHEAD = 2e7, 100
 # An objective is costly if a point takes this many operations, and this many for each coordinate.

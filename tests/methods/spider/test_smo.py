@@ -7,7 +7,7 @@ import jaxmonkey as jm
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.methods.shared.fitness import fitness
-from jaxmonkey.methods.spider.smo import SMO, Swarm, elect, trial_chances, within_quota
+from jaxmonkey.methods.spider.smo import SMO, Swarm, elect, partners, trial_chances, within_quota
 
 
 def three_groups(scores):
@@ -21,7 +21,9 @@ def test_fitness_falls_as_the_value_rises():
 
 def test_partners_are_the_other_members_of_a_group():
     rng = Stream((jnp.uint32(1), jnp.uint32(2)), jnp.float64)
-    draws = jax.jit(jax.vmap(lambda k: three_groups([0.0] * 7).partners(rng.fold(k))))(np.arange(50))
+    draws = jax.jit(jax.vmap(lambda k: partners(*three_groups([0.0] * 7).extent(), rng.fold(k))))(
+        np.arange(50)
+    )
     assert [set(column) for column in np.array(draws).T] == [{1, 2}, {0, 2}, {0, 1}, {4}, {3}, {6}, {5}]
 
 
