@@ -74,8 +74,9 @@ def advance(task: Task, state: State, iterations: Any = None, evaluations: Any =
 
 def _iterate(task: Task, state: State, active: Array) -> State:
     search, rng = opened(task, state.key, state.tally, first=False)
+    method = task.precise_method
     tally, inner = search._if_active(
-        active, lambda search, own: task.precise_method.step(search, own, rng), state.method
+        active, lambda search, own: method.step(search, own, rng), state.method, method._moves_only
     )
     if task.objective.noisy:
         last = count.until(tally.nit, task.limits.max_iters) == 1

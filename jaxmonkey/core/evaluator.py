@@ -258,13 +258,13 @@ class Evaluator:
         return due if going is None else due & going(state)
 
     def _if_active(
-        self, active: Array, phase: Callable[..., tuple["Evaluator", T]], state: T
+        self, active: Array, phase: Callable[..., tuple["Evaluator", T]], state: T, moves_only: bool = False
     ) -> tuple[Tally, T]:
         # Without the barrier, the test is made again for each element of the state.
         active, allowance = lax.optimization_barrier((active, jnp.where(active, self.allowance, 0)))
         search, new = phase(replace(self, allowance=allowance), state)
         restore = restore_idle if self.execution.block == 1 else select  # a block runs on, unguarded
-        return search.tally, restore(active, cast_like(new, state), state)
+        return search.tally, new if moves_only else restore(active, cast_like(new, state), state)
 
     def _score(self, tally: Tally, batch: Batch, quota: float | None = None) -> tuple[Tally, tuple]:
         """The tally, the scores, and with a `quota`, a mask of the agents that there was room for."""

@@ -68,6 +68,8 @@ class Method:
 
     # What to change when a run does not fit in memory.
     _lighter: ClassVar[str] = "a smaller population"
+    # Whether only `move` changes the state, so that a stopped run needs no copy of it to go back to.
+    _moves_only: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)

@@ -31,6 +31,8 @@ class GEA(Method):
     local_scope: float = real(0.1)
     block_size: int | None = size(None)
 
+    _moves_only = True
+
     def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Population]:
         return search.populate(rng, self.population_size)
 
