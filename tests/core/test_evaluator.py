@@ -110,3 +110,26 @@ def test_counts_and_minima_agree_with_numpy(size):
     counts, found = jax.jit(lambda mask, score: (running_count(mask), summary(score, mask)))(mask, score)
     assert counts.tolist() == mask.cumsum().tolist()
     assert found == (score.min(), score.argmin(), mask.sum())
+
+
+def test_a_first_population_keeps_the_best_of_too_many_starts():
+    search, rng = evaluator(cost, [(-1, 1)], x0=[[1.0], [0.25], [-1.0], [0.5]])
+    assert jax.jit(lambda: search.populate(rng, 2)[1].x)().tolist() == [[0.25], [0.5]]
+
+
+def test_every_evaluation_gets_its_own_noise():
+    search, _ = evaluator(jm.noisy(lambda x, key: jax.random.uniform(key)), [(-1, 1)])
+
+    def twice():
+        after, first = search.evaluate(jnp.zeros((3, 1)))
+        return jnp.append(first.score, after.evaluate(jnp.zeros((3, 1)))[1].score)
+
+    assert len(set(jax.jit(twice)().tolist())) == 6
+
+
+def test_a_phase_leaves_the_runs_for_which_it_is_not_due():
+    def run(due):
+        after, state = fresh(LAYOUTS[1]).when(due, lambda s, n: (s.evaluate(jnp.zeros((2, 2)))[0], n + 1), 0)
+        return after.tally.spent, state
+
+    assert np.array(jax.jit(jax.vmap(run))(np.array([True, False]))).tolist() == [[2, 0], [1, 0]]

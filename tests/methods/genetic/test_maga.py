@@ -93,7 +93,7 @@ def test_self_learning_starts_from_scaled_copies_and_keeps_the_best(draw, shared
     _, learner = jax.jit(lambda: jm.MAGA(learning_draw=draw).self_learn(search, agent, 0.1, rng))()
     assert learner.score == min(map(squares, seen)) < agent.score
     factors = np.array(seen[:8]) / np.asarray(agent.x)
-    assert (abs(factors - 1) <= 0.2).all()
+    assert 0.8 <= factors.min() < 1 < factors.max() <= 1.2
     assert np.allclose(factors, factors[:, :1]) == shared
 
 
@@ -103,3 +103,25 @@ def test_the_best_agent_survives_every_generation():
     best = np.asarray(path.method.agents.score.min(axis=1))
     assert (np.diff(best) <= 0).all()
     assert (best == path.method.elite.score).all()
+    assert path.method.generation.tolist() == list(range(2, 12))
+
+
+def test_heuristic_crossover_lands_on_either_side_of_the_winner():
+    search, rng = evaluator(squares, jm.Box(-9, 9, shape=200))
+    old = lattice(200)
+    rival, loses = map(np.asarray, maga.best_neighbours(old))
+    new = jax.jit(lambda: jm.MAGA(occupation_rate=1).compete(search, old, rng)[1].x)()
+    x = np.asarray(old.x)
+    factors = ((new - x[rival]) / (x[rival] - x))[loses]
+    np.testing.assert_allclose(np.quantile(factors, [0, 0.5, 1]), [-1, 0, 1], atol=0.1)
+
+
+def test_crossover_keeps_the_best_of_nine_children_with_the_best_neighbour():
+    search, rng = evaluator(squares, jm.Box(-1, 1, shape=4))
+    old = lattice(4)
+    after, new = jax.jit(lambda: jm.MAGA(crossover_rate=1).cross(search, old, rng))()
+    x, levels = np.asarray(old.x), np.array([list(map(int, row)) for row in LEVELS.split()])
+    for own, partner, kept in zip(x, x[maga.best_neighbours(old)[0]], new.x, strict=True):
+        children = np.minimum(own, partner) + (levels - 1) / 2 * abs(own - partner)
+        np.testing.assert_allclose(kept, min(children, key=squares))
+    assert after.tally.spent == 81

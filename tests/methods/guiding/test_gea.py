@@ -4,6 +4,7 @@ import numpy as np
 import jaxmonkey as jm
 from jaxmonkey.core.space import Space
 from jaxmonkey.methods.guiding.gea import GEA, mutate
+from tests.worked import evaluator
 
 
 def cost(x):
@@ -48,3 +49,13 @@ def test_the_chance_of_mutation_rises_as_in_the_papers_figure():
 def test_mutation_can_reach_the_farther_bound():
     space = Space.of(jm.Box(0, 10, shape=2))
     assert jax.jit(mutate)(space, np.array([2.0, 7.0]), np.array([1.0, -1.0])).tolist() == [10, 0]
+
+
+def test_a_child_is_crossed_and_then_mutated_or_searched_for_by_two_separate_chances():
+    search, rng = evaluator(cost, jm.Box(-10, 10, shape=1))
+    gea, x, guide = GEA(step_interval=(0.25, 0.25), local_scope=0), np.zeros(1), np.full(1, 8.0)
+    children = jax.jit(jax.vmap(lambda i: gea.child(search, x, guide, 0.4, rng.fold(i))))(np.arange(4000))
+    crossed, searched = np.asarray(children == 2), np.asarray(children == 8)
+    np.testing.assert_allclose([crossed.mean(), searched.mean()], [0.36, 0.4], atol=0.03)
+    mutants = np.asarray(children)[~crossed & ~searched]
+    np.testing.assert_allclose([mutants.min(), mutants.max()], [2 - 12, 2 + 12], atol=0.2)

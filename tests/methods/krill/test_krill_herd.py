@@ -8,7 +8,8 @@ import jaxmonkey as jm
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
 from jaxmonkey.methods.krill.krill_herd import KrillHerd, induced_direction
-from jaxmonkey.methods.krill.motion import Herd, Survey, food_weights, forage
+from jaxmonkey.methods.krill.motion import Herd, Survey, food_weights, forage, survey
+from tests.worked import evaluator
 
 
 @pytest.mark.parametrize("scale", [1, 1e-30])
@@ -48,6 +49,34 @@ def test_foraging_pulls_toward_the_food_and_an_agents_own_best():
     herd = Herd(Population(x, None), Population(memory, None), None)
     seen = Survey(None, x[1], None, food_lag=np.array([1.0, 0]), memory_lag=np.array([0.25, 0]))
     np.testing.assert_allclose(jax.jit(lambda: forage(search, herd, seen))(), [[0.3, 0.65], [0, 0]])
+
+
+def test_lags_are_shares_of_the_gap_from_the_best_so_far_to_the_worst_krill():
+    search, _ = evaluator(lambda x: x[0], [(0, 10)])
+    agents, memory = (Population(np.array(x)[:, None], np.array(x)) for x in ([2.0, 3, 6], [2.0, 1, 6]))
+    _, seen = jax.jit(lambda: survey(search, Herd(agents, memory, None)))()
+    expected = Survey([1], [3], [0.2, 0.4, 1], food_lag=[-0.2, 0, 0.6], memory_lag=[0, 0.4, 0])
+    np.testing.assert_allclose(np.concatenate(seen), np.concatenate(expected), atol=1e-12)
+
+
+def test_a_krill_swims_by_inertia_the_best_points_pull_and_diffusion_and_remembers_its_best():
+    search, rng = evaluator(lambda x: x.sum(), jm.Box(0, 10, shape=100), max_evals=10**9)
+    x = np.repeat([[4.0], [5], [6]], 100, axis=1)
+    krill = Population(x, x.sum(axis=1))
+    herd = Herd(krill, krill, np.full_like(x, 0.05))
+
+    @jax.jit
+    def step(pull, diffusion):
+        return KrillHerd("I", 3, pull, 0, diffusion).step(search, herd, rng)[1]
+
+    drifted = step(0.0, 0.0)
+    np.testing.assert_allclose(drifted.agents.x, x + 0.5 * 10 * 0.8 * 0.05)
+    np.testing.assert_array_equal(drifted.memory.x, x)
+    pulled = step(10.0, 0.0)
+    assert (pulled.agents.x[1:] < x[1:]).all()
+    np.testing.assert_array_equal(pulled.memory.x[1:], pulled.agents.x[1:])
+    jitter = step(0.0, 0.1).agents.x - drifted.agents.x
+    np.testing.assert_allclose([jitter.min(), jitter.max()], [-0.5, 0.5], atol=0.02)
 
 
 def genetic_step(variant):

@@ -1,9 +1,12 @@
+import jax
 import numpy as np
 import pytest
 
 import jaxmonkey as jm
 from jaxmonkey.core.space import Space
 from jaxmonkey.methods.krill.makha import MAKHA
+from jaxmonkey.methods.krill.motion import Herd
+from tests.worked import evaluator
 
 
 def test_eyesight_follows_the_half_width_as_in_table_3():
@@ -35,3 +38,16 @@ def test_an_iteration_is_a_jump_a_bred_trial_and_a_somersault(variant):
     alpha = (landed - x) / (x.mean(axis=0) - x if variant == "I" else abs(x))
     np.testing.assert_allclose(alpha - alpha[:, :1], 0, atol=1e-9)
     assert (abs(alpha).max() <= 0.1) == (variant == "I")
+
+
+def test_a_trial_keeps_some_motion_and_breeds_more_the_worse_the_agent():
+    dim = 4000
+    search, rng = evaluator(lambda x: 0 * x.sum(), jm.Box(0, 10, shape=dim))
+    x = np.repeat([[3.0], [4], [6]], dim, axis=1)
+    agents = jm.Population(x, np.array([1.0, 2, 3]))
+    makha = MAKHA("I", 3, foraging_speed=0, time_widths="mean", crossover_rate=0, mutation_rate=0)
+    herd, settings = Herd(agents, agents, np.ones_like(x)), makha.settings(search.space)
+    new = np.asarray(jax.jit(lambda: makha.forage_and_breed(search, herd, settings, rng)[1].agents.x)())
+    swum, crossed = np.isclose(new, x + 0.5 * 10 * 0.1), np.isin(new, x)
+    np.testing.assert_allclose((~swum & ~crossed).mean(axis=1), [0, 0.025, 0.05], atol=0.012)
+    np.testing.assert_allclose(crossed.mean(axis=1), [0, 0.1 * 0.975, 0.2 * 0.95], atol=0.02)

@@ -36,6 +36,20 @@ def test_a_climb_stops_early_and_keeps_to_the_feasible_region():
     assert x[0, 0] == 2
 
 
+def test_each_monkey_probes_in_a_direction_of_its_own_at_each_step():
+    x, _ = climb(jm.MA(climb_steps=2, step_length=1.0), jnp.sum, np.zeros((2, 400)), [(-10, 10)] * 400)
+    assert np.mean(x == 0) == pytest.approx(0.5, abs=0.1)
+    assert np.mean(x[0] == x[1]) == pytest.approx(3 / 8, abs=0.1)
+
+
+def test_a_cycle_is_a_climb_a_jump_a_climb_and_a_somersault():
+    search, rng = evaluator(lambda x: x[0], [(-10, 10)], max_evals=10**9)
+    method = jm.MA(1, climb_steps=1, somersault_interval=(0.5, 0.5), pivot="origin", eyesight=0.0)
+    troop = Troop(jm.Population(np.array([[9.0]]), np.array([9.0])), jnp.zeros(()))
+    _, troop = jax.jit(lambda: method.step(search, troop, rng))()
+    assert troop.monkeys.x[0, 0] == pytest.approx((9 - 2 - 2) / 2)  # a step is a tenth of the width at first
+
+
 def test_a_schedule_sets_each_step():
     method = jm.MA(climb_steps=3, step_length=optax.exponential_decay(1.0, 1, 0.5))
     assert climb(method, lambda x: x[0], [[3.0]])[0][0, 0] == 3 - 1 - 0.5 - 0.25

@@ -7,7 +7,8 @@ import jaxmonkey as jm
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.methods.shared.fitness import fitness
-from jaxmonkey.methods.spider.smo import SMO, Swarm, elect, partners, trial_chances, within_quota
+from jaxmonkey.methods.spider.smo import SMO, Swarm, elect, partners, toward, trial_chances, within_quota
+from tests.worked import evaluator
 
 
 def three_groups(scores):
@@ -44,6 +45,32 @@ def test_a_lap_stops_at_each_groups_quota():
     chosen, left = jax.jit(within_quota)(willing, first, count, np.array([2, 2, 2, 2, 2, 0, 0]))
     assert np.flatnonzero(chosen).tolist() == [0, 1, 4]
     assert (np.array(left) > 0).tolist() == [False] * 3 + [True] * 2 + [False] * 2
+
+
+def test_a_trial_goes_toward_the_leader_and_toward_or_away_from_the_partner():
+    assert toward(1.0, 5.0, 3.0, np.array([0.5, 0.5]), np.array([0.0, 0.75])).tolist() == [1, 4]
+
+
+def huddle(score, stalls):
+    """Six monkeys at the origin, with their own leader at 1 and the swarm's at 3 in every coordinate."""
+    monkeys, leaders = Population(jnp.zeros((6, 400)), jnp.full(6, score)), jnp.ones((1, 400))
+    best = Population(3 * leaders[0], jnp.zeros(()))
+    return Swarm(monkeys, jnp.int32(1), best, 0, Population(leaders, jnp.zeros(1)), jnp.full(1, stalls))
+
+
+def test_the_local_phase_spares_coordinates_at_the_rate_and_keeps_only_what_is_better():
+    search, rng = evaluator(lambda x: 0 * x.sum(), jm.Box(-9, 9, shape=400))
+    phase = jax.jit(lambda score: SMO(6).local_leader_phase(search, huddle(score, 0), 0.25, rng)[1].monkeys.x)
+    x = np.asarray(phase(1.0))
+    assert (x == 0).mean() == pytest.approx(0.25, abs=0.04)
+    np.testing.assert_allclose(np.quantile(x[x != 0], [0, 0.5, 1]), [0, 0.5, 1], atol=0.05)
+    assert not phase(0.0).any()
+
+
+def test_a_scattered_monkey_goes_toward_the_global_leader_and_away_from_its_own():
+    search, rng = evaluator(jnp.sum, jm.Box(-9, 9, shape=400))
+    _, swarm = jax.jit(lambda: SMO(6).local_leader_decision(search, huddle(-1e9, 10**6), 1.0, rng))()
+    np.testing.assert_allclose(np.quantile(swarm.monkeys.x, [0, 0.5, 1]), [-1, 1, 3], atol=0.2)
 
 
 def test_a_stalled_swarm_splits_scatters_and_reunites():
