@@ -14,18 +14,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxmonkey as jm
 from benchmarks.census import census, labelled
+from benchmarks.speed import LARGEST_DIM
 from benchmarks.work import BOUND, SIZES, rastrigin, watched
 from jaxmonkey.core import count
 from jaxmonkey.run.devices import batch, placement
 from jaxmonkey.run.request import Request
 
-DIM = 10_000
-RUNS, EVALUATIONS = SIZES[DIM]
-SMALLER = {"cmaes": 100}  # it keeps an n x n matrix
+RUNS = 8
 # Values moved for a counted coordinate, if the rows that a point needs are read once and written once.
 LEAST_VALUES = {"ma": 1, "maga": 2, "smo": 2, "kh": 9, "makha": 13 / 3, "gea": 2, "de": 5, "pso": 6}
 COLUMNS = (
-    "method | bits | kernels an iteration | kernels a batch | trips a batch | computed for one counted "
+    "method | n | bits | kernels an iteration | kernels a batch | trips a batch | computed for one counted "
     "| bytes a coordinate | least bytes | memory, MB"
 )
 A100 = {
@@ -60,7 +59,7 @@ def a100():
 
 
 def gpu_task(fun, name, dim):
-    task, _ = Request.read(fun, jm.Box(-BOUND, BOUND, shape=dim), name, max_evals=EVALUATIONS).task(())
+    task, _ = Request.read(fun, jm.Box(-BOUND, BOUND, shape=dim), name, max_evals=SIZES[dim][1]).task(())
     return dataclasses.replace(task, execution=placement.execution("auto", "gpu", dim, RUNS, []))
 
 
@@ -89,19 +88,18 @@ def compiled(task, device):
         return jax.jit(batch.advanced).lower(*arguments).compile()
 
 
-def table_rows(name, device, widths):
-    dim = SMALLER.get(name, DIM)
-    with jax.enable_x64(True):
-        turns, sizes, iterations, counted = rehearsal(name, dim)
+def table_rows(name, dim, device, widths):
+    jax.config.update("jax_enable_x64", True)
+    turns, sizes, iterations, counted = rehearsal(name, dim)
     for bits in widths:
-        with jax.enable_x64(bits == 64):
-            program = compiled(gpu_task(rastrigin, name, dim), device)
+        jax.config.update("jax_enable_x64", bits == 64)
+        program = compiled(gpu_task(rastrigin, name, dim), device)
         kernels, trips, moved = census(program.as_text(), turns)
         memory = program.memory_analysis()
         held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         least = f"{LEAST_VALUES[name] * bits / 8:.0f}" if name in LEAST_VALUES else ""
         yield (
-            f"| {name} | {bits} | {kernels / iterations:,.0f} | {kernels / len(sizes):.1f} "
+            f"| {name} | {dim:,} | {bits} | {kernels / iterations:,.0f} | {kernels / len(sizes):.1f} "
             f"| {trips / len(sizes):.2f} | {sum(sizes) / counted:.2f} | {moved / (counted * dim):,.0f} "
             f"| {least} | {held / 1e6:,.0f} |"
         )
@@ -110,12 +108,14 @@ def table_rows(name, device, widths):
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(jm.METHODS)))
 @click.option("--bits", multiple=True, type=click.Choice([32, 64]), default=[32, 64])
-def main(names, bits):
+@click.option("--dim", type=click.Choice(list(SIZES)), default=10_000)
+def main(names, bits, dim):
     """Check the named methods; by default all."""
     device = a100()
     print(f"| {COLUMNS} |\n" + "|---" * (COLUMNS.count("|") + 1) + "|")
     for name in names or jm.METHODS:
-        print(*table_rows(name, device, bits), sep="\n", flush=True)
+        for line in table_rows(name, min(dim, LARGEST_DIM.get(name, dim)), device, bits):
+            print(line, flush=True)
 
 
 if __name__ == "__main__":
