@@ -249,6 +249,55 @@ def test_noise_in_one_dimension_without_x64(method):
     assert abs(result.fun - sphere(result.x, 0.3)) < 0.08  # the luckiest sample is 0.35 too low
 
 
+def test_aux_is_that_of_the_answer(method):
+    spy = Spy(lambda x: (sphere(x, 0.3), {"twice": 2 * x}))
+    result = jm.minimize(jm.host(spy), BOX, method=method, x0=X0, max_evals=600, has_aux=True)
+    assert len(spy.points) == result.nfev
+    np.testing.assert_array_equal(result.aux["twice"], 2 * result.x)
+
+
+@pytest.mark.own_program
+def test_a_shared_key_cancels_in_vectorized_problems_with_rows_of_args(method, tmp_path):
+    def batch(x, keys, centre):  # the noise is far larger than the bowl
+        return ((x - centre) ** 2).sum(1) + 100 * jax.vmap(jax.random.normal)(keys), x - centre
+
+    def search(**options):
+        fun, centres = jm.noisy(jm.vectorized(batch), shared=True), np.array([0.3, -0.6])
+        options |= {"args": (centres,), "args_axes": 0, "has_aux": True, "max_evals": 8000}
+        return jm.minimize(fun, BOX, method=method, **options)
+
+    whole = search()
+    assert abs(whole.aux).max() < 0.2
+    search(checkpoint=tmp_path / "run", callback=lambda result: bool(result.nit[0] == 2))
+    assert_same(search(checkpoint=tmp_path / "run"), whole)
+
+
+@pytest.mark.own_program
+def test_a_point_that_mostly_fails_never_wins(method):
+    def flaky(x, key):  # lowest where it is infinite 19 times in 20
+        luck = jnp.where(jax.random.uniform(key) < 0.95, jnp.inf, -1.0)
+        return jnp.where(x[0] < 0, luck, sphere(x, 0.5))
+
+    result = jm.minimize(jm.noisy(flaky), BOX, method=method, max_evals=20_000, runs=4)
+    assert (result.x[:, 0] >= 0).all()
+    np.testing.assert_allclose(result.fun, jax.vmap(sphere, (0, None))(result.x, 0.5))
+
+
+@pytest.mark.own_program
+def test_a_solver_follows_data_that_changes(method):
+    solver, centres = jm.Solver(sphere, BOX, method, stationary=False), np.repeat([-0.7, 0.8], [40, 120])
+
+    def step(state, centre):
+        return (solver.step(state, (centre,)),) * 2
+
+    last, states = jax.jit(lambda: jax.lax.scan(step, solver.init(0, (-0.7,)), centres))()
+    results, points = solver.result(states), solver.population(last)
+    np.testing.assert_allclose(results.fun, jax.vmap(sphere)(results.x, centres), atol=1e-15)
+    assert results.fun[-1] < 0.1
+    assert points.shape[1:] == (3,)
+    assert np.all((points >= LOWER) & (points <= UPPER))
+
+
 def test_small_sizes_work_or_name_the_minimum(method):
     sized = [method]
     if hasattr(method, "population_size"):

@@ -7,17 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core import count
+from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.execution import Execution
+from jaxmonkey.core.renewal import data, stored
 from jaxmonkey.core.stepwise import machine, review
 from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.tally import Status
 from jaxmonkey.core.task import State, Task, blank_tally, numpy_rules, opened, run_key
+from jaxmonkey.objective.arguments import at_row
 from jaxmonkey.objective.records import with_precision
 
 
 @numpy_rules()
 def begin(task: Task, seed: Array, run: Array) -> State:
     """A state of run number `run` that `advance` can take. A negative number evaluates nothing."""
+    if task.numbering is not None:
+        row = jnp.maximum((run - task.numbering[0]) // task.numbering[1], 0)
+        return begin(for_row(task, row), seed, run)._replace(row=row)
     if isinstance(task.method, Stepwise):
         return machine.begin(task, seed, run)
     key = run_key(seed, run)
@@ -32,6 +38,11 @@ def init(task: Task, seed: Array, run: Array) -> State:
     """The state after the first population."""
     state = begin(task, seed, run)
     return advance(task, state, 0) if isinstance(task.method, Stepwise) else state
+
+
+def for_row(task: Task, row: Any) -> Task:
+    """The task of the run that has this row of `args`."""
+    return replace(at_row(task, row), numbering=None)
 
 
 def outline(task: Task) -> Task:
@@ -54,8 +65,16 @@ def step(task: Task, state: State) -> State:
 
 
 @numpy_rules()
+def step_with_new_data(task: Task, state: State) -> State:
+    return step(task, data.renewed(task, state))
+
+
+@numpy_rules()
 def advance(task: Task, state: State, iterations: Any = None, evaluations: Any = None) -> State:
     """Iterate until the run stops, `iterations` times, or until `evaluations` more have been made."""
+    if task.numbering is not None:
+        own = advance(for_row(task, state.row), state._replace(row=None), iterations, evaluations)
+        return own._replace(row=state.row)
     if isinstance(task.method, Stepwise):
         return machine.advance(task, state, machine.Goal.after(state, iterations, evaluations))
 
@@ -74,10 +93,12 @@ def advance(task: Task, state: State, iterations: Any = None, evaluations: Any =
 
 def _iterate(task: Task, state: State, active: Array) -> State:
     search, rng = opened(task, state.key, state.tally, first=False)
-    method = task.precise_method
-    tally, inner = search._if_active(
-        active, lambda search, own: method.step(search, own, rng), state.method, method._moves_only
-    )
+    method, shared = task.precise_method, task.objective.shared
+
+    def phases(search: Evaluator, own: Any) -> tuple[Evaluator, Any]:
+        return method.step(*(stored.under_new_key(search, own) if shared else (search, own)), rng)
+
+    tally, inner = search._if_active(active, phases, state.method, method._moves_only and not shared)
     if task.objective.noisy:
         last = count.until(tally.nit, task.limits.max_iters) == 1
         tally = review.conduct(replace(search, tally=tally), active & last).tally

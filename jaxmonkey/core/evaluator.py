@@ -174,7 +174,7 @@ class Evaluator:
             raise TypeError("This method needs gradients, which a jm.host objective lacks: choose another.")
         x = self.space.clip(x)
         search, point = self.evaluate(x[None], jnp.reshape(where, 1))
-        key = self.noise.fold(self.tally.spent).key_data()
+        key = self._key(self.tally.spent)
         slope = jax.grad(lambda x: self.objective.sign * function.at(x, key)[0])(self.space.round(x))
         made = search.tally.spent - self.tally.spent
         usable = jnp.isfinite(slope) & (made > 0)
@@ -266,12 +266,15 @@ class Evaluator:
         restore = restore_idle if self.execution.block == 1 else select  # a block runs on, unguarded
         return search.tally, new if moves_only else restore(active, cast_like(new, state), state)
 
+    def _key(self, number: Array) -> Array:
+        return self.noise.fold(0 if self.objective.shared else number).key_data()
+
     def _score(self, tally: Tally, batch: Batch, quota: float | None = None) -> tuple[Tally, tuple]:
         """The tally, the scores, and with a `quota`, a mask of the agents that there was room for."""
         shared, taken = (self.objective, self.space), None
         points, numbers, live = batch
         if self.objective.noisy:
-            keys = jax.vmap(jax.vmap(lambda number: self.noise.fold(number).key_data()))(numbers)
+            keys = jax.vmap(jax.vmap(self._key))(numbers)
         else:
             keys = jnp.zeros((*numbers.shape, 2), jnp.uint32)
         if quota is None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.selection import Population
 from jaxmonkey.objective.checks import MOST, known_name, real_number, unknown_keyword, whole_number
 
 
@@ -97,6 +98,11 @@ class Method:
     def step(self, search: Evaluator, state: Any, rng: Stream) -> tuple[Evaluator, Any]:
         """One iteration. `rng` is new each time."""
         raise NotImplementedError(f"{type(self).__name__} must define step(search, state, rng).")
+
+    def _points(self, search: Evaluator, state: Any) -> Any:
+        """Its current points, as rows: the first `Population` in its state, or else the best point."""
+        herds = jax.tree.leaves(state, lambda node: isinstance(node, Population))
+        return next((h.x for h in herds if isinstance(h, Population) and h.x.ndim == 2), search.best.x[None])
 
 
 def fields(method: Any) -> tuple[dataclasses.Field, ...]:

@@ -30,6 +30,7 @@ class Task:
     method: Method
     start: Array | None
     execution: Execution = static()
+    numbering: Any = None  # if each run has a row of `args`: the first run's number, and the step to the next
 
     @property
     def precise_method(self) -> Any:
@@ -43,6 +44,8 @@ class State(NamedTuple):
     tally: Tally
     method: Any  # the method's own state
     place: Any = None  # how far a stepwise method is into its iteration
+    row: Any = None  # of `args`, if each run has its own
+    aux: Any = None  # of the answer, in a `Solver` with `has_aux`
 
 
 @contextlib.contextmanager

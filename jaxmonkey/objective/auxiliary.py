@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -31,6 +32,7 @@ class Notebook:
 
     def __init__(self, function: Marked) -> None:
         self._function = function
+        self.args_differ = False  # between runs, so that a point alone does not name an entry
         self._new: dict[str, Any] = {}
         self._old: dict[str, Any] = {}
 
@@ -42,7 +44,7 @@ class Notebook:
 
     def recall(self, x: Any, args: tuple) -> Any:
         """The aux at `x`. Only a point that was scored elsewhere, as before a checkpoint, costs a call."""
-        name, function = digest(x), self._function
+        name, function = self._name(x, args), self._function
         if name not in self._new and name not in self._old:
             inputs = (x, np.zeros(2, np.uint32))[: 1 + function.noisy]
             self._call(*(jax.tree.map(_as_batch, inputs) if function.vectorized else inputs), *args)
@@ -52,9 +54,9 @@ class Notebook:
     def untidy(self) -> bool:
         return len(self._new) >= FEW_ENTRIES
 
-    def tidy(self, points: Iterable[Any]) -> None:
-        """Forget all that came before the last tidying, but for these points."""
-        kept = {name: self._old[name] for name in map(digest, points) if name in self._old}
+    def tidy(self, calls: Iterable[tuple[Any, tuple]]) -> None:
+        """Forget all that came before the last tidying, but for these points with their `args`."""
+        kept = {name: self._old[name] for name in itertools.starmap(self._name, calls) if name in self._old}
         new, self._new = self._new, {}
         self._old = kept | new
 
@@ -65,12 +67,15 @@ class Notebook:
     def _mapped(self, workers: Callable[..., Any], call: Callable[..., Any], jobs: list[tuple]) -> Iterator:
         return map(self._noted, list(map(self._names, jobs)), workers(call, jobs))
 
+    def _name(self, x: Any, args: tuple) -> str:
+        return digest((x, args) if self.args_differ else x)
+
     def _names(self, arguments: tuple) -> list[str]:
-        x = arguments[0]
+        x, args = arguments[0], arguments[1 + self._function.noisy :]
         if not self._function.vectorized:
-            return [digest(x)]
+            return [self._name(x, args)]
         rows = next(len(leaf) for leaf in jax.tree.leaves(x) if np.ndim(leaf))
-        return [digest(row_of(x, row)) for row in range(rows)]
+        return [self._name(row_of(x, row), args) for row in range(rows)]
 
     def _noted(self, names: list[str], output: Any) -> Any:
         value, aux = pair(output)

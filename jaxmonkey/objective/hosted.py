@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmonkey.objective.arguments import partition
+from jaxmonkey.objective.arguments import Rows, partition
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Variables
 from jaxmonkey.objective.wrappers import Marked
@@ -63,7 +63,7 @@ class Binding:
         self, function: Marked, variables: Variables, args: Any, finish: Callable[[Any], Any], outputs: int
     ) -> None:
         self.function, self.variables, self.finish = function, variables, finish
-        traced, self.combine = partition(args, lambda leaf: isinstance(leaf, jax.core.Tracer))
+        traced, self.combine = partition(args, lambda leaf: isinstance(leaf, jax.core.Tracer | Rows))
         self.error: BaseException | None = None
         self.deadline = math.inf
         self.unattended = False

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmonkey.objective.arguments import is_data, partition
+from jaxmonkey.objective.arguments import at_row, is_data, is_rows, partition
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.identity import Fingerprint, as_bytes
 from jaxmonkey.objective.program import Program, has_rule, hoisted, without_data
@@ -65,7 +65,8 @@ def trace(
     name: str, call: Callable[..., Any], point: Any, args: Any, vectorized: bool = False
 ) -> TracedFunction:
     """Trace `call(x, key_data, args)`. If it is `vectorized`, the first two and its value have rows."""
-    data, combine = partition(args, is_data)
+    given, combine = partition(args, lambda leaf: is_data(leaf) or is_rows(leaf))
+    data = at_row(given, 0)
     types = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in map(jax.typeof, data)]
     key = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
@@ -90,7 +91,7 @@ def trace(
     if (views := list(_views(function, point, key))) or batched:
         function = dataclasses.replace(function, program=Program(jaxpr, views, batched))
     function.program.as_traced = as_traced
-    return function
+    return dataclasses.replace(function, args=given)
 
 
 @contextlib.contextmanager

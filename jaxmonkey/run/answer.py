@@ -13,10 +13,10 @@ from jax import Array
 from jaxmonkey.core import count
 from jaxmonkey.core.binding import flat
 from jaxmonkey.core.implicit.conditions import Landscape
-from jaxmonkey.core.implicit.derivative import offsets
+from jaxmonkey.core.implicit.derivative import Offsets, offsets
 from jaxmonkey.core.tally import Tally
 from jaxmonkey.core.task import Task, numpy_rules
-from jaxmonkey.objective.arguments import as_tuple, is_data, partition
+from jaxmonkey.objective.arguments import as_tuple, at_row, is_data, partition, stacks
 from jaxmonkey.objective.auxiliary import Notebook, pair, row_of
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.constraints import Constraint
@@ -29,6 +29,8 @@ class Aux:
 
     def __init__(self, request: Request, args: Any) -> None:
         self._request, self._args, self._nfev = request, args, -1
+        if request.notebook is not None:
+            request.notebook.args_differ = bool(stacks(args)[0])
 
     def of(self, tally: Tally, differentiable: bool = False) -> Any:
         if not self._request.has_aux:
@@ -48,7 +50,7 @@ class Aux:
         tally = tallies()
         if (nfev := count.value(np.asarray(tally.nfev), np.int64).sum()) != self._nfev:
             self._nfev = nfev
-            notebook.tidy([*self._points(tally.best.x), *self._points(tally.answer.x)])
+            notebook.tidy([*self._calls(tally.best.x), *self._calls(tally.answer.x)])
 
     @functools.cached_property
     def _traced(self) -> tuple[TracedFunction, Callable[..., tuple]]:
@@ -64,18 +66,20 @@ class Aux:
 
         return trace("fun", call, jax.ShapeDtypeStruct((box.size,), box.dtype), self._args), found[0]
 
-    def _points(self, x: Any) -> list[Any]:
-        return [self._request.box._variables.unravel(row) for row in np.asarray(x).reshape(-1, x.shape[-1])]
+    def _calls(self, x: Any) -> list[tuple[Any, tuple]]:
+        """The point and the `args` of each run."""
+        points = map(self._request.box._variables.unravel, np.asarray(x).reshape(-1, x.shape[-1]))
+        return [(point, at_row(as_tuple(self._args), run)) for run, point in enumerate(points)]
 
     def _recalled(self, notebook: Notebook, tally: Tally) -> Any:
         if is_traced(tally):
             raise ValueError(
                 "has_aux with a jm.host function cannot be traced: call it outside jit and vmap."
             )
-        best, args = tally.answer, as_tuple(self._args)
+        best = tally.answer
         values = np.asarray(best.score if best.value is None else best.value)
-        pairs = zip(self._points(best.x), values.ravel(), strict=True)
-        found = [notebook.recall(x, args) if np.isfinite(value) else None for x, value in pairs]
+        pairs = zip(self._calls(best.x), values.ravel(), strict=True)
+        found = [notebook.recall(*call) if np.isfinite(value) else None for call, value in pairs]
         return _stacked(found, values.shape) if values.ndim else found[0]
 
 
@@ -93,12 +97,12 @@ def _stacked(items: list[Any], shape: tuple[int, ...]) -> Any:
 @jax.jit
 @numpy_rules()
 def _all_outputs(function: TracedFunction, x: Array) -> list[Array]:
-    def outputs(x: Array) -> list[Array]:
-        return function.all_at(x, jnp.zeros(2, jnp.uint32))
+    def outputs(run: tuple[list[Array], Array]) -> list[Array]:
+        return combine(run[0]).all_at(run[1], jnp.zeros(2, jnp.uint32))
 
-    runs = x.shape[:-1]
+    runs, (own, combine) = x.shape[:-1], stacks(function)
     rows = min(math.prod(runs), max(1, MOST_ELEMENTS // function.program.size))
-    found = jax.lax.map(outputs, x.reshape(-1, x.shape[-1]), batch_size=rows)
+    found = jax.lax.map(outputs, (own, x.reshape(-1, x.shape[-1])), batch_size=rows)
     return [leaf.reshape(runs + leaf.shape[1:]) for leaf in found]
 
 
@@ -113,7 +117,10 @@ def with_derivatives(request: Request, task: Task, args: Any, tally: Tally) -> T
     return tally._replace(best=best._replace(x=best.x + x, score=best.score + score, value=value))
 
 
-_offsets = jax.jit(jax.vmap(offsets, (None, 0)))
+@jax.jit
+def _offsets(land: Landscape, x: Array) -> Offsets:
+    own, combine = stacks(land)
+    return jax.vmap(lambda rows, x: offsets(combine(rows), x))(own, x)
 
 
 def _limits(request: Request, constraint: Constraint, args: Any) -> tuple[TracedFunction, np.ndarray]:

@@ -1,6 +1,7 @@
 """The one-call interface."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
 import os
@@ -14,6 +15,7 @@ from jaxmonkey.core import count, engine
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.tally import Status, Tally
 from jaxmonkey.core.task import Task, constant
+from jaxmonkey.objective.arguments import with_rows
 from jaxmonkey.objective.checks import is_traced, real_number, true_or_false, unknown_keyword, whole_number
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.run.answer import Aux, with_derivatives
@@ -37,6 +39,7 @@ def _optimize(
     *,
     method: str | Method = "auto",
     args: Any = (),
+    args_axes: Any = None,
     x0: Any = None,
     scale: Any = None,
     max_evals: float | None = None,
@@ -62,6 +65,7 @@ def _optimize(
     bounds:      a `Box`, SciPy's `Bounds`, or a (low, high) pair per coordinate.
     method:      a key of `METHODS`, or a method such as `MAGA(lattice_size=7)`.
     args:        data for `fun` and the constraints. New values do not compile again.
+    args_axes:   as `vmap`'s `in_axes`: each run gets its own row of these `args`. It sets `runs`.
     x0:          a point, or a population, to start from.
     scale:       the spread of the first points about `x0`: a number, or a pytree of them. With it, the
                  bounds may be infinite, or left out.
@@ -90,6 +94,9 @@ def _optimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the Result so far, got {callback!r:.80}.")
     round_length = min(whole_number("callback_every", callback_every), count.BASE) if callback else None
+    if args_axes is not None:
+        args, rows = with_rows(args, args_axes)
+        runs = _runs_for_rows(runs, rows)
     numbers, words = _run_numbers(runs), seed_words(seed)
     request = Request.read(
         fun,
@@ -109,6 +116,8 @@ def _optimize(
     if true_or_false("implicit_diff", implicit_diff):
         _check_differentiable(request)
     task, bindings = request.task(args)
+    if args_axes is not None:
+        task = dataclasses.replace(task, numbering=np.array([numbers.start, numbers.step], np.int32))
     aux = Aux(request, args)
 
     def report(tally: Any, stopped: Status | None = None) -> Result:
@@ -185,6 +194,14 @@ def _run_numbers(runs: Any) -> range:
     if not numbers or min(numbers[0], numbers[-1]) < 0 or max(numbers[0], numbers[-1]) >= 2**31:
         raise ValueError(f"runs must number at least one run, from 0 to 2^31 - 1, got {runs!r}.")
     return numbers
+
+
+def _runs_for_rows(runs: Any, rows: int) -> int | range:
+    if runs is not None and len(_run_numbers(runs)) != rows:
+        raise ValueError(
+            f"runs is {runs!r}, but args_axes gives {rows} rows, one for each run: leave runs out."
+        )
+    return rows if runs is None else runs
 
 
 def _check_differentiable(request: Request) -> None:

@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmonkey.core import engine
+from jaxmonkey.core import count, engine
 from jaxmonkey.core.method import Method
-from jaxmonkey.core.task import State, Task, constant
+from jaxmonkey.core.task import State, Task, constant, opened
 from jaxmonkey.objective.arguments import flatten, is_data, partition
-from jaxmonkey.objective.checks import is_traced, whole_number
+from jaxmonkey.objective.checks import is_traced, true_or_false, whole_number
 from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.run.answer import Aux
 from jaxmonkey.run.desk import Desk
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.disk import compiling
@@ -25,6 +26,9 @@ class Solver:
     """`init`, `step` and `result` are pure: they work under `jit`, `vmap` and `lax.scan`.
 
     The arguments are those of `minimize`. A step leaves a run that has met a limit as it is.
+
+    stationary: False lets `args` change at each step. Stored scores are then renewed, and counted, so that
+                the result belongs to the latest `args`; and `max_evals` has no default.
     """
 
     def __init__(
@@ -42,40 +46,57 @@ class Solver:
         integrality: Any = None,
         maximize: bool = False,
         execution: str = "auto",
+        has_aux: bool = False,
+        stationary: bool = True,
     ) -> None:
+        self._step = engine.step if true_or_false("stationary", stationary) else engine.step_with_new_data
         self._request = Request.read(
             fun,
             bounds,
             method,
             x0=x0,
             scale=scale,
-            max_evals=max_evals,
+            max_evals=count.UNLIMITED if max_evals is None and not stationary else max_evals,
             max_iters=max_iters,
             target=target,
             constraints=constraints,
             integrality=integrality,
             maximize=maximize,
             execution=execution,
+            has_aux=has_aux,
         )
         self._tasks: dict[Any, Task] = {}
         self._bindings: list[Binding] = []
+        self._outline: Task | None = None  # the task without its objective, which takes `args` to trace
 
     def init(self, key: Any, args: Any = (), *, run: Any = 0) -> State:
         """The first state of the run that `minimize(..., seed=key)` numbers `run`."""
         task, seed = self._task(args), seed_words(key)
         placement.check_memory(task, placement.run_bytes(task), 1, jax.local_devices()[0])
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
-        return self._call(engine.init, task, seed, number)
+        return self._with_aux(self._call(engine.init, task, seed, number), args)
 
     def step(self, state: State, args: Any = ()) -> State:
         """One iteration of the method."""
-        if not isinstance(state, State):
-            raise TypeError(f"state must come from init or step, got {type(state).__name__}.")
-        return self._call(engine.step, self._task(args), state)
+        state = self._call(self._step, self._task(args), _checked(state)._replace(aux=None))
+        return self._with_aux(state, args)
 
     def result(self, state: State) -> Result:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
-        return self._request.result(state.tally)
+        return self._request.result(_checked(state).tally, aux=state.aux)
+
+    def population(self, state: State) -> Any:
+        """The current points, like `x` with a leading axis. For a distribution, its mean as one row."""
+        state = _checked(state)._replace(aux=None)
+        task = self._task(()) if self._outline is None else self._outline
+        points = compiling.call(_points, constant(task), state)
+        return self._request.box._variables.unravel(points)
+
+    def _with_aux(self, state: State, args: Any) -> State:
+        aux = Aux(self._request, args)
+        state = state._replace(aux=aux.of(state.tally))
+        aux.tidy(lambda: state.tally)
+        return state
 
     def _task(self, args: Any) -> Task:
         """The task for these arguments. Tracing is done once for each shape of them."""
@@ -90,6 +111,7 @@ class Solver:
             request.layout, platform, placement.point_size(task), 1, request.functions
         )
         task = dataclasses.replace(task, execution=execution)
+        self._outline = dataclasses.replace(task, objective=task.objective.outline(True))
         if not self._bindings:
             self._tasks[signature] = self._with_args(task, [])
         return task
@@ -121,6 +143,19 @@ class Solver:
             if binding.error is not None:
                 raise binding.error
         return work.result()
+
+
+def _checked(state: Any) -> State:
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from init or step, got {type(state).__name__}.")
+    return state
+
+
+def _points(task: Task, state: State) -> Any:
+    if state.key.ndim > 1:
+        return jax.vmap(_points, (None, 0))(task, state)
+    search, _ = opened(task, state.key, state.tally, first=False)
+    return task.space.round(task.space.clip(task.precise_method._points(search, state.method)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

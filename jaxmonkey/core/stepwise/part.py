@@ -117,6 +117,9 @@ class Stepwise(Method):
         search, first = search.populate(rng, 1)
         return search, self.part(search).begin(search, first.x[0])
 
+    def _points(self, search: Evaluator, state: Any) -> Any:
+        return self.part(search).favourite(search, state)[None]
+
     def step(self, search: Evaluator, state: Any, rng: Stream) -> tuple[Evaluator, Any]:
         part, began = self.part(search), search.tally.spent
 

@@ -1,6 +1,6 @@
 """Particle swarm optimisation: Kennedy and Eberhart (1995), with Shi and Eberhart's inertia weight (1998)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,9 @@ class PSO(Method):
     def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Swarm]:
         search, particles = search.populate(rng, self.population_size)
         return search, Swarm(particles.x, jnp.zeros_like(particles.x), particles)
+
+    def _points(self, search: Evaluator, swarm: Swarm) -> Any:
+        return swarm.position
 
     def step(self, search: Evaluator, swarm: Swarm, rng: Stream) -> tuple[Evaluator, Swarm]:
         pulling, redrawing = rng.split(2)

@@ -1,6 +1,6 @@
 """CMA-ES with the active update, as in Hansen's tutorial (2016); its separable form; and its restarts."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
@@ -30,6 +30,9 @@ class CMAES(Method):
         search, first = search.populate(rng, 1)
         mean = gaussian.out_of_box(first.x[0], search.space)
         return search, Gaussian.around(mean, self.initial_step, self._diagonal)
+
+    def _points(self, search: Evaluator, state: Gaussian) -> Any:
+        return gaussian.into_box(state.mean, search.space)[None]
 
     def step(self, search: Evaluator, state: Gaussian, rng: Stream) -> tuple[Evaluator, Gaussian]:
         space = search.space

@@ -32,6 +32,10 @@ class Attempt(NamedTuple):
     stagnant: Array  # generations since `best_quartile` fell
     flat: Array  # generations in a row whose best quarter hardly differed
 
+    def outdated(self, changed: Array) -> "Attempt":
+        best, quartile = (jnp.where(changed, jnp.inf, score) for score in (self.best, self.best_quartile))
+        return self._replace(best=best, best_quartile=quartile)
+
 
 class Attempts(NamedTuple):
     current: Attempt
@@ -39,6 +43,9 @@ class Attempts(NamedTuple):
     global_count: Array
     local_credit: Array  # evaluations that local attempts may use
     generation: Generation
+
+    def outdated(self, changed: Array) -> "Attempts":
+        return self._replace(record=jnp.where(changed, jnp.inf, self.record))
 
 
 class RestartCMAES(Stepwise):

@@ -9,6 +9,7 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, setting
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.renewal.stored import each_population
 from jaxmonkey.methods.combined.stages import IDLE_ITERATIONS, checked_method, from_best, placeholder, within
 from jaxmonkey.objective.checks import real_number
 
@@ -27,6 +28,16 @@ class Relay(NamedTuple):
     begun: Array  # the progress when it started
     idle: Array  # its iterations since it last evaluated
     states: tuple[Any, ...]
+
+    def outdated(self, changed: Array) -> "Relay":
+        """Only the running stage has scores that are worth renewing."""
+
+        def own(k: int, state: Any) -> Any:
+            return each_population(
+                lambda h: h._replace(score=jnp.where(self.stage == k, h.score, jnp.inf)), state
+            )
+
+        return self._replace(states=tuple(own(k, state) for k, state in enumerate(self.states)))
 
 
 class Chain(Method):
@@ -53,6 +64,12 @@ class Chain(Method):
         search, state = first.init(search, rng)
         states = (state, *(placeholder(method, search, rng) for method in later))
         return search, Relay(jnp.int32(0), jnp.zeros(()), jnp.int32(0), states)
+
+    def _points(self, search: Evaluator, relay: Relay) -> Any:
+        """Those of the running stage, repeated up to the size of the largest."""
+        stages = [m._points(search, state) for m, state in zip(self.methods, relay.states, strict=True)]
+        shape = max(points.shape for points in stages)
+        return jnp.stack([jnp.resize(points, shape) for points in stages])[relay.stage]
 
     def step(self, search: Evaluator, relay: Relay, rng: Stream) -> tuple[Evaluator, Relay]:
         shares = jnp.array(self.shares or [0.25**k for k in range(len(self.methods))], search.space.dtype)

@@ -41,6 +41,9 @@ class Restart(Method):
         )
         return search, Attempt(inner, best, begun, best.score, jnp.zeros(()), jnp.int32(0))
 
+    def _points(self, search: Evaluator, attempt: Attempt) -> Any:
+        return self.method._points(search, attempt.inner)
+
     def step(self, search: Evaluator, attempt: Attempt, rng: Stream) -> tuple[Evaluator, Attempt]:
         starting, stepping = rng.split(2)
         patience = 1000 + 100 * search.space.dim if self.patience is None else self.patience

@@ -55,6 +55,9 @@ class Widen(Method):
             lower, upper = jnp.minimum(lower, search.start.min(0)), jnp.maximum(upper, search.start.max(0))
         return self.begin(search, lower, upper, starting)
 
+    def _points(self, search: Evaluator, window: Window) -> Any:
+        return self.method._points(_inside(search, window), window.inner)
+
     def step(self, search: Evaluator, window: Window, rng: Stream) -> tuple[Evaluator, Window]:
         starting, stepping = rng.split(2)
         space, x = search.space, search.best.x

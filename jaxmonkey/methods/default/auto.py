@@ -13,6 +13,7 @@ from jaxmonkey.methods.cmaes import adapted, gaussian
 from jaxmonkey.methods.cmaes.restarts import Restarts
 from jaxmonkey.methods.default.evolving import Evolving
 from jaxmonkey.methods.default.following import FollowingDescent
+from jaxmonkey.methods.default.mirrored import FEWEST_ROWS, Mirrored
 from jaxmonkey.methods.default.portfolio import Member, Portfolio
 from jaxmonkey.methods.local.coordinate import Lines
 from jaxmonkey.methods.local.descent import Descender
@@ -22,7 +23,7 @@ from jaxmonkey.objective.checks import known_name
 ROWS = 16  # of a batch in many dimensions: more would leave the cache
 PAIRS = 20  # of L-BFGS
 AGENTS = 40  # of SHADE
-PARTS = "descent", "lines", "cmaes", "shade"
+PARTS = "descent", "lines", "cmaes", "mirrored", "shade"
 
 
 def _part_names(name: str, value: Any) -> tuple[str, ...]:
@@ -67,14 +68,17 @@ class Auto(Stepwise):
             "cmaes": Member(
                 Restarts(rows, adapted if few else gaussian, least, doublings), 1 if few else 0.2
             ),
+            "mirrored": Member(Mirrored(rows), weight=1),
             "shade": Member(Evolving(rows, SHADE(agents)), weight=3),
         }
-        return Portfolio(rows, {name: members[name] for name in self.parts or called_for(search)}, filled)
+        return Portfolio(
+            rows, {name: members[name] for name in self.parts or called_for(search, rows)}, filled
+        )
 
 
-def called_for(search: Evaluator) -> tuple[str, ...]:
-    if search.objective.noisy:  # the others trust single values
-        return ("cmaes",)
+def called_for(search: Evaluator, rows: int) -> tuple[str, ...]:
     few = search.space.dim <= gaussian.FULL_COVARIANCE_LIMIT
     edged = search.constrained or search.space.integers is not None  # a Gaussian loses its way among steps
+    if search.objective.noisy:  # the others trust single values
+        return ("cmaes",) if few or edged or rows < FEWEST_ROWS else ("mirrored",)
     return "descent", "lines", "cmaes", *(("shade",) if few and edged else ())

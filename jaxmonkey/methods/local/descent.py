@@ -29,6 +29,11 @@ class Descent(NamedTuple):
     laps: Array  # descents that have ended
     record: Array  # the best score that it knows of, for a caller that shares the search with others
 
+    def outdated(self, changed: Array) -> "Descent":
+        return self._replace(
+            record=jnp.where(changed, jnp.inf, self.record), continued=self.continued & ~changed
+        )
+
 
 class LineSearch(NamedTuple):
     """Seeks the best point along `step`, bent to the box, by fitting parabolas to the `rate` of descent."""

@@ -37,6 +37,9 @@ class Polish(Method):
         own = QuasiNewton(search.space, None if self.dense else self.memory)
         return Descender(own if self.optimizer is None else Optax(self.optimizer), self.gradients)
 
+    def _points(self, search: Evaluator, state: Descent) -> Any:
+        return state.x[None]
+
     def step(self, search: Evaluator, state: Descent, rng: Stream) -> tuple[Evaluator, Descent]:
         if state.differences is None:
             search, score, slope = search.gradient(state.x)

@@ -115,7 +115,7 @@ def plan(
 
 def _alternation(task: Task, runs: int, devices: tuple[Any, ...]) -> tuple[tuple[Any, ...], bool]:
     """`Plan.lanes` and `Plan.short`. They follow from sizes, never the clock, so a seed fixes the result."""
-    if not isinstance(task.method, Stepwise):
+    if not isinstance(task.method, Stepwise) or task.numbering is not None:
         return (), False
     dim, limits = task.space.dim, task.limits
     evaluations = min(count.value(limits.max_evals, float), 50 * dim * count.value(limits.max_iters, float))

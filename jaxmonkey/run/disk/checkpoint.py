@@ -12,8 +12,10 @@ import numpy as np
 
 from jaxmonkey._version import __version__
 from jaxmonkey.core import count
+from jaxmonkey.core.engine import for_row
 from jaxmonkey.core.task import State, Task
 from jaxmonkey.objective import identity
+from jaxmonkey.objective.arguments import flatten, is_rows
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.identity import Fingerprint
 from jaxmonkey.run.disk import first_hashes, migration
@@ -42,6 +44,7 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be the path of a file, got {path!r:.80}.")
         self.path, self._runs = Path(path).expanduser(), len(runs)
         self._request, self._task, self._bindings, self._args = request, task, bindings, args
+        self._tried = for_row(task, 0)  # where each run has its own args, those of the first
         if self.path.is_dir():
             raise ValueError(f"checkpoint {str(path)!r} is a folder: name a file, such as 'run.npz'.")
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -66,6 +69,7 @@ class Checkpoint:
                 "noise": task.objective.noisy,
                 "shared key": request.fun.shared or None,
                 "args": identity.digest(args),
+                "args_axes": [i for i, leaf in enumerate(flatten(args, True)[0]) if is_rows(leaf)] or None,
                 "x0": identity.digest(task.start),
                 "seed": np.asarray(seed).tolist(),
                 "runs": [runs.start, runs.stop, runs.step],
@@ -86,8 +90,8 @@ class Checkpoint:
             self._header["host_sources"].append(self._host_source().digest)
             self._header["method_sources"].append(self._method_source())
         if "survey" not in self._header:
-            self._header["survey"] = survey(self._task)
-        self._header["probes"] = probes(self._task, states.tally.answer.x)
+            self._header["survey"] = survey(self._tried)
+        self._header["probes"] = probes(self._tried, states.tally.answer.x)
         began = time.monotonic()
         arrays: dict[str, Any] = migration.named(states)
         write_archive(self.path, self._header, arrays)
@@ -134,9 +138,9 @@ class Checkpoint:
             )
 
     def _check_traced_functions(self, header: dict[str, Any], states: State) -> None:
-        pairs = list(zip(header["probes"], probes(self._task, states.tally.answer.x), strict=False))
+        pairs = list(zip(header["probes"], probes(self._tried, states.tally.answer.x), strict=False))
         if header["version"] > 1:
-            self._header["survey"] = survey(self._task)
+            self._header["survey"] = survey(self._tried)
             pairs += zip(header["survey"], self._header["survey"], strict=False)
         if not all(agree(*pair, self._task.space.dtype) for pair in pairs):
             raise self._refusal(
@@ -145,7 +149,7 @@ class Checkpoint:
 
     def _check_host_functions(self, header: dict[str, Any], states: State) -> None:
         """Unless they are shown to be the same, they are tried at saved points. Noise defeats that test."""
-        task, source = self._task, self._host_source()
+        task, source = self._tried, self._host_source()
         if header["version"] == 1:
             functions = [function.fn for function in self._request.functions if function.on_host]
             matches = first_hashes.source_digest(functions) in header["host_sources"]
@@ -159,7 +163,9 @@ class Checkpoint:
                 "may be from another problem: a host function, or something that it reads, has changed, "
                 "and a noisy search cannot be checked by its values"
             )
-        best = jax.tree.map(lambda leaf: leaf[:3], states.tally.answer)
+        best = jax.tree.map(
+            lambda leaf: leaf[: 3 if self._task.numbering is None else 1], states.tally.answer
+        )
         value = best.score if best.value is None else best.value
         if not scores_again(task, self._bindings, best.x, value, best.violation):
             raise self._refusal("is from another problem: a host function has another value at a best point")

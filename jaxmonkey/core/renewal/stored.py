@@ -1,0 +1,73 @@
+"""Scores again the points that a method keeps: every `Population` in its state.
+
+A part of a state that holds other scores may have `outdated(changed)`, which returns it without them.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.measure import Sample
+from jaxmonkey.core.selection import Population
+
+
+def populations(state: Any) -> list[Any]:
+    return [node for node in jax.tree.leaves(state, _is_scored) if _is_scored(node)]
+
+
+def main_population(state: Any) -> Population | None:
+    return next((herd for herd in populations(state) if herd.x.ndim == 2), None)
+
+
+def each_population(change: Callable[[Any], Any], state: Any) -> Any:
+    return jax.tree.map(lambda node: change(node) if _is_scored(node) else node, state, is_leaf=_is_scored)
+
+
+def rescored(search: Evaluator, state: Any, changed: Array) -> tuple[Evaluator, Any]:
+    """All in one batch. A point that had no score gets none."""
+    state = _outdated(state, changed)
+    herds = populations(state)
+    if not herds:
+        return search, state
+    points = jnp.concatenate([herd.x.reshape(-1, search.space.dim) for herd in herds])
+    search, fresh = search.evaluate(points, jnp.concatenate([h.score.ravel() for h in herds]) < jnp.inf)
+    scores = fresh.score
+
+    def renewed(herd: Any) -> Any:
+        nonlocal scores
+        own, scores = jnp.split(scores, [herd.score.size])
+        return herd._replace(score=own.reshape(herd.score.shape))
+
+    return search, each_population(renewed, state)
+
+
+def under_new_key(search: Evaluator, state: Any) -> tuple[Evaluator, Any]:
+    """At the start of an iteration whose points share a key: what they are compared with meets it too."""
+    best = search.best
+    search, (_, state) = rescored(without_best(search, search.room > 0), (best, state), jnp.array(False))
+    return search, state
+
+
+def without_best(search: Evaluator, flag: Array) -> Evaluator:
+    """If `flag` holds, any point beats the best one."""
+    best = search.best
+    numbers: Any = (None if number is None else jnp.where(flag, jnp.inf, number) for number in best[1:])
+    return replace(search, tally=search.tally._replace(best=Sample(best.x, *numbers)))
+
+
+def _outdated(state: Any, changed: Any) -> Any:
+    def visit(node: Any) -> Any:
+        if not hasattr(node, "outdated"):
+            return node
+        return type(node)(*_outdated(tuple(node.outdated(changed)), changed))
+
+    return jax.tree.map(visit, state, is_leaf=lambda node: hasattr(node, "outdated"))
+
+
+def _is_scored(node: Any) -> bool:
+    return isinstance(node, Population | Sample)
