@@ -122,7 +122,8 @@ def off_scale(axes: Any, places: Any, style: dict[str, Any]) -> None:
 def dimension_axis(axes: Any, dims: Sequence[int]) -> None:
     axes.set_xscale("log")
     axes.set_xlabel("dimension n")
-    axes.set_xlim(dims[0] / 1.25, dims[-1] * 1.25)
+    margin = max(1.25, (dims[-1] / dims[0]) ** 0.08)  # room for the marks that stand side by side
+    axes.set_xlim(dims[0] / margin, dims[-1] * margin)
     ticks = list(dims[:1])
     for dim in dims:  # as many as have room for their labels
         if dim / ticks[-1] > (dims[-1] / dims[0]) ** 0.24:
