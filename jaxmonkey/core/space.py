@@ -1,7 +1,9 @@
 """The box as methods see it: flat, in the search's precision, with integer variables relaxed."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -104,6 +106,11 @@ class Space:
 
     def from_unit(self, unit: Array) -> Array:
         return self.lower + unit * self.width
+
+    def taken(self, coordinates: Array) -> "Space":
+        """The space of these coordinates alone."""
+        space = jax.tree.map(lambda vector: row(vector, coordinates) if vector.ndim else vector, self)
+        return dataclasses.replace(space, dim=len(coordinates))
 
     def reordered(self, taken: Array, order: Array) -> Array:
         """Coordinates `taken` from the places `order`, each as far across its new range as its old one."""

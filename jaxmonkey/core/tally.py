@@ -59,6 +59,7 @@ class Tally(NamedTuple):
     unreviewed: Array | None  # with noise: evaluations since the champion was chosen
     history_nfev: Array
     history_score: Array
+    groups: Array | None = None  # two rows: variables, and the group of each, or -1 for an unused place
 
     @classmethod
     def blank(cls, x: Array, constrained: bool, noisy: bool) -> "Tally":

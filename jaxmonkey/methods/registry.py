@@ -12,6 +12,7 @@ from jaxmonkey.methods.combined.chain import Chain
 from jaxmonkey.methods.combined.restart import Restart
 from jaxmonkey.methods.combined.widen import Widen
 from jaxmonkey.methods.default.auto import Auto
+from jaxmonkey.methods.default.group_search import GroupSearch
 from jaxmonkey.methods.genetic.aea import AEA
 from jaxmonkey.methods.genetic.bga import BGA
 from jaxmonkey.methods.genetic.maga import MAGA
@@ -19,6 +20,7 @@ from jaxmonkey.methods.genetic.ogaq import OGAQ
 from jaxmonkey.methods.guiding.gea import GEA
 from jaxmonkey.methods.krill.krill_herd import KrillHerd
 from jaxmonkey.methods.krill.makha import MAKHA
+from jaxmonkey.methods.large.limited import LMMAES
 from jaxmonkey.methods.local.coordinate import CoordinateSearch
 from jaxmonkey.methods.local.polish import Polish
 from jaxmonkey.methods.monkey.ma import MA
@@ -48,6 +50,8 @@ classes.update(
         "polish": Polish,
         "restart-cmaes": RestartCMAES,
         "shade": SHADE,
+        "groups": GroupSearch,
+        "lm-maes": LMMAES,
         "chain": Chain,
         "restart": Restart,
         "widen": Widen,

@@ -23,6 +23,7 @@ from jaxmonkey.run.devices import blas
 from jaxmonkey.run.devices.alternation import alternating
 from jaxmonkey.run.devices.batch import Length, Programs, fused, shardings
 from jaxmonkey.run.devices.placement import Plan
+from jaxmonkey.run.disk.compiling import state_shapes
 
 # Long enough to hide the cost of a call, short enough to answer Ctrl-C at once.
 SLICE_SECONDS = 0.2
@@ -167,6 +168,8 @@ class Driver:
         states = [batch.state for batch in self.batches]
         if any(state is None for state in states):
             blank = jax.vmap(blank_tally, (None, 0))(self.task, np.zeros(self.plan.batch, np.int32))
+            if (groups := state_shapes(self.task).tally.groups) is not None:
+                blank = blank._replace(groups=np.full((self.plan.batch, *groups.shape), -1, np.int32))
             return self._gather([blank if state is None else state.tally for state in states])
         return self._gather([state.tally for state in states if state is not None])
 

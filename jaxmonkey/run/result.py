@@ -52,6 +52,14 @@ class Result:
     history: History
     aux: Any = None  # with `has_aux`, what the objective returned beside `fun`
     _sign: int = static(default=1)
+    _groups: Any = None
+
+    @property
+    def groups(self) -> list[Any] | None:
+        """The groups of interacting coordinates, if the method looks for any. Each run has a list."""
+        if is_traced(self._groups):
+            raise TypeError("groups is a list of unknown length, which cannot be traced: return the Result.")
+        return None if self._groups is None else _listed(np.asarray(self._groups))
 
     @property
     def message(self) -> Any:
@@ -126,8 +134,16 @@ def summarise(
         violation=violation,
         history=history,
         _sign=sign,
+        _groups=tally.groups,
     )
     return dataclasses.replace(result if traced else jax.tree.map(_on_device, result), aux=aux)
+
+
+def _listed(table: np.ndarray) -> list[Any]:
+    if table.ndim > 2:
+        return [_listed(run) for run in table]
+    members, owner = table[:, table[1] >= 0]
+    return [group.tolist() for group in np.split(members, np.flatnonzero(np.diff(owner)) + 1) if group.size]
 
 
 def _counter_type(max_evals: Any) -> Any:

@@ -49,7 +49,8 @@ def begin(task: Task, seed: Array, run: Array) -> State:
     pending = Review.none(task.space.dtype) if task.objective.noisy else None
     part = task.precise_method.part(search)
     place = Place(jnp.array(part.first_rows(search) > 0), jnp.int32(0), jnp.int32(0), pending)
-    return State(key, search.tally, firm(part.begin(search, x), search), place)
+    inner = firm(part.begin(search, x), search)
+    return State(key, search.tally._replace(groups=part.groups(inner)), inner, place)
 
 
 def advance(task: Task, state: State, goal: Goal) -> State:
@@ -126,7 +127,7 @@ def tell(task: Task, state: State, reply: Reply, active: Array) -> State:
         tally, pending = select(reviewing, resampled, searched)
         ends = active & (ends | reviewing) & (pending.left == 0)
     tally = tally.settled((ends & ~place.opening).astype(jnp.int32))
-    tally = tally._replace(idle=jnp.where(exhausted, PATIENCE, state.tally.idle))
+    tally = tally._replace(idle=jnp.where(exhausted, PATIENCE, state.tally.idle), groups=part.groups(inner))
     batches, used = (jnp.where(ends, 0, counter) for counter in (place.batches + active, used))
     return State(state.key, tally, inner, Place(place.opening & ~ends, batches, used, pending))
 

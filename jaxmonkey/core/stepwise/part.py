@@ -86,6 +86,14 @@ class Part:
         """Whether an iteration that has made `used` evaluations ends here."""
         raise NotImplementedError
 
+    def claim(self, search: Evaluator, state: Any) -> Any:
+        """In a portfolio, the share of its usual budget that it can use now."""
+        return 1.0
+
+    def groups(self, state: Any) -> Array | None:
+        """For a part that knows groups of variables, `Tally.groups`."""
+        return None
+
     def favourite(self, search: Evaluator, state: Any) -> Array:
         """Under noise, the point that it offers as the answer."""
         return search.best.x

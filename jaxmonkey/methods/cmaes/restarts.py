@@ -77,6 +77,7 @@ class Restarts(Part):
     doublings: int = 6
     initial_step: Any = 0.2
     local_effort: Any = 0.2
+    follows: bool = False  # whether it moves to any better point that another part has found
 
     def begin(self, search: Evaluator, x: Array) -> Attempts:
         n = search.space.dim
@@ -88,7 +89,14 @@ class Restarts(Part):
         return Attempts(attempt, attempt.best, doublings + 1, jnp.zeros_like(attempt.best), generation)
 
     def propose(self, search: Evaluator, state: Attempts, rng: Stream) -> tuple[Attempts, Proposal]:
-        generation = state.generation.keyed(rng)
+        generation, attempt = state.generation.keyed(rng), state.current
+        if self.follows:
+            jumps = (generation.batches == 0) & (search.best.score < attempt.best)
+            mean = jnp.where(jumps, gaussian.out_of_box(search.best.x, search.space), attempt.gaussian.mean)
+            best = jnp.where(jumps, search.best.score, attempt.best)
+            state = state._replace(
+                current=attempt._replace(gaussian=attempt.gaussian._replace(mean=mean), best=best)
+            )
         normals = generation.normals(rng, generation.batches, search.space.dim)
         points = gaussian.points(state.current.gaussian, normals, search.space)
         return state._replace(generation=generation), Proposal(points, self.rows, luck=generation.key)

@@ -15,6 +15,9 @@ from jaxmonkey.methods.default.evolving import Evolving
 from jaxmonkey.methods.default.following import FollowingDescent
 from jaxmonkey.methods.default.mirrored import FEWEST_ROWS, Mirrored
 from jaxmonkey.methods.default.portfolio import Member, Portfolio
+from jaxmonkey.methods.large.grouping import Grouping
+from jaxmonkey.methods.large.limited import Limited
+from jaxmonkey.methods.large.roster import checked_groups
 from jaxmonkey.methods.local.coordinate import Lines
 from jaxmonkey.methods.local.descent import Descender
 from jaxmonkey.methods.local.directions import QuasiNewton
@@ -23,7 +26,10 @@ from jaxmonkey.objective.checks import known_name
 ROWS = 16  # of a batch in many dimensions: more would leave the cache
 PAIRS = 20  # of L-BFGS
 AGENTS = 40  # of SHADE
-PARTS = "descent", "lines", "cmaes", "mirrored", "shade"
+DENSE_LIMIT = 2048  # up to this dimension, BFGS's matrix costs little beside a gradient by differences
+# Looking for structure pays from this many evaluations for each dimension. Its tables fit up to this one.
+STRUCTURE_BUDGET, STRUCTURE_LIMIT = 200, 50_000
+PARTS = "descent", "groups", "lines", "limited", "cmaes", "mirrored", "shade"
 
 
 def _part_names(name: str, value: Any) -> tuple[str, ...]:
@@ -39,11 +45,13 @@ class Auto(Stepwise):
     gradients: whether BFGS uses jax.grad, in place of finite differences.
     batch:     the points that it evaluates at a time. By default a few, or what a host function asks for.
     parts:     the searches that take turns. By default, those that the problem and the budget call for.
+    groups:    lists of coordinates that interact. By default it looks for them, above 100 dimensions.
     """
 
     gradients: bool = flag(False)
     batch: int | None = size(None)
     parts: tuple[str, ...] | None = setting(None, _part_names)
+    groups: Any = setting(None, checked_groups)
 
     _lighter = "fewer dimensions, or a smaller batch"
 
@@ -52,7 +60,12 @@ class Auto(Stepwise):
         return gaussian.default_size(dim) if dim <= gaussian.FULL_COVARIANCE_LIMIT else ROWS
 
     def fitted(self, objective: Objective, dim: int, budget: int, batch: int | None) -> "Auto":
-        return dataclasses.replace(self, batch=self.batch or batch)
+        parts = self.parts
+        large = dim > gaussian.FULL_COVARIANCE_LIMIT and budget >= STRUCTURE_BUDGET * dim
+        if parts is None and large and not (objective.noisy or objective.constraints):
+            grouped = dim <= STRUCTURE_LIMIT or self.groups
+            parts = "descent", "lines", "limited", "cmaes", *(("groups",) if grouped else ())
+        return dataclasses.replace(self, batch=self.batch or batch, parts=parts)
 
     def part(self, search: Evaluator) -> Part:
         n, filled = search.space.dim, self.batch is not None
@@ -60,7 +73,9 @@ class Auto(Stepwise):
         rows = self.batch or self.usual_batch(n)
         least = math.ceil(gaussian.default_size(n) / rows)
         doublings = min(max(round(math.log2(64 * gaussian.default_size(n) / (rows * least))), 0), 6)
-        descender = Descender(QuasiNewton(search.space, None if few else PAIRS), self.gradients)
+        dense = few or (n <= DENSE_LIMIT and not self.gradients)
+        limited = Restarts(rows, Limited(gaussian.default_size(n)), least, 0, 0.02, follows=True)
+        descender = Descender(QuasiNewton(search.space, None if dense else PAIRS), self.gradients)
         agents = max(rows * round(AGENTS / rows), rows, 4) if filled else AGENTS
         members = {
             "descent": Member(FollowingDescent(rows, descender, filled), weight=0.1, merit=1, opening=5),
@@ -69,11 +84,12 @@ class Auto(Stepwise):
                 Restarts(rows, adapted if few else gaussian, least, doublings), 1 if few else 0.2
             ),
             "mirrored": Member(Mirrored(rows), weight=1),
+            "groups": Member(Grouping(rows, n, self.groups), weight=6, opening=0 if self.groups else 40),
+            "limited": Member(limited, weight=0.05),
             "shade": Member(Evolving(rows, SHADE(agents)), weight=3),
         }
-        return Portfolio(
-            rows, {name: members[name] for name in self.parts or called_for(search, rows)}, filled
-        )
+        names = self.parts or (*called_for(search, rows), *(("groups",) if self.groups else ()))
+        return Portfolio(rows, {name: members[name] for name in names}, filled)
 
 
 def called_for(search: Evaluator, rows: int) -> tuple[str, ...]:

@@ -96,12 +96,20 @@ class Portfolio(Part):
         laps = [getattr(parts[name], "laps", 0) != getattr(state.parts[name], "laps", 0) for name in parts]
         used, best = turn * reply.done.sum(dtype=search.space.dtype), search.best.score
         credit = jnp.where(jnp.array(laps), jnp.minimum(ledger.credit - used, 0), ledger.credit - used)
+        if "groups" in parts and "lines" in parts:  # a sweep does little for variables that are in groups
+            grouping: Any = self.named["groups"].part
+            surveyed = (parts["groups"].laps == 1) & laps[list(parts).index("groups")]
+            spared = jnp.where(surveyed, grouping.covered(parts["groups"]), 0).astype(credit.dtype)
+            credit = credit.at[list(parts).index("lines")].multiply(1 - spared)
         gain = ledger.gain + jnp.where(turn & (best < state.record), state.record - best, 0)
         return Shares(parts, Ledger(credit, ledger.used + used, gain, ledger.merit), state.record)
 
     def rests(self, search: Evaluator, state: Shares, used: Array) -> Array:
         """An iteration is a round, or in many dimensions a piece of one."""
         return (state.ledger.credit <= 0).all() | (used >= max(2 * ITERATION_ELEMENTS // search.space.dim, 1))
+
+    def groups(self, state: Shares) -> Array | None:
+        return self.named["groups"].part.groups(state.parts["groups"]) if "groups" in self.named else None
 
     def favourite(self, search: Evaluator, state: Shares) -> Array:
         name = "cmaes" if "cmaes" in self.named else next(iter(self.named))
@@ -113,8 +121,11 @@ class Portfolio(Part):
         pace = ledger.gain / jnp.maximum(ledger.used, 1)
         merit = MERIT_KEPT * ledger.merit + (1 - MERIT_KEPT) * ((pace == pace.max()) & (pace > 0))
         claims = jnp.array([member.weight for member in self.members], merit.dtype) + MERIT_WEIGHT * merit
+        claims *= jnp.array([self.named[name].part.claim(search, state.parts[name]) for name in self.named])
+        claims = jnp.where(claims.sum() > 0, claims, 1)
         shares = claims / claims.sum()
         length = jnp.clip(search.budget / 10, SHORTEST_ROUND * n, LONGEST_ROUND * n)
-        repayment = (-ledger.credit / shares).min()  # so that some part can go on, however deep the debts
+        # So that some part can go on, however deep the debts.
+        repayment = jnp.where(shares > 0, -ledger.credit / shares, jnp.inf).min()
         credit = ledger.credit + shares * (repayment + length)
         return Ledger(credit, jnp.zeros_like(credit), jnp.zeros_like(credit), merit)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxmonkey.core import count, engine
+from jaxmonkey.core.execution import FULL_KERNEL
 from jaxmonkey.core.stepwise import machine
 from jaxmonkey.core.stepwise.job import Job, Reply, perform
 from jaxmonkey.core.task import State, Task
@@ -39,7 +40,7 @@ def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool) -> Pro
     """`lanes` has a device for each piece into which a batch of points is split. The first has the method."""
     place = batch.shardings((lanes[0],))[0]
     outline = jax.device_put(engine.outline(task), place)
-    options = batch.compiler_options(lanes[0].platform, 2)
+    options = batch.compiler_options(lanes[0].platform, True)
     options |= HASTY if hasty and options else {}
     seed, counts = np.zeros(2, np.uint32), np.zeros(2, np.int32)
     run = _Run(compiling.state_shapes(task), machine.Goal(counts, counts), np.False_, np.False_)
@@ -49,7 +50,9 @@ def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool) -> Pro
     nothing, packing = Reply.blank(idle, bool(task.objective.constraints)), Packing.of(runs)
     programs = (
         compiling.compiled(batch.begun, (outline, seed, numbers), options),
-        compiling.compiled(_turn, (outline, packing, packing.shapes(), nothing), options),
+        compiling.compiled(
+            _turn, (outline, packing, nothing, packing.shapes()), options, len(packing.shapes())
+        ),
     )
     measure = _measure(dataclasses.replace(task, method=None, limits=None, start=None), jobs, lanes)  # type: ignore[arg-type]
     begin, turn = compiling.wait(*programs)
@@ -58,9 +61,10 @@ def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool) -> Pro
         shared = jax.device_put(jax.tree.leaves(batch.at_time(outline, time_used)), place)
         states, no = jax.tree.map(np.asarray, states), np.zeros(size, bool)
         goals = machine.Goal(*map(_ahead, (states.tally.nit, states.tally.nfev), length))
-        vectors, reply = packing.pack(_Run(states, goals, no, no)), nothing
+        # A copy, since each turn overwrites the last.
+        vectors, reply = jax.tree.map(np.array, packing.pack(_Run(states, goals, no, no))), nothing
         while True:
-            vectors, jobs, active = turn(*shared, *jax.tree.leaves((vectors, reply)))
+            vectors, jobs, active = turn(*shared, *jax.tree.leaves((reply, vectors)))
             if not np.asarray(active):
                 runs = packing.unpack(jax.tree.map(np.asarray, vectors))
                 return runs.state, runs.going
@@ -73,7 +77,7 @@ def _ahead(counts: np.ndarray, more: np.ndarray) -> np.ndarray:
     return np.stack(divmod(count.value(counts, np.int64) + more, count.BASE), -1).astype(np.int32)
 
 
-def _turn(task: Task, packing: Packing, vectors: Any, replies: Reply) -> tuple[Any, Job, Any]:
+def _turn(task: Task, packing: Packing, replies: Reply, vectors: Any) -> tuple[Any, Job, Any]:
     """Tell the runs their replies, and ask for their next jobs. Also whether there is any."""
 
     def turn(pair: tuple[_Run, Reply]) -> tuple[_Run, Job]:
@@ -96,7 +100,7 @@ def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> Callable[[Job], Rep
     rows = jobs.live.shape[1]
     lanes = lanes[:rows]
     each = -(-rows // len(lanes))
-    options = batch.compiler_options(lanes[0].platform, len(lanes))
+    options = batch.compiler_options(lanes[0].platform, len(lanes) > 1 or task.objective.size < FULL_KERNEL)
 
     def program_on(device: Any) -> Callable[[Job], Reply]:
         place = batch.shardings((device,))[0]

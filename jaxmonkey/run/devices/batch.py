@@ -10,6 +10,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmonkey.core import engine
+from jaxmonkey.core.execution import FULL_KERNEL
+from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.task import State, Task
 from jaxmonkey.run.disk import compiling
 
@@ -28,11 +30,11 @@ class Programs(NamedTuple):
     advance: Callable[[float, Length, State], tuple[State, Any]]  # the first is the share of max_time used
 
 
-def compiler_options(platform: str, threads: int) -> dict[str, Any]:
+def compiler_options(platform: str, unsplit: bool) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if threads > 1:  # the cores are taken, so splitting a kernel among them only adds waiting
+    if unsplit:  # where cores are taken or kernels small, sharing one among them only adds waiting
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return options
 
@@ -49,7 +51,8 @@ def fused(task: Task, devices: tuple[Any, ...], size: int, threads: int) -> Prog
     """The method and the objective in one program."""
     shared, split = shardings(devices)
     task = jax.device_put(task, shared)
-    options = compiler_options(devices[0].platform, threads * len(devices))
+    small = isinstance(task.method, Stepwise) and max(task.space.dim, task.objective.size) < FULL_KERNEL
+    options = compiler_options(devices[0].platform, threads * len(devices) > 1 or small)
     seed, numbers = jax.ShapeDtypeStruct((2,), np.uint32), batched(np.int32(0), size, split)
     states = batched(compiling.state_shapes(task), size, split)
     runs = Length(numbers, numbers), states

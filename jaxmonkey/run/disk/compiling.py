@@ -64,10 +64,11 @@ def is_staged(arguments: Any) -> bool:
 
 
 def compiled(
-    function: Callable[..., Any], arguments: tuple, options: Mapping[str, Any] | None = None
+    function: Callable[..., Any], arguments: tuple, options: Mapping[str, Any] | None = None, spent: int = 0
 ) -> Executable:
     """`function` for arguments of these types and places. A leaf may be a `jax.ShapeDtypeStruct`.
 
+    The last `spent` leaves may be overwritten.
     XLA works on a thread of its own, so that the caller can trace the next function meanwhile.
     """
     leaves, structure = jax.tree.flatten(arguments)
@@ -82,13 +83,15 @@ def compiled(
         name = name if len(devices) <= 1 else None
         if name and (program := _loaded(name, device)):
             return Executable(lambda: program)
-        lowered = jax.jit(flat, compiler_options=options).lower(*types)
+        lowered = jax.jit(
+            flat, donate_argnums=range(len(types) - spent, len(types)), compiler_options=options
+        ).lower(*types)
         pool = ThreadPoolExecutor(1, thread_name_prefix="jaxmonkey-compile")
         future = pool.submit(_compiled, lowered, name if cache.folder() else None)
         pool.shutdown(wait=False)
         return Executable(future.result)
 
-    return _remembered(make, function, structure, types, device, tuple(options.items()))
+    return _remembered(make, function, structure, types, device, tuple(options.items()), spent)
 
 
 def wait(*programs: Executable) -> list[Callable[..., Any]]:

@@ -34,7 +34,7 @@ def adapted(saved: dict[str, Any], version: int, task: Task, runs: int) -> dict[
     fresh = {
         key: np.repeat(np.asarray(leaf)[None], runs, axis=0)
         for key, leaf in named(unused).items()
-        if key.startswith(("method.", "place."))
+        if key.startswith(("method.", "place.", "tally.groups"))
     }
     if version == 1:
         saved = _from_format_1(saved, fresh, NOISY if task.objective.noisy else NUMBERED)
