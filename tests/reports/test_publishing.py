@@ -36,8 +36,7 @@ def test_what_an_old_store_lacks_is_unknown():
     assert "shift unknown" in repr(study)
 
 
-def test_the_ioh_export_holds_every_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(cli, "_keep_compiled_programs", lambda: None)
+def test_the_ioh_export_holds_every_run(tmp_path):
     study = run(out=tmp_path, methods={"../a": Scatter(0.1), "差分": Scatter(0.5)}, tolerance=1e-3)
     assert cli.main(["export", str(tmp_path), "--format", "ioh", "--out", str(tmp_path / "ioh")]) == 0
     for path, outcome in zip(sorted(tmp_path.glob("ioh/*/*.json")), study, strict=True):
