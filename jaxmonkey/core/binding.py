@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.measure import Function, Objective
+from jaxmonkey.core.meshes import varying
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.constraints import Constraint
@@ -65,7 +66,7 @@ def flat(
             )
         return jax.vmap(lambda row: jnp.asarray(finish(row), x.dtype))(output)
 
-    return call
+    return lambda x, key, args: varying.evaluated(lambda x: call(x, key, args), x)
 
 
 def _unmasked(function: Marked) -> Marked:

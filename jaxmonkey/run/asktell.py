@@ -23,6 +23,7 @@ from jaxmonkey.objective.checks import is_traced, true_or_false, whole_number
 from jaxmonkey.objective.values import plain
 from jaxmonkey.objective.variables import namespace
 from jaxmonkey.objective.wrappers import Marked
+from jaxmonkey.run import debugging
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.request import Request, seed_words
@@ -50,6 +51,7 @@ class AskTell:
     The others are those of `minimize`, except that `max_evals` has no default.
     """
 
+    @debugging.shielded()
     def __init__(
         self,
         bounds: Any = None,
@@ -99,18 +101,21 @@ class AskTell:
         if batch not in (None, self.batch):
             raise ValueError(f"batch is {batch}, but {name} evaluates {self.batch} points at a time.")
 
+    @debugging.shielded()
     def init(self, key: Any, *, run: Any = 0) -> Exchange:
         """The first state of the run that `minimize(..., seed=key)` numbers `run`."""
         placement.check_memory(self._task, placement.run_bytes(self._task), 1, jax.local_devices()[0])
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
         return compiling.call(_begin, self._task, seed_words(key), number)
 
+    @debugging.shielded()
     def ask(self, state: Exchange) -> tuple[Any, Exchange]:
         """`batch` points along a leading axis. Asking again before `tell` gives the same ones."""
         if _checked(state).job is None:
             state = compiling.call(_ask, self._task, state)
         return self._request.box._variables.unravel(state.job.points), state  # type: ignore[union-attr]
 
+    @debugging.shielded()
     def tell(self, state: Exchange, values: Any, constraints: Any = None) -> Exchange:
         """A value for each point, NaN if it failed; `constraints` has a row for each, <= 0 where feasible.
 
@@ -132,6 +137,7 @@ class AskTell:
             constraints = constraints.reshape(self.batch, columns)
         return compiling.call(_tell, self._task, state, values, constraints)
 
+    @debugging.shielded()
     def result(self, state: Exchange) -> Result:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
         tally = _checked(state).run.tally

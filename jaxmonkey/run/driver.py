@@ -18,11 +18,13 @@ from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.tally import Status, Tally
 from jaxmonkey.core.task import State, Task, blank_tally
 from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.run import debugging
 from jaxmonkey.run.desk import Desk
 from jaxmonkey.run.devices import blas
 from jaxmonkey.run.devices.alternation import alternating
 from jaxmonkey.run.devices.batch import Length, Programs, fused, shardings
 from jaxmonkey.run.devices.placement import Plan
+from jaxmonkey.run.devices.spanning import spanning
 from jaxmonkey.run.disk.compiling import state_shapes
 
 # Long enough to hide the cost of a call, short enough to answer Ctrl-C at once.
@@ -31,6 +33,8 @@ SLICE_SECONDS = 0.2
 
 def programs(task: Task, plan: Plan) -> Programs:
     """Compiled, or loaded."""
+    if plan.mesh is not None:
+        return spanning(task, plan.mesh, plan.batch)
     if plan.lanes:
         return alternating(task, plan.batch, plan.lanes, plan.short)
     return fused(task, plan.devices, plan.batch, plan.threads)
@@ -56,7 +60,7 @@ class Driver:
         self.evaluations = 1  # in the next slice; their cost varies less than that of iterations
         self.slice_seconds = SLICE_SECONDS
         self.time_used = 0.0  # share of max_time
-        self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._settings = debugging.carried()
 
     def resume(self, states: State) -> None:
         def part(leaf: np.ndarray, first: int) -> np.ndarray:
@@ -119,7 +123,7 @@ class Driver:
         began, before, planned = time.monotonic(), batch.state, self.evaluations
         if batch.left is None:
             batch.left = np.full(self.plan.batch, round_length or count.BASE, np.int32)
-        with jax.enable_x64(self._x64):  # the caller's setting may be local to its thread
+        with self._settings():
             state, going = self._slice(batch, Length(batch.left, np.full_like(batch.left, planned)))
         going = np.asarray(going)
         batch.running, rests = bool(going.any()), False

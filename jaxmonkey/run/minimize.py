@@ -5,19 +5,21 @@ import dataclasses
 import functools
 import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, ParamSpec
 
 import jax
 import numpy as np
 
 from jaxmonkey.core import count, engine
+from jaxmonkey.core.meshes import ambient, varying
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.tally import Status, Tally
 from jaxmonkey.core.task import Task, constant
 from jaxmonkey.objective.arguments import with_rows
 from jaxmonkey.objective.checks import is_traced, real_number, true_or_false, unknown_keyword, whole_number
 from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux, with_derivatives
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.devices.batch import over_runs
@@ -115,6 +117,7 @@ def _optimize(
     )
     if true_or_false("implicit_diff", implicit_diff):
         _check_differentiable(request)
+    request = request.watched()
     task, bindings = request.task(args)
     if args_axes is not None:
         task = dataclasses.replace(task, numbering=np.array([numbers.start, numbers.step], np.int32))
@@ -124,29 +127,60 @@ def _optimize(
         tally = jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally
         return request.result(tally, stopped, aux.of(tally, implicit_diff))
 
-    if compiling.is_staged((task, words)):
-        options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint, "devices": devices}
-        _refuse_host_options(options | {"progress": progress or None})
-        tally = _run_traced(request, task, bindings, words, numbers)
-        return report(with_derivatives(request, task, args, tally) if implicit_diff else tally)
+    staged = compiling.is_staged((task, words))
+    with ambient.entered(ambient.missing(task), staged):
+        if staged:
+            options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint}
+            _refuse_host_options(options | {"devices": devices, "progress": progress or None})
+            axes = varying.axes_of((task, words))
+            if axes and implicit_diff:
+                raise ValueError(
+                    "implicit_diff inside shard_map needs check_vma=False: pass it to shard_map."
+                )
+            tally = _run_traced(request, varying.retyped(task), bindings, varying.retyped(words), numbers)
+            tally = with_derivatives(request, task, args, tally) if implicit_diff else tally
+            return varying.restored(report(tally), axes)
 
-    together = any(option is not None for option in (max_time, callback, checkpoint))
-    task, plan = placement.plan(task, request.layout, request.functions, len(numbers), devices, together)
-    driver = Driver(task, plan, words, numbers, bindings)
-    file = (
-        None if checkpoint is None else Checkpoint(checkpoint, request, task, bindings, args, words, numbers)
-    )
-    if file is not None and (saved := file.load()) is not None:
-        driver.resume(saved)
+        together = any(option is not None for option in (max_time, callback, checkpoint))
+        task, plan = _plan(request, task, len(numbers), devices, together)
+        driver, file = Driver(task, plan, words, numbers, bindings), None
+        if checkpoint is not None:
+            file = Checkpoint(checkpoint, request, task, bindings, args, words, numbers)
+            if (saved := file.load()) is not None:
+                driver.resume(saved)
+        slices = driver.slices(max_time, round_length, file is not None)
+        return _follow(driver, slices, report, aux, callback, file, progress)
+
+
+def _plan(
+    request: Request, task: Task, runs: int, devices: Any, together: bool
+) -> tuple[Task, placement.Plan]:
+    if (mesh := ambient.current()) is None:
+        return placement.plan(task, request.layout, request.functions, runs, devices, together)
+    if devices is not None:
+        raise ValueError("devices is given, but a mesh is set or the data is sharded: leave devices out.")
+    return placement.on_mesh(task, request.layout, request.functions, runs, mesh)
+
+
+def _follow(
+    driver: Driver,
+    slices: Generator[bool, None, None],
+    report: Callable[..., Result],
+    aux: Aux,
+    callback: Callable[[Result], Any] | None,
+    file: Checkpoint | None,
+    progress: bool | None,
+) -> Result:
+    """Do the work, and between its slices all that needs the host."""
 
     def measure() -> tuple[float, str]:
         share, scores = driver.progress()
-        return share, f"best {request.sign * scores.min():.6g}"
+        return share, f"best {driver.task.objective.sign * scores.min():.6g}"
 
     try:
         with (
-            Bar(progress, type(task.method).__name__) as bar,
-            contextlib.closing(driver.slices(max_time, round_length, file is not None)) as slices,
+            Bar(progress, type(driver.task.method).__name__) as bar,
+            contextlib.closing(slices),
         ):
             for round_over in slices:
                 bar.update(measure)
@@ -161,7 +195,7 @@ def _optimize(
             raise
         driver.stopped = Status.INTERRUPTED
     except Exception as error:
-        if any(error is binding.error for binding in bindings):
+        if any(error is binding.error for binding in driver.bindings):
             with contextlib.suppress(AttributeError):  # an exception may refuse new attributes
                 error.jaxmonkey_result = report(driver.tallies())  # type: ignore[attr-defined]
         raise
@@ -177,7 +211,8 @@ def _entry_point(function: Callable[P, Result], name: str, extreme: str) -> Call
     def entry(*args: P.args, **kwargs: P.kwargs) -> Result:
         for unknown in kwargs.keys() - signature.parameters.keys():
             raise unknown_keyword(f"argument of {name}", unknown, signature.parameters)
-        return function(*args, **kwargs)
+        with debugging.shielded():
+            return function(*args, **kwargs)
 
     entry.__signature__ = signature = inspect.signature(function)  # type: ignore[attr-defined]
     entry.__name__ = entry.__qualname__ = name

@@ -29,6 +29,7 @@ from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Fixed, namespace
 from jaxmonkey.objective.wrappers import Marked, marked
+from jaxmonkey.run import debugging
 from jaxmonkey.run.result import Result, summarise
 
 
@@ -101,6 +102,10 @@ class Request:
     @functools.cached_property
     def notebook(self) -> Notebook | None:
         return Notebook(self.fun) if self.has_aux and self.fun.on_host else None
+
+    def watched(self) -> "Request":
+        """With the objective as JAX's debugging tools need it just now."""
+        return dataclasses.replace(self, fun=debugging.watched(self.fun, self.has_aux))
 
     def host_code(self, args: Any) -> list[Any]:
         """Each host function with its arguments and the form of its points: all that decides its values."""

@@ -13,6 +13,7 @@ from jaxmonkey.core.tally import Limits, Status, Tally
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Variables, namespace
+from jaxmonkey.run import debugging
 
 HISTORY_LENGTH = 64
 
@@ -55,6 +56,7 @@ class Result:
     _groups: Any = None
 
     @property
+    @debugging.shielded()
     def groups(self) -> list[Any] | None:
         """The groups of interacting coordinates, if the method looks for any. Each run has a list."""
         if is_traced(self._groups):
@@ -62,6 +64,7 @@ class Result:
         return None if self._groups is None else _listed(np.asarray(self._groups))
 
     @property
+    @debugging.shielded()
     def message(self) -> Any:
         """Why the run stopped, and what to do if it failed; an array of these for several runs."""
         if is_traced(self):
@@ -70,6 +73,7 @@ class Result:
         messages = np.vectorize(_message, otypes=[object])(*fields)
         return messages if messages.ndim else messages.item()
 
+    @debugging.shielded()
     def best(self) -> "Result":
         """The result of the best run: the least violation, then the best value."""
         runs = np.shape(self.fun)
@@ -81,6 +85,7 @@ class Result:
         index = xp.unravel_index(winner, runs)
         return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
 
+    @debugging.shielded()
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
             return f"Result(fun={self.fun!r}, ...)"

@@ -14,6 +14,8 @@ from jaxmonkey.core.task import State, Task, constant, opened
 from jaxmonkey.objective.arguments import flatten, is_data, partition
 from jaxmonkey.objective.checks import is_traced, true_or_false, whole_number
 from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.objective.identity import Fingerprint
+from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux
 from jaxmonkey.run.desk import Desk
 from jaxmonkey.run.devices import placement
@@ -31,6 +33,7 @@ class Solver:
                 the result belongs to the latest `args`; and `max_evals` has no default.
     """
 
+    @debugging.shielded()
     def __init__(
         self,
         fun: Callable[..., Any],
@@ -50,7 +53,7 @@ class Solver:
         stationary: bool = True,
     ) -> None:
         self._step = engine.step if true_or_false("stationary", stationary) else engine.step_with_new_data
-        self._request = Request.read(
+        self._given = Request.read(
             fun,
             bounds,
             method,
@@ -65,32 +68,42 @@ class Solver:
             execution=execution,
             has_aux=has_aux,
         )
+        self._watched: dict[debugging.Tools, Request] = {}
         self._tasks: dict[Any, Task] = {}
         self._bindings: list[Binding] = []
         self._outline: Task | None = None  # the task without its objective, which takes `args` to trace
 
+    @debugging.shielded()
     def init(self, key: Any, args: Any = (), *, run: Any = 0) -> State:
         """The first state of the run that `minimize(..., seed=key)` numbers `run`."""
         task, seed = self._task(args), seed_words(key)
-        placement.check_memory(task, placement.run_bytes(task), 1, jax.local_devices()[0])
+        if not debugging.tools().disable_jit:  # measuring would trace the method
+            placement.check_memory(task, placement.run_bytes(task), 1, jax.local_devices()[0])
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
         return self._with_aux(self._call(engine.init, task, seed, number), args)
 
+    @debugging.shielded()
     def step(self, state: State, args: Any = ()) -> State:
         """One iteration of the method."""
         state = self._call(self._step, self._task(args), _checked(state)._replace(aux=None))
         return self._with_aux(state, args)
 
+    @debugging.shielded()
     def result(self, state: State) -> Result:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
         return self._request.result(_checked(state).tally, aux=state.aux)
 
+    @debugging.shielded()
     def population(self, state: State) -> Any:
         """The current points, like `x` with a leading axis. For a distribution, its mean as one row."""
         state = _checked(state)._replace(aux=None)
         task = self._task(()) if self._outline is None else self._outline
         points = compiling.call(_points, constant(task), state)
         return self._request.box._variables.unravel(points)
+
+    @property
+    def _request(self) -> Request:
+        return self._watched.setdefault(debugging.tools(), self._given.watched())
 
     def _with_aux(self, state: State, args: Any) -> State:
         aux = Aux(self._request, args)
@@ -102,8 +115,13 @@ class Solver:
         """The task for these arguments. Tracing is done once for each shape of them."""
         data, _ = partition(args, is_data)
         leaves, treedef = flatten(args)
-        signature = treedef, *(jax.typeof(leaf) if is_data(leaf) else _Same(leaf) for leaf in leaves)
+        signature = (
+            debugging.tools(),
+            treedef,
+            *(jax.typeof(leaf) if is_data(leaf) else _Same(leaf) for leaf in leaves),
+        )
         if signature in self._tasks:
+            self._bindings = []
             return self._with_args(self._tasks[signature], data)
         request, platform = self._request, jax.default_backend()
         task, self._bindings = request.task(args)
@@ -128,6 +146,9 @@ class Solver:
     def _call(self, function: Callable[..., State], task: Task, *others: Any) -> State:
         """Raise what a host function raised. In a traced call nobody can, so it is logged when it happens."""
         arguments = constant(task), *others
+        if debugging.tools().disable_jit and Fingerprint(jax.tree.structure(task.method)).own:
+            with jax.disable_jit():  # so that its author can stop in the method too
+                return self._attended(function(*arguments))
         if not self._bindings or compiling.is_staged(arguments):
             for binding in self._bindings:
                 binding.pin()
@@ -135,14 +156,17 @@ class Solver:
         program, desk = compiling.compiled(function, arguments), Desk()
         for binding in self._bindings:
             binding.delegate = desk.hand_in
-        x64 = jax.enable_x64(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        settings = debugging.carried()()
         with ThreadPoolExecutor(1) as pool:
-            work = desk.watch(pool.submit(x64(lambda: jax.block_until_ready(program(*arguments)))))
+            work = desk.watch(pool.submit(settings(lambda: jax.block_until_ready(program(*arguments)))))
             desk.finish([work])
+        return self._attended(work.result())
+
+    def _attended(self, state: State) -> State:
         for binding in self._bindings:
             if binding.error is not None:
                 raise binding.error
-        return work.result()
+        return state
 
 
 def _checked(state: Any) -> State:

@@ -17,6 +17,7 @@ from jaxmonkey.core.execution import FULL_KERNEL
 from jaxmonkey.core.stepwise import machine
 from jaxmonkey.core.stepwise.job import Job, Reply, perform
 from jaxmonkey.core.task import State, Task
+from jaxmonkey.run import debugging
 from jaxmonkey.run.devices import batch
 from jaxmonkey.run.devices.batch import Length, Programs, over_runs
 from jaxmonkey.run.devices.packing import Packing
@@ -116,7 +117,7 @@ def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> Callable[[Job], Rep
         return programs[0]
     pool = ThreadPoolExecutor(len(lanes), thread_name_prefix="jaxmonkey-lane")
     places = np.arange(each * len(lanes)).reshape(each, -1).T
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    settings = debugging.carried()
 
     def work(lane: int, job: Job) -> Reply:
         points, live, keys = jax.tree.map(lambda a: a[:, np.minimum(places[lane], rows - 1)], job[:3])
@@ -124,7 +125,7 @@ def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> Callable[[Job], Rep
         piece = Job(points, live & (places[lane] < rows), keys, sloped)
         if not piece.live.any():
             return Reply.blank(piece, bool(task.objective.constraints))
-        with jax.enable_x64(x64):
+        with settings():
             return jax.device_get(programs[lane](piece))
 
     def joined(*pieces: np.ndarray) -> np.ndarray:

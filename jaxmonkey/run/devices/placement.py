@@ -41,6 +41,7 @@ class Plan:
         Any, ...
     ] = ()  # if Python alternates method and objective, a device for each piece of a batch
     short: bool = False
+    mesh: Any = None  # the user's, if every program spans it
 
     @property
     def batch(self) -> int:
@@ -111,6 +112,12 @@ def plan(
     return dataclasses.replace(task, execution=chosen), Plan(
         devices, width, threads, open_batches, lanes, short
     )
+
+
+def on_mesh(task: Task, layout: str, functions: Sequence[Marked], runs: int, mesh: Any) -> tuple[Task, Plan]:
+    """One batch at a time: two programs that exchange data at once could wait for each other."""
+    task, alone = plan(task, layout, functions, runs, mesh.local_devices[0], together=True, threaded=False)
+    return task, dataclasses.replace(alone, mesh=mesh)
 
 
 def _alternation(task: Task, runs: int, devices: tuple[Any, ...]) -> tuple[tuple[Any, ...], bool]:

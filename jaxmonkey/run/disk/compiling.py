@@ -21,6 +21,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxmonkey.core import engine
+from jaxmonkey.core.meshes import ambient, varying
 from jaxmonkey.core.task import State, Task, numpy_rules
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.hosted import HostFunction
@@ -53,8 +54,10 @@ class Executable:
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, as `jax.jit` would give it."""
-    if is_staged(arguments):
-        return _jitted(function)(*arguments)
+    staged = is_staged(arguments)
+    with ambient.entered(ambient.missing(arguments), staged):
+        if staged or ambient.current() is not None:
+            return varying.called(_jitted(function), *arguments)
     return compiled(function, arguments)(*arguments)
 
 
@@ -116,12 +119,16 @@ def shapes(function: Callable[..., Any], arguments: tuple) -> Any:
 
 
 def state_shapes(task: Task) -> State:
-    return shapes(engine.begin, (engine.outline(task), np.zeros(2, np.uint32), np.int32(0)))
+    arguments = engine.outline(task), np.zeros(2, np.uint32), np.int32(0)
+    if jax.sharding.get_abstract_mesh().manual_axes:  # within `shard_map`, a type is more than a shape
+        return jax.eval_shape(engine.begin, *varying.retyped(arguments))
+    return shapes(engine.begin, arguments)
 
 
 def _remembered(make: Callable[[str | None], Any], function: Any, structure: Any, *facts: Any) -> Any:
     """`make(name)`, where the name stands for all that it depends on, or is None if nothing can."""
-    key = function, structure, facts, repr(sorted(jax.config.values.items()))
+    mesh = jax.sharding.get_abstract_mesh()
+    key = function, structure, facts, None if mesh.empty else mesh, repr(sorted(jax.config.values.items()))
     with _lock:
         if key in _held:
             _held.move_to_end(key)

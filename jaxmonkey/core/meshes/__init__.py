@@ -1,0 +1,1 @@
+"""Searches among arrays that are split over devices."""
