@@ -73,9 +73,9 @@ class Auto(Stepwise):
         rows = self.batch or self.usual_batch(n)
         least = math.ceil(gaussian.default_size(n) / rows)
         doublings = min(max(round(math.log2(64 * gaussian.default_size(n) / (rows * least))), 0), 6)
-        dense = few or (n <= DENSE_LIMIT and not self.gradients)
+        matures = "limited" in (self.parts or ()) and n <= DENSE_LIMIT and not self.gradients
         limited = Restarts(rows, Limited(gaussian.default_size(n)), least, 0, 0.02, follows=True)
-        descender = Descender(QuasiNewton(search.space, None if dense else PAIRS), self.gradients)
+        descender = Descender(QuasiNewton(search.space, None if few else PAIRS, matures), self.gradients)
         agents = max(rows * round(AGENTS / rows), rows, 4) if filled else AGENTS
         members = {
             "descent": Member(FollowingDescent(rows, descender, filled), weight=0.1, merit=1, opening=5),

@@ -12,6 +12,7 @@ from jaxmonkey.core.execution import select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
+from jaxmonkey.methods.cmaes.gaussian import FULL_COVARIANCE_LIMIT
 from jaxmonkey.methods.local.slopes import ITERATION_ELEMENTS
 
 SHORTEST_ROUND, LONGEST_ROUND = 10, 50  # evaluations per dimension
@@ -120,7 +121,8 @@ class Portfolio(Part):
         n, ledger = search.space.dim, state.ledger
         pace = ledger.gain / jnp.maximum(ledger.used, 1)
         merit = MERIT_KEPT * ledger.merit + (1 - MERIT_KEPT) * ((pace == pace.max()) & (pace > 0))
-        claims = jnp.array([member.weight for member in self.members], merit.dtype) + MERIT_WEIGHT * merit
+        bonus = MERIT_WEIGHT * (2 if n > FULL_COVARIANCE_LIMIT else 1)  # longer rounds are surer evidence
+        claims = jnp.array([member.weight for member in self.members], merit.dtype) + bonus * merit
         claims *= jnp.array([self.named[name].part.claim(search, state.parts[name]) for name in self.named])
         claims = jnp.where(claims.sum() > 0, claims, 1)
         shares = claims / claims.sum()

@@ -42,8 +42,14 @@ class Paths(NamedTuple):
     directions: Array  # a row for each, from the most fleeting to the most lasting
     mixing: Array  # what turns a sample's products with them into their coefficients
 
-    diagonal = True  # type: ignore[misc]
-    variances = 1.0  # type: ignore[misc]
+    @property
+    def diagonal(self) -> bool:
+        """It takes the rates of a diagonal covariance, which has no negative weights either."""
+        return True
+
+    @property
+    def variances(self) -> Array:
+        return jnp.ones_like(self.mean)
 
     def shaped(self, normals: Array) -> Array:
         """The paper applies one direction after another. Multiplied out, that is two products."""

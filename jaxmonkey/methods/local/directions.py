@@ -13,6 +13,8 @@ from jaxmonkey.core.space import Space
 FIRST_STEP = 0.1
 # BFGS soon corrects steps that are too long, and only slowly those that are too short.
 OVERESTIMATE = 300
+# Curvature counts as steady once L-BFGS has renewed its pairs this often without being misled.
+MATURITY = 3
 
 
 class Pairs(NamedTuple):
@@ -61,10 +63,27 @@ class Matrix(NamedTuple):
         return (self.entries * vector).sum(axis=1)
 
 
+class Maturing(NamedTuple):
+    """L-BFGS, which is quicker while the curvature changes, and then BFGS, which has forgotten nothing."""
+
+    steps: Array
+    changes: Array
+    entries: Array
+    updates: Array
+
+    def updated(self, step: Array, change: Array) -> "Maturing":
+        pairs, matrix = Pairs(*self[:2]).updated(step, change), Matrix(self.entries).updated(step, change)
+        return Maturing(pairs.steps, pairs.changes, matrix.entries, self.updates + 1)
+
+    def times(self, vector: Array) -> Array:
+        mature = self.updates > MATURITY * len(self.steps)
+        return jnp.where(mature, Matrix(self.entries).times(vector), Pairs(*self[:2]).times(vector))
+
+
 class Curvature(NamedTuple):
     """In the unit cube."""
 
-    inverse_hessian: Pairs | Matrix
+    inverse_hessian: Pairs | Matrix | Maturing
     last_position: Array
     last_slope: Array
 
@@ -73,10 +92,13 @@ class Curvature(NamedTuple):
 class QuasiNewton:
     space: Space
     pairs: int | None  # None for a whole matrix
+    matures: bool = False  # whether pairs give way to a matrix
 
     def init(self, x: Array) -> Curvature:
         blank = jnp.zeros((self.pairs or len(x), len(x)), x.dtype)
-        inverse = Pairs(blank, blank) if self.pairs else Matrix(blank)
+        inverse: Any = Pairs(blank, blank) if self.pairs else Matrix(blank)
+        if self.pairs and self.matures:
+            inverse = Maturing(blank, blank, jnp.zeros((len(x), len(x)), x.dtype), jnp.int32(0))
         return Curvature(inverse, self.space.to_unit(x), jnp.zeros_like(x))
 
     def propose(
@@ -96,7 +118,7 @@ class QuasiNewton:
 
     def may_be_stale(self, memory: Curvature) -> Array | bool:
         """An outdated pair misleads for many steps, where a whole matrix corrects itself."""
-        return isinstance(memory.inverse_hessian, Pairs) and memory.inverse_hessian.steps[0].any()
+        return not isinstance(memory.inverse_hessian, Matrix) and memory.inverse_hessian.steps[0].any()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,50 @@
+"""The default method on the CEC 2013 large-scale functions, beside SHADE-ILS's published errors.
+
+python benchmarks/large_scale.py --data FOLDER     # the official instances
+python benchmarks/large_scale.py --seed 1 --functions 4 8 --evals 6e5
+"""
+
+import argparse
+import time
+
+import jax
+
+import jaxmonkey as jm
+
+# Mean errors after 3e6 evaluations (Molina, LaTorre and Herrera 2018, Table VI), from a transcription.
+SHADE_ILS = [2.69e-24, 1e3, 20.1, 1.48e8, 1.39e6, 1.02e6, 74.1, 3.17e11, 1.64e8, 9.18e7, 5.11e5, 61.8]
+SHADE_ILS += [1e5, 5.76e6, 6.25e5]
+EARLY = 6e5
+SOLVED = 1e-15
+
+
+def report(number, problem, evals):
+    early, began = [], time.process_time()
+
+    def note(result):
+        if result.nfev <= EARLY:
+            early.append(result.fun)
+
+    result = jm.minimize(problem, max_evals=evals, target=SOLVED, callback=note)
+    print(
+        f"f{number:<3} by 6e5 {min(early):8.2e}, at the end {result.fun:8.2e} ({int(result.nfev):9,}); "
+        f"SHADE-ILS {SHADE_ILS[number - 1]:8.2e}; {len(result.groups):2} groups, "
+        f"{time.process_time() - began:.0f} s",
+        flush=True,
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--functions", type=int, nargs="+", default=range(1, 16))
+    parser.add_argument("--evals", type=float, default=3e6)
+    parser.add_argument("--data", help="the folder of the suite's files")
+    parser.add_argument("--seed", type=int, default=0, help="of the instances, without --data")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    for number in options.functions:
+        report(number, jm.problems.cec2013(number, seed=options.seed, data=options.data), options.evals)
+
+
+if __name__ == "__main__":
+    main()
