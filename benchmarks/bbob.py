@@ -1,8 +1,9 @@
 """Auto beside pycma and SciPy on BBOB's 24 functions: the share of 51 targets, from 1e2 to 1e-8, reached.
 
     python benchmarks/bbob.py --dims 2 5 10 --instances 11 12
+    python benchmarks/bbob.py --evals-per-dim 50 --solvers auto slsqp lq_cma cobyqa dual_annealing
 
-Every solver gets 2000 evaluations per dimension, and is started again if it ends with some left.
+By default every solver gets 2000 evaluations per dimension. It is started again if it ends with some left.
 """
 
 import argparse
@@ -45,6 +46,20 @@ def pycma(fun, rng, bipop):
     cma.fmin2(fun, lambda: rng.uniform(-4, 4, fun.dim), 2, options, restarts=9, bipop=bipop)
 
 
+def lq_cma(fun, rng):
+    import cma
+
+    options = {"bounds": [LOWER, UPPER], "verbose": -9, "seed": int(rng.integers(1, 2**31))}
+    cma.fmin_lq_surr2(fun, lambda: rng.uniform(-4, 4, fun.dim), 2, options, restarts=9)
+
+
+def local(fun, rng, method, **options):
+    from scipy import optimize
+
+    bounds = [(LOWER, UPPER)] * fun.dim
+    optimize.minimize(fun, rng.uniform(-4, 4, fun.dim), method=method, bounds=bounds, options=options)
+
+
 def dual_annealing(fun, rng):
     from scipy import optimize
 
@@ -62,7 +77,11 @@ PEERS = {
     "bipop": lambda fun, rng: pycma(fun, rng, bipop=True),
     "dual_annealing": dual_annealing,
     "differential_evolution": differential_evolution,
+    "lq_cma": lq_cma,
+    "slsqp": lambda fun, rng: local(fun, rng, "SLSQP", ftol=1e-12, maxiter=10**6),
+    "cobyqa": lambda fun, rng: local(fun, rng, "COBYQA"),
 }
+USUAL = ["auto", "ipop", "bipop", "dual_annealing", "differential_evolution"]
 
 
 def error_of(solver, function, instance, dim, budget):
@@ -88,7 +107,7 @@ def error_of(solver, function, instance, dim, budget):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solvers", nargs="+", default=["auto", *PEERS], help="peers, or keys of jm.METHODS")
+    parser.add_argument("--solvers", nargs="+", default=USUAL, help="peers, or keys of jm.METHODS")
     parser.add_argument("--dims", nargs="+", type=int, default=[10])
     parser.add_argument("--instances", nargs="+", type=int, default=[11, 12])
     parser.add_argument("--evals-per-dim", type=int, default=2000)

@@ -53,6 +53,7 @@ class Evaluator:
     allowance: Array  # the most evaluations that this iteration may make
     stage: Stage
     execution: Execution = static()
+    known: Sample | None = None  # the rows of `start`, if their values were given
 
     @property
     def best(self) -> Sample:
@@ -104,10 +105,23 @@ class Evaluator:
     def populate(self, rng: Stream, size: int) -> tuple["Evaluator", Population]:
         """A first population: the user's `x0`, filled up with uniform points."""
         points = self.space.sample(rng, size)
+        if self.known is not None:
+            search, herd = self.informed(), Population(self.known.x, self.known.score)
+            if herd.size < size:
+                search, others = search.evaluate(points[herd.size :])
+                return search, herd.join(others)
+            return search, herd if herd.size == size else herd.take(jnp.argsort(herd.score)[:size])
         if self.start is not None:
             points = jnp.concatenate([self.start, points[len(self.start) :]])
         search, herd = self.evaluate(points)
         return search, herd if len(points) == size else herd.take(jnp.argsort(herd.score)[:size])
+
+    def informed(self) -> "Evaluator":
+        """With the `known` points among those seen, uncounted."""
+        if self.known is None:
+            return self
+        unpaid = jnp.zeros(len(self.known.x), bool)
+        return replace(self, tally=self.tally.with_samples(self.known, unpaid, None, self.execution))
 
     def evaluate(self, points: Array, where: Array | None = None) -> tuple["Evaluator", Population]:
         """Score the rows of `points`, or those that `where` marks."""

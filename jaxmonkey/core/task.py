@@ -11,7 +11,7 @@ from jax import Array
 from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator, Stage
 from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.measure import Objective
+from jaxmonkey.core.measure import Objective, Sample
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.random import Stream, threefry2x32
 from jaxmonkey.core.space import Space
@@ -31,6 +31,7 @@ class Task:
     start: Array | None
     execution: Execution = static()
     numbering: Any = None  # if each run has a row of `args`: the first run's number, and the step to the next
+    known: Sample | None = None  # the rows of `start`, if their values were given
 
     @property
     def precise_method(self) -> Any:
@@ -75,4 +76,4 @@ def opened(task: Task, key: Array, tally: Tally, first: bool) -> tuple[Evaluator
     rng, noise_rng = run.fold(tally.nit[0]).fold(tally.nit[1]).split(2)
     allowance = count.until(tally.nfev, task.limits.max_evals) - task.limits.reserve
     shared = task.objective, task.space, task.limits, task.start
-    return Evaluator(*shared, noise_rng, tally, allowance, Stage(), task.execution), rng
+    return Evaluator(*shared, noise_rng, tally, allowance, Stage(), task.execution, task.known), rng

@@ -26,6 +26,7 @@ from jaxmonkey.objective.wrappers import Marked
 from jaxmonkey.run import debugging
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.disk import compiling
+from jaxmonkey.run.known import with_known
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
 
@@ -59,6 +60,7 @@ class AskTell:
         *,
         batch: int | None = None,
         x0: Any = None,
+        fun0: Any = None,
         scale: Any = None,
         max_evals: float | None = None,
         max_iters: float | None = None,
@@ -75,6 +77,7 @@ class AskTell:
             bounds,
             method,
             x0=x0,
+            fun0=fun0,
             scale=scale,
             max_evals=count.UNLIMITED if max_evals is None else max_evals,
             max_iters=max_iters,
@@ -85,10 +88,11 @@ class AskTell:
         rules: Any = (Outline(1, False),) * bool(self._declared)
         objective = Objective(Outline(1, False), rules, request.box.dtype.type(request.sign), noisy)  # type: ignore[arg-type]
         stepwise = _stepwise(_sized(as_method(method), batch, request.space.dim))
-        stepwise = stepwise.fitted(objective, request.space.dim, request.budget, None)
-        self._task = constant(
-            Task(objective, request.space, request.limits, stepwise, request.start, Execution())
-        )
+        stepwise = stepwise.fitted(objective, request.space, request.budget, None)
+        if fun0 is not None and self._declared:
+            raise ValueError("fun0 lacks the constraints' values at x0: leave it out, and tell both for x0.")
+        task = Task(objective, request.space, request.limits, stepwise, request.start, Execution())
+        self._task = constant(with_known(task, request.fun0))
         name = type(request.method).__name__
         try:
             self.batch: int = len(compiling.shapes(machine.idle_job, (self._task, _NO_SEED)).live)

@@ -26,6 +26,7 @@ from jaxmonkey.run.devices.batch import over_runs
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.disk.checkpoint import Checkpoint
 from jaxmonkey.run.driver import Driver
+from jaxmonkey.run.known import with_known
 from jaxmonkey.run.progress import Bar
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
@@ -43,6 +44,7 @@ def _optimize(
     args: Any = (),
     args_axes: Any = None,
     x0: Any = None,
+    fun0: Any = None,
     scale: Any = None,
     max_evals: float | None = None,
     max_iters: float | None = None,
@@ -69,6 +71,7 @@ def _optimize(
     args:        data for `fun` and the constraints. New values do not compile again.
     args_axes:   as `vmap`'s `in_axes`: each run gets its own row of these `args`. It sets `runs`.
     x0:          a point, or a population, to start from.
+    fun0:        the values of `fun` at the rows of `x0`, which are then neither evaluated nor counted.
     scale:       the spread of the first points about `x0`: a number, or a pytree of them. With it, the
                  bounds may be infinite, or left out.
     max_evals, max_iters, max_time, target:
@@ -97,6 +100,8 @@ def _optimize(
         raise TypeError(f"callback must be a function of the Result so far, got {callback!r:.80}.")
     round_length = min(whole_number("callback_every", callback_every), count.BASE) if callback else None
     if args_axes is not None:
+        if fun0 is not None:
+            raise ValueError("fun0 holds for one set of args, but args_axes gives several: leave one out.")
         args, rows = with_rows(args, args_axes)
         runs = _runs_for_rows(runs, rows)
     numbers, words = _run_numbers(runs), seed_words(seed)
@@ -105,6 +110,7 @@ def _optimize(
         bounds,
         method,
         x0=x0,
+        fun0=fun0,
         scale=scale,
         max_evals=max_evals,
         max_iters=max_iters,
@@ -119,6 +125,7 @@ def _optimize(
         _check_differentiable(request)
     request = request.watched()
     task, bindings = request.task(args)
+    task = with_known(task, request.fun0, bindings)
     if args_axes is not None:
         task = dataclasses.replace(task, numbering=np.array([numbers.start, numbers.step], np.int32))
     aux = Aux(request, args)

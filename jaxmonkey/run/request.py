@@ -30,6 +30,7 @@ from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Fixed, namespace
 from jaxmonkey.objective.wrappers import Marked, marked
 from jaxmonkey.run import debugging
+from jaxmonkey.run.known import known_values
 from jaxmonkey.run.result import Result, summarise
 
 
@@ -52,6 +53,7 @@ class Request:
     limits: Limits
     layout: str  # the user's `execution`
     has_aux: bool
+    fun0: Any  # a value for each row of x0, or None
 
     @classmethod
     def read(
@@ -61,6 +63,7 @@ class Request:
         method: str | Method = "auto",
         *,
         x0: Any = None,
+        fun0: Any = None,
         scale: Any = None,
         max_evals: float | None = None,
         max_iters: float | None = None,
@@ -93,6 +96,7 @@ class Request:
             _limits(box, function.noisy, sign, max_evals, max_iters, target),
             known_name("execution", execution, ["auto", "wide", "compact"]),
             true_or_false("has_aux", has_aux),
+            known_values(fun0, start, space),
         )
 
     @property
@@ -138,7 +142,7 @@ class Request:
         method = self.method
         if isinstance(method, Stepwise):
             batch = max(function.batch or 0 for function in self.functions)
-            method = method.fitted(objective, self.space.dim, self.budget, batch or None)
+            method = method.fitted(objective, self.space, self.budget, batch or None)
         task = Task(objective, self.space, self.limits, method, self.start, Execution())
         code = Fingerprint(jax.tree.structure(method))
         return _OwnTask(**vars(task), code=code.digest) if code.own else task, bindings

@@ -20,6 +20,7 @@ from jaxmonkey.run.answer import Aux
 from jaxmonkey.run.desk import Desk
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.disk import compiling
+from jaxmonkey.run.known import with_known
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
 
@@ -41,6 +42,7 @@ class Solver:
         method: str | Method = "auto",
         *,
         x0: Any = None,
+        fun0: Any = None,
         scale: Any = None,
         max_evals: float | None = None,
         max_iters: float | None = None,
@@ -58,6 +60,7 @@ class Solver:
             bounds,
             method,
             x0=x0,
+            fun0=fun0,
             scale=scale,
             max_evals=count.UNLIMITED if max_evals is None and not stationary else max_evals,
             max_iters=max_iters,
@@ -79,6 +82,7 @@ class Solver:
         task, seed = self._task(args), seed_words(key)
         if not debugging.tools().disable_jit:  # measuring would trace the method
             placement.check_memory(task, placement.run_bytes(task), 1, jax.local_devices()[0])
+        task = with_known(task, self._request.fun0, self._bindings)
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
         return self._with_aux(self._call(engine.init, task, seed, number), args)
 

@@ -46,10 +46,15 @@ def begin(task: Task, seed: Array, run: Array) -> State:
     key = run_key(seed, run)
     search, rng = opened(task, key, blank_tally(task, run), first=True)
     x = task.space.sample(rng) if task.start is None else task.space.clip(task.start[0])
+    if task.known is not None:
+        search = search.informed()
+        x = jnp.where(search.best.score < jnp.inf, search.best.x, x)
     pending = Review.none(task.space.dtype) if task.objective.noisy else None
     part = task.precise_method.part(search)
     place = Place(jnp.array(part.first_rows(search) > 0), jnp.int32(0), jnp.int32(0), pending)
     inner = firm(part.begin(search, x), search)
+    if task.known is not None:
+        inner = part.informed(search, inner, Reply(task.known, task.known.score < jnp.inf, jnp.array(False)))
     return State(key, search.tally._replace(groups=part.groups(inner)), inner, place)
 
 

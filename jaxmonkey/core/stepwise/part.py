@@ -13,6 +13,7 @@ from jaxmonkey.core.execution import any_run, restore_idle
 from jaxmonkey.core.measure import Objective
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Job, Reply, noise_keys, perform
 from jaxmonkey.objective.records import with_precision
 
@@ -47,6 +48,8 @@ class Part:
 
     def first_rows(self, search: Evaluator) -> int:
         """How many points are evaluated before the first iteration."""
+        if search.known is not None:
+            return 0
         return 1 if search.start is None else len(search.start)
 
     def first_points(self, search: Evaluator, used: Array, rng: Stream) -> Array:
@@ -58,7 +61,15 @@ class Part:
 
     def opened(self, search: Evaluator, state: Any, reply: Reply, rng: Stream) -> Any:
         """The state after the last of those batches."""
-        return state if self.first_rows(search) <= 1 else self.begin(search, search.best.x)
+        return state if self.first_rows(search) <= 1 else self.recentred(search, state)
+
+    def informed(self, search: Evaluator, state: Any, reply: Reply) -> Any:
+        """The first state, given the known values of `x0`, which may have any number of rows."""
+        return state
+
+    def recentred(self, search: Evaluator, state: Any) -> Any:
+        """The state from which it searches on, when several rows of `x0` have been evaluated."""
+        return self.begin(search, search.best.x)
 
     def propose(self, search: Evaluator, state: Any, rng: Stream) -> tuple[Any, Proposal]:
         raise NotImplementedError
@@ -117,7 +128,7 @@ class Stepwise(Method):
     def part(self, search: Evaluator) -> Part:
         raise NotImplementedError
 
-    def fitted(self, objective: Objective, dim: int, budget: int, batch: int | None) -> "Stepwise":
+    def fitted(self, objective: Objective, space: Space, budget: int, batch: int | None) -> "Stepwise":
         """With the settings that it chooses before compiling. A host function may ask for a `batch`."""
         return self
 

@@ -89,10 +89,11 @@ class Replayed(Stepwise):
             step = job_of(lambda search: method.step(search, state, rng), search)
             return job_of(lambda search: method.init(search, rng), search), step
 
-        first, rows = (len(job.live) for job in jax.eval_shape(jobs, search))
+        plain = search if search.known is None else dataclasses.replace(search, start=None, known=None)
+        first, rows = (len(job.live) for job in jax.eval_shape(jobs, plain))
         if first > rows:
             raise SeveralBatches
-        return _Replay(rows, method, first == rows)
+        return _Replay(rows, method, first == rows and search.known is None)
 
 
 class _Paused(NamedTuple):

@@ -49,7 +49,7 @@ class Restart(Method):
         patience = 1000 + 100 * search.space.dim if self.patience is None else self.patience
         stuck = (attempt.waited >= patience) | (attempt.idle >= IDLE_ITERATIONS)
         search, attempt = search.when(
-            stuck, lambda search, _: self.init(replace(search, start=None), starting), attempt
+            stuck, lambda search, _: self.init(replace(search, start=None, known=None), starting), attempt
         )
 
         before = search.tally.spent

@@ -41,7 +41,7 @@ def within(search: Evaluator, begin: Any, end: Any = None) -> Evaluator:
 
 def from_best(search: Evaluator) -> Evaluator:
     """The evaluator of a method that takes the best point so far as its `x0`."""
-    return replace(search, start=search.best.x[None])
+    return replace(search, start=search.best.x[None], known=None)
 
 
 def placeholder(method: Method, search: Evaluator, rng: Stream) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population, row
 from jaxmonkey.core.stepwise.job import Reply
@@ -23,6 +24,11 @@ class Following(NamedTuple):
     slope: Array | None  # the true gradient
     measured: Array  # the gradient is complete, and the line is yet to be chosen
     landed: Array  # the line search is over, and the descent is yet to move
+    score: Array  # of the descent's point; infinite while unknown
+    leading: Array  # whether this descent has held the best point
+
+    def outdated(self, changed: Array) -> "Following":
+        return self._replace(score=jnp.where(changed, jnp.inf, self.score))
 
     @property
     def laps(self) -> Array:
@@ -44,7 +50,8 @@ class FollowingDescent(Part):
         descent, here, no = self.descender.begin(search, x), Population(x, jnp.zeros(())), jnp.array(False)
         line = LineSearch(here, jnp.zeros_like(x), here.score, here.score, here, no)
         slope = jnp.zeros_like(x) if descent.differences is None else None
-        return Following(descent, line, jnp.int32(0), slope, no, no)
+        score = jnp.where((x == search.best.x).all(), search.best.score, jnp.inf)
+        return Following(descent, line, jnp.int32(0), slope, no, no, score, jnp.array(True))
 
     def propose(self, search: Evaluator, state: Following, rng: Stream) -> tuple[Following, Proposal]:
         descent, line, table, space = state.descent, state.line, state.descent.differences, search.space
@@ -57,11 +64,13 @@ class FollowingDescent(Part):
             failures=jnp.where(jumps, 0, descent.failures),
             record=jnp.where(jumps, search.best.score, descent.record),
         )
+        score = jnp.where(jumps, search.best.score, state.score)
         points, wanted = descent.x[None], jnp.int32(1)
         if table is not None:
+            table = table.knowing(score)
             if self.filled and self.rows > 2 * space.dim:  # the opposite neighbours come free
                 table = table._replace(central=jnp.array(True))
-                descent = descent._replace(differences=table)
+            descent = descent._replace(differences=table)
             places = table.done + jnp.arange(self.rows, dtype=jnp.int32)
             axes, values = slopes.changes(descent.x, space, table, places)
             points = jnp.where(
@@ -77,7 +86,7 @@ class FollowingDescent(Part):
         proposal = Proposal(
             jnp.where(line.going, trials, points), jnp.where(line.going, 1, wanted), ~line.going
         )
-        return state._replace(descent=descent), proposal
+        return state._replace(descent=descent, score=score, leading=state.leading | jumps), proposal
 
     def ladder(self, dtype: np.dtype) -> Array:
         """Multiples of a trial's length: 1, and then ever farther above and below it."""
@@ -100,11 +109,13 @@ class FollowingDescent(Part):
         else:
             table = table.noted(reply.score, ~searching)
             measured &= table.done == 0
-        record = jnp.where(reply.score.min() <= search.best.score, search.best.score, descent.record)
+        leads = reply.score.min() <= search.best.score
+        record = jnp.where(leads, search.best.score, descent.record)
         descent = descent._replace(differences=table, record=record)
         slope = None if table is not None else reply.slope
         line = line._replace(going=going, length=jnp.where(going, line.length, 0))
-        return Following(descent, line, state.trials + 1, slope, measured, searching & ~going)
+        progress = state.trials + 1, slope, measured, searching & ~going
+        return Following(descent, line, *progress, state.score, state.leading | leads)
 
     def adapt(self, search: Evaluator, state: Following, rng: Stream) -> Following:
         def aim(state: Following) -> Following:
@@ -112,11 +123,23 @@ class FollowingDescent(Part):
             score = state.line.start.score if table is None else table.scores[0]
             slope = state.slope if table is None else slopes.slope(search, descent.x, table)
             descent, line, _ = self.descender.aim(search, descent, score, slope)  # type: ignore[arg-type]
-            return Following(descent, line, jnp.int32(0), state.slope, jnp.array(False), ~line.going)
+            return state._replace(
+                descent=descent, line=line, trials=jnp.int32(0), measured=jnp.array(False), landed=~line.going
+            )
 
         def land(state: Following) -> Following:
-            descent = self.descender.land(search, state.descent, state.line, True, rng)
-            return state._replace(descent=descent, landed=jnp.array(False))
+            old, line = state.descent, state.line
+            # Under noise a lucky neighbour holds the record, which is no reason to give up.
+            descent = self.descender.land(search, old, line, ~state.leading, rng)
+            if old.differences is not None:
+                stride = abs(search.space.to_unit(line.best.x) - search.space.to_unit(old.x)).max()
+                table = descent.differences.coarser(old.differences, stride, descent.failures == 2)  # type: ignore[union-attr]
+                descent = descent._replace(differences=select(descent.continued, table, descent.differences))
+            score, leading = (
+                jnp.where(descent.continued, line.best.score, jnp.inf),
+                state.leading & descent.continued,
+            )
+            return state._replace(descent=descent, landed=jnp.array(False), score=score, leading=leading)
 
         state = only_if(state.measured, aim, state)
         return only_if(state.landed, land, state)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
@@ -24,9 +25,10 @@ class Member(NamedTuple):
     """If the part's state counts `laps`, the end of a lap ends its turn."""
 
     part: Part
-    weight: float  # its claim on a round, before any merit
+    weight: Any  # its claim on a round, before any merit
     merit: float = 0.0  # at the start
     opening: float = 0.0  # evaluations per dimension in the first round
+    leads: bool = False  # whether those may be more than a quarter of the budget
 
 
 class Ledger(NamedTuple):
@@ -47,6 +49,7 @@ class Shares(NamedTuple):
     parts: dict[str, Any]  # their states
     ledger: Ledger
     record: Array  # the best score before the current batch
+    memory: Any = None  # of the points tried, if it keeps one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,10 +72,21 @@ class Portfolio(Part):
     def begin(self, search: Evaluator, x: Array) -> Shares:
         opening = jnp.array([member.opening * search.space.dim for member in self.members], x.dtype)
         merit, zeros = jnp.array([member.merit for member in self.members], x.dtype), jnp.zeros_like(opening)
-        ledger = Ledger(jnp.minimum(opening, search.budget / 4), zeros, zeros, merit)
+        leads = np.array([member.leads for member in self.members])
+        ledger = Ledger(
+            jnp.where(leads, opening, jnp.minimum(opening, search.budget / 4)), zeros, zeros, merit
+        )
         return Shares(
             {name: m.part.begin(search, x) for name, m in self.named.items()}, ledger, search.best.score
         )
+
+    def informed(self, search: Evaluator, state: Shares, reply: Reply) -> Shares:
+        parts = {name: m.part.informed(search, state.parts[name], reply) for name, m in self.named.items()}
+        return state._replace(parts=parts)
+
+    def recentred(self, search: Evaluator, state: Shares) -> Shares:
+        parts = {name: m.part.recentred(search, state.parts[name]) for name, m in self.named.items()}
+        return state._replace(parts=parts)
 
     def propose(self, search: Evaluator, state: Shares, rng: Stream) -> tuple[Shares, Proposal]:
         ledger = select((state.ledger.credit > 0).any(), state.ledger, self.new_round(search, state))
@@ -106,8 +120,10 @@ class Portfolio(Part):
         return Shares(parts, Ledger(credit, ledger.used + used, gain, ledger.merit), state.record)
 
     def rests(self, search: Evaluator, state: Shares, used: Array) -> Array:
-        """An iteration is a round, or in many dimensions a piece of one."""
-        return (state.ledger.credit <= 0).all() | (used >= max(2 * ITERATION_ELEMENTS // search.space.dim, 1))
+        """An iteration is a round, or a piece of one in many dimensions or beside a part that leads."""
+        n, led = search.space.dim, any(member.leads for member in self.members)
+        longest = SHORTEST_ROUND * n if led else max(2 * ITERATION_ELEMENTS // n, 1)
+        return (state.ledger.credit <= 0).all() | (used >= longest)
 
     def groups(self, state: Shares) -> Array | None:
         return self.named["groups"].part.groups(state.parts["groups"]) if "groups" in self.named else None

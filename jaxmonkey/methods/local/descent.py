@@ -89,13 +89,13 @@ class Descender:
         return state._replace(memory=memory), line, careful
 
     def land(
-        self, search: Evaluator, state: Descent, line: LineSearch, careful: bool, rng: Stream
+        self, search: Evaluator, state: Descent, line: LineSearch, may_give_up: Any, rng: Stream
     ) -> Descent:
         """Go on from the line's best point, or from a random one if there is no more to gain."""
         space, (x, score), new = search.space, line.start, line.best
         gain, stride = abs(score - new.score), abs(space.to_unit(new.x) - space.to_unit(x)).max()
         failures = jnp.where(gain > 4 * jnp.finfo(space.dtype).eps * abs(score), 0, state.failures + 1)
-        hopeless = careful & (gain < HOPELESS * (new.score - search.best.score))
+        hopeless = may_give_up & (gain < HOPELESS * (new.score - search.best.score))
         finished = (failures >= 3) | hopeless | ~search.feasible(new.score)
         table = state.differences
         if table is not None:

@@ -12,6 +12,7 @@ from jaxmonkey.methods.local.probing import probe
 
 # Coordinates that one iteration hands to the objective: about a tenth of a second of a cheap one.
 ITERATION_ELEMENTS = 2**24
+COARSEST = 0.01  # spacing, as a share of the width
 
 
 class Differences(NamedTuple):
@@ -35,6 +36,18 @@ class Differences(NamedTuple):
         table = jnp.where(wanted & (places >= 0) & (places < len(scores)), row(scores, places), self.scores)
         done = self.done + wanted * len(scores)
         return self._replace(scores=table, done=jnp.where(done < self.needed, done, 0))
+
+    def knowing(self, score: Array) -> "Differences":
+        """At the start of a gradient, with the point's own score if that is finite."""
+        known = (self.done == 0) & (score < jnp.inf)
+        first = known & (jnp.arange(len(self.scores)) == 0)
+        return self._replace(scores=jnp.where(first, score, self.scores), done=self.done + known)
+
+    def coarser(self, old: "Differences", stride: Array, stuck: Array) -> "Differences":
+        """Rounding or noise may hide the slope: when `stuck`, look from afar, and come closer only slowly."""
+        coarse = old.spacing > 2 * jnp.finfo(stride.dtype).eps ** 0.5
+        spacing = jnp.where(coarse, jnp.clip(stride / 3, old.spacing / 3, COARSEST), self.spacing)
+        return self._replace(central=self.central | stuck, spacing=jnp.where(stuck, COARSEST, spacing))
 
     def after(self, stride: Array) -> "Differences":
         """As a descent's strides shorten, it needs central differences, and then closer neighbours."""

@@ -71,6 +71,7 @@ class Checkpoint:
                 "args": identity.digest(args),
                 "args_axes": [i for i, leaf in enumerate(flatten(args, True)[0]) if is_rows(leaf)] or None,
                 "x0": identity.digest(task.start),
+                "fun0": None if request.fun0 is None else identity.digest(request.fun0),
                 "seed": np.asarray(seed).tolist(),
                 "runs": [runs.start, runs.stop, runs.step],
             },

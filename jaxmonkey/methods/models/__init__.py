@@ -1,0 +1,1 @@
+"""Searches that fit quadratic models to the points already paid for."""
