@@ -37,7 +37,7 @@ from jaxmonkey.methods.monkey.ma import MA
 from jaxmonkey.methods.spider.smo import SMO
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
-from jaxmonkey.objective.wrappers import host, noisy, vectorized
+from jaxmonkey.objective.wrappers import host, joint, noisy, vectorized
 from jaxmonkey.run.asktell import AskTell
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
@@ -88,6 +88,7 @@ __all__ = [
     "__version__",
     "audit",
     "host",
+    "joint",
     "maximize",
     "minimize",
     "noisy",

@@ -13,12 +13,12 @@ from jaxmonkey.core.measure import Function, Objective
 from jaxmonkey.core.meshes import varying
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import is_traced
-from jaxmonkey.objective.constraints import Constraint
+from jaxmonkey.objective.constraints import Constraint, Layout
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.traced import trace
 from jaxmonkey.objective.values import one_number, plain
 from jaxmonkey.objective.variables import Variables
-from jaxmonkey.objective.wrappers import Marked
+from jaxmonkey.objective.wrappers import Half, Marked, both
 
 
 def bind(
@@ -40,12 +40,57 @@ def bind(
         bindings.append(Binding(hosted, box._variables, args, lambda out: finish(plain(out)), outputs))
         return bindings[-1].compiled_side()
 
+    def lower_constraint(rule: Constraint, with_value: bool) -> tuple[Function, Layout]:
+        layout = rule.layout() if rule.function.on_host else None
+
+        def finish(output: Any) -> Any:
+            nonlocal layout
+            numbers, layout = rule.residuals(output[:-1] if with_value else output, layout)
+            return np.append(numbers, output[-1]) if with_value else numbers
+
+        function = _joined(rule.function) if with_value else rule.function
+        outputs = 0 if layout is None else layout.size + with_value
+        lowered = lower(rule.name, function, args if rule.args is None else rule.args, finish, outputs)
+        assert layout is not None
+        return lowered, layout
+
     function = lower("fun", fun, args, one_number, 1)
-    limits = tuple(
-        lower(c.name, c.function, args if c.args is None else c.args, c.residuals, 1 + c.equalities)
-        for c in constraints
-    )
-    return Objective(function, limits, box.dtype.type(sign), fun.noisy, fun.shared), bindings
+    joint = next((k for k, rule in enumerate(constraints) if _gives_value(rule, fun, args)), None)
+    lowered = [lower_constraint(rule, k == joint) for k, rule in enumerate(constraints)]
+    rules, layouts = tuple(rule for rule, _ in lowered), tuple(layout for _, layout in lowered)
+    return Objective(function, rules, box.dtype.type(sign), fun.noisy, fun.shared, layouts, joint), bindings
+
+
+def _gives_value(rule: Constraint, fun: Marked, args: Any) -> bool:
+    """Whether they are the halves of one host function, with the same arguments."""
+    if not (fun.on_host and isinstance(fun.fn, Half) and fun.fn.index == 0):
+        return False
+    if rule.function != dataclasses.replace(fun, fn=Half(fun.fn.whole, 1)):
+        return False
+    if np.any(rule.kept):
+        raise ValueError(
+            f"{rule.name} has keep_feasible, but is known only once fun has run: give it as a function of "
+            "its own."
+        )
+    return rule.args is None or (rule.args == () and isinstance(args, tuple) and not args)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Joined:
+    """A point's constraints and then its value, in one vector. A process pool can pickle it."""
+
+    whole: Callable[..., Any]
+    vectorized: bool
+
+    def __call__(self, *arguments: Any) -> np.ndarray:
+        value, limits = plain(both(self.whole(*arguments)))
+        if self.vectorized:
+            return np.column_stack([*jax.tree.leaves(limits), value])
+        return np.concatenate([*map(np.ravel, jax.tree.leaves(limits)), one_number(value)])
+
+
+def _joined(half: Any) -> Marked:
+    return dataclasses.replace(half, fn=_Joined(half.fn.whole, half.vectorized))
 
 
 def flat(

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmonkey.core import scores
-from jaxmonkey.core.repair import repair
+from jaxmonkey.core.execution import any_run
+from jaxmonkey.core.repair import derivative, repair
 from jaxmonkey.core.space import Space
-from jaxmonkey.objective.constraints import equality_tolerance
+from jaxmonkey.objective.constraints import Layout, equality_tolerance
 from jaxmonkey.objective.hosted import HostFunction
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.traced import TracedFunction
@@ -20,7 +22,6 @@ from jaxmonkey.objective.traced import TracedFunction
 class Outline:
     """All that a method knows of a function, in a program that is compiled apart from it."""
 
-    outputs: int = static()
     differentiable: bool = static()
 
 
@@ -28,12 +29,15 @@ Function = TracedFunction | HostFunction
 
 
 class Sample(NamedTuple):
-    """An evaluated point. Without constraints, the score is the value and the last two fields are None."""
+    """An evaluated point. Without constraints, the score is the value and the later fields are None."""
 
     x: Array  # as the objective saw it: rounded and repaired
     score: Array
     value: Array | None = None
     violation: Array | None = None
+    # These two go to whoever asked for the point, and are not stored.
+    limits: Array | None = None  # each inequality, met where <= 0, and each equality's error
+    repairs: Array | None = None  # the calls of host constraints that moving it took
 
 
 @record
@@ -43,6 +47,8 @@ class Objective:
     sign: Array  # -1 when maximising
     noisy: bool = static()
     shared: bool = static(default=False)  # points that are compared with each other get the same key
+    layouts: tuple[Layout, ...] = static(default=())  # of the constraints
+    joint: int | None = static(default=None)  # the host constraint whose last number is the objective's value
 
     @property
     def functions(self) -> tuple[Function, ...]:
@@ -59,17 +65,51 @@ class Objective:
 
     @property
     def differentiable(self) -> bool:
-        return getattr(self.function, "differentiable", isinstance(self.function, TracedFunction))
+        return _is_traced(self.function)
 
     @property
     def equalities(self) -> bool:
-        return any(constraint.outputs > 1 for constraint in self.constraints)
+        return any(layout.errors for layout in self.layouts)
+
+    @property
+    def guarded(self) -> bool:
+        """Whether some constraint has `keep_feasible`."""
+        return any(layout.guarded or layout.exact for layout in self.layouts)
+
+    @property
+    def hosted(self) -> list[Layout]:
+        """The layouts of the constraints that JAX cannot see into."""
+        pairs = zip(self.constraints, self.layouts, strict=True)
+        return [layout for rule, layout in pairs if not _is_traced(rule)]
+
+    @property
+    def pays_for_repair(self) -> bool:
+        return any(layout.errors or layout.guarded for layout in self.hosted)
+
+    def slots(self) -> tuple[np.ndarray, np.ndarray]:
+        """Masks over a sample's `limits`: the equalities, and the inequalities of a guarded constraint."""
+        kinds = [
+            kind
+            for layout in self.layouts
+            for kind in [(False, layout.guarded)] * layout.inequalities + [(True, False)] * layout.equalities
+        ]
+        equal, guarded = np.array(kinds, bool).reshape(-1, 2).T
+        return equal, guarded
 
     def outline(self, gradients: bool) -> "Objective":
         """The same for all objectives of a shape. It cannot `measure`."""
-        function: Any = Outline(1, gradients and self.differentiable)
-        constraints: Any = tuple(Outline(constraint.outputs, False) for constraint in self.constraints)
-        return replace(self, function=function, constraints=constraints)
+        function: Any = Outline(gradients and self.differentiable)
+        constraints: Any = tuple(Outline(_is_traced(rule)) for rule in self.constraints)
+        return replace(self, function=function, constraints=constraints, joint=None)
+
+    def jacobian(self, x: Array) -> Array:
+        """That of a sample's `limits`. It is NaN for a constraint that has no derivative."""
+        blocks = []
+        for rule, layout in zip(self.constraints, self.layouts, strict=True):
+            found = derivative(rule, slice(layout.totals, layout.size), x[None])
+            shape = layout.size - layout.totals, len(x)
+            blocks.append(jnp.full(shape, jnp.nan, x.dtype) if found is None else found[1][0])
+        return jnp.concatenate(blocks)
 
     def slope(self, space: Space, x: Array, key: Array) -> Array:
         """The gradient of the score. Components that are not finite, or of integer variables, are zero."""
@@ -79,22 +119,65 @@ class Objective:
             jnp.isfinite(slope) & (True if space.integers is None else ~space.integers), slope, 0
         )
 
-    def measure(self, space: Space, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
-        """The samples, which of them were really evaluated, and whether a host function asks to halt."""
-        points = repair(self.constraints, space, space.round(points), live)
+    def measure(
+        self, space: Space, points: Array, keys: Array, live: Array, bare: Any = None
+    ) -> tuple[Sample, Array, Any]:
+        """The samples, which of them count, and whether a host function asks to halt.
+
+        `bare` points are not moved onto equalities. One that breaks `keep_feasible` counts, but has no value.
+        """
+        bare = jnp.asarray(False if bare is None else bare)
+        points, repairs = repair(self.constraints, self.layouts, space, space.round(points), live, bare)
         points = jax.lax.optimization_barrier(points)  # else computed again for each use
-        violation, halts = jnp.zeros(len(points), space.dtype), []
-        for constraint in self.constraints:
-            residuals, live, halt, points = constraint(points, keys, live)
-            errors = abs(residuals[:, 1:])
-            violation += residuals[:, 0] + jnp.where(
-                errors <= equality_tolerance(space.dtype), 0, errors
-            ).sum(1)
-            halts.append(halt)
-        values, live, halt, points = self.function(points, keys, live)
-        values = jnp.where(live, scores.finite_or_worst(self.sign * values[:, 0]), jnp.inf)
+        tables, halts, allowed = {}, [], live
+        for k, (rule, layout) in enumerate(zip(self.constraints, self.layouts, strict=True)):
+            if k != self.joint:
+                tables[k], live, halt, points = rule(points, keys, live)
+                halts.append(halt)
+                allowed &= live & _keeps(layout, tables[k])
+        last = self.function if self.joint is None else self.constraints[self.joint]
+        values, scored, halt, points = (_shielded if self.guarded else _called)(last, points, keys, allowed)
+        live = scored | (live & ~allowed) if self.guarded else scored
+        if self.joint is not None:
+            tables[self.joint] = values
+        values = jnp.where(scored, scores.finite_or_worst(self.sign * values[:, -1]), jnp.inf)
         halted = jnp.any(jnp.array([h for h in (*halts, halt) if h is not None])) if self.on_host else None
         if not self.constraints:
             return Sample(points, values), live, halted
+        violation, limits = jnp.zeros(len(points), space.dtype), []
+        for k, layout in enumerate(self.layouts):
+            violation += tables[k][:, 0] + _error(layout, tables[k])
+            limits.append(tables[k][:, layout.totals : layout.size])
         violation = jnp.where(live, scores.finite_or_worst(violation), jnp.inf)
-        return Sample(points, scores.of(values, violation), values, violation), live, halted
+        passing = jnp.concatenate(limits, axis=1), repairs if self.pays_for_repair else None
+        return Sample(points, scores.of(values, violation), values, violation, *passing), live, halted
+
+
+def _is_traced(function: Any) -> bool:
+    return getattr(function, "differentiable", isinstance(function, TracedFunction))
+
+
+def _error(layout: Layout, table: Array) -> Array:
+    errors = abs(table[:, 1 : 1 + layout.errors])
+    return jnp.where(errors <= equality_tolerance(table.dtype), 0, errors).sum(1)
+
+
+def _keeps(layout: Layout, table: Array) -> Any:
+    """Whether each point meets those of a constraint's values that have `keep_feasible`."""
+    keeps = table[:, layout.totals - 1] == 0 if layout.guarded else True
+    return keeps & (_error(layout, table) == 0) if layout.exact else keeps
+
+
+def _called(function: Function, points: Array, keys: Array, live: Array) -> tuple[Array, Array, Any, Array]:
+    return function(points, keys, live)
+
+
+def _shielded(function: Function, points: Array, keys: Array, live: Array) -> tuple[Array, Array, Any, Array]:
+    """JAX code runs on every row, so a live point stands in for the others."""
+    if isinstance(function, HostFunction):
+        return function(points, keys, live)
+    shown = jnp.where(live[:, None], points, points[jnp.argmax(live)])
+    values = jax.lax.cond(
+        any_run(live.any()), lambda: function(shown, keys, live)[0], lambda: jnp.zeros_like(points[:, :1])
+    )
+    return values, live, None, points

@@ -1,4 +1,4 @@
-"""Moves points onto equality constraints, which a random search would never hit by itself."""
+"""Moves points onto equalities, which a random search would never hit, and inside `keep_feasible` limits."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,36 +9,62 @@ from jax import Array, lax
 
 from jaxmonkey.core.execution import any_run
 from jaxmonkey.core.space import Space
-from jaxmonkey.objective.constraints import equality_tolerance
+from jaxmonkey.objective.constraints import Layout, equality_tolerance
 from jaxmonkey.objective.traced import TracedFunction
 
-NEWTON_STEPS = 20
+NEWTON_STEPS, GUARDED_STEPS = 20, 60
+OVERSHOOT = 1.5  # so that a step lands inside an inequality, and not just short of it
 PROBE_ELEMENTS = 2**20  # finite differences go in blocks of this size
 
 
-def repair(constraints: Sequence[Any], space: Space, points: Array, live: Array) -> Array:
-    """Newton's method with steps of least norm, inside the box, leaving integer variables alone."""
-    equalities = [constraint for constraint in constraints if constraint.outputs > 1]
-    if not equalities:
-        return points
+def repair(
+    constraints: Sequence[Any], layouts: Sequence[Layout], space: Space, points: Array, live: Array, bare: Array
+) -> tuple[Array, Array | None]:
+    """The points, and the calls of host constraints that each took.
+
+    Newton's method with steps of least norm, inside the box, leaving integer variables alone.
+    """
+    rules = [(rule, layout) for rule, layout in zip(constraints, layouts, strict=True) if layout.totals > 1]
+    if not rules:
+        return points, None
     mobility = jnp.broadcast_to(space.width / space.width.max(), (space.dim,)) ** 2
     if space.integers is not None:
         mobility = jnp.where(space.integers, 0, mobility)
+    tolerance, most = equality_tolerance(space.dtype) / 10, NEWTON_STEPS
+    if any(layout.guarded for _, layout in rules):
+        most = GUARDED_STEPS
 
-    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        steps, points, pending = carry
-        pairs = [_linearise(constraint, space, points, pending) for constraint in equalities]
-        errors, jacobians = (jnp.concatenate(parts, axis=1) for parts in zip(*pairs, strict=True))
+    def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        steps, points, pending, calls = carry
+        rows, off = [], jnp.zeros_like(pending)
+        for rule, layout in rules:
+            asked = pending if layout.guarded or layout.exact else pending & ~bare
+            table, slopes = _linearise(rule, slice(1, layout.totals), space, points, asked)
+            calls += jnp.where(asked, 0 if isinstance(rule, TracedFunction) else space.dim + 1, 0)
+            errors = jnp.where(layout.exact | ~bare, table[:, : layout.errors], 0)
+            rows.append((errors, slopes[:, : layout.errors]))
+            off |= abs(errors).max(axis=1, initial=0) > tolerance
+            if layout.guarded:
+                rows.append(_inward(table[:, -1:], slopes[:, -1:], points))
+                off |= table[:, -1] > 0
+        errors, jacobians = (jnp.concatenate(parts, axis=1) for parts in zip(*rows, strict=True))
         moves = jax.vmap(_newton_step, (None, None, 0, 0, 0))(space, mobility, points, errors, jacobians)
-        pending &= (abs(errors).max(axis=1) > equality_tolerance(space.dtype) / 10) & jnp.isfinite(moves).all(
-            1
-        )
-        return steps + 1, jnp.where(pending[:, None], space.clip(points + moves), points), pending
+        pending &= off & jnp.isfinite(moves).all(1)
+        return steps + 1, jnp.where(pending[:, None], space.clip(points + moves), points), pending, calls
 
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        return any_run((carry[0] < NEWTON_STEPS) & carry[2].any())
+    def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
+        return any_run((carry[0] < most) & carry[2].any())
 
-    return lax.while_loop(unfinished, improve, (jnp.int32(0), points, live))[1]
+    if not any(layout.guarded or layout.exact for _, layout in rules):
+        live &= ~bare
+    start = jnp.int32(0), points, live, jnp.zeros(len(points), jnp.int32)
+    return lax.while_loop(unfinished, improve, start)[1::2]
+
+
+def _inward(excess: Array, slopes: Array, points: Array) -> tuple[Array, Array]:
+    """The excess of inequalities as an equality's error: one that rounding cannot swallow, or none."""
+    rounding = jnp.finfo(points.dtype).eps * abs(slopes * points[:, None]).sum(axis=2)
+    return jnp.where(excess > 0, OVERSHOOT * excess + rounding, 0), jnp.where(excess[..., None] > 0, slopes, 0)
 
 
 def _newton_step(space: Space, mobility: Array, x: Array, errors: Array, jacobian: Array) -> Array:
@@ -48,7 +74,7 @@ def _newton_step(space: Space, mobility: Array, x: Array, errors: Array, jacobia
         return -mobility * _product(jnp.linalg.solve(gram + jnp.diag(ridge), errors), jacobian)
 
     step = solve(mobility)
-    blocked = ((x <= space.lower) & (step < 0)) | ((x >= space.upper) & (step > 0))
+    blocked = ((x <= space.floor) & (step < 0)) | ((x >= space.ceiling) & (step > 0))
     return solve(jnp.where(blocked, 0, mobility))
 
 
@@ -57,25 +83,33 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def _linearise(constraint: Any, space: Space, points: Array, live: Array) -> tuple[Array, Array]:
-    """The equalities' errors at each point, and their Jacobians."""
-    if isinstance(constraint, TracedFunction):
+def derivative(constraint: Any, columns: slice, points: Array) -> tuple[Array, Array] | None:
+    """Some of a constraint's numbers at each point, and their Jacobians, if JAX can find those."""
+    if not isinstance(constraint, TracedFunction):
+        return None
 
-        def errors(x: Array) -> tuple[Array, Array]:
-            return (constraint.at(x, jnp.zeros(2, jnp.uint32))[1:],) * 2
+    def numbers(x: Array) -> tuple[Array, Array]:
+        return (constraint.at(x, jnp.zeros(2, jnp.uint32))[columns],) * 2
 
-        try:
-            jacobians, values = jax.vmap(jax.jacrev(errors, has_aux=True))(points)
-            return values, jacobians
-        except (ValueError, NotImplementedError):  # a `while_loop` or a callback has no reverse derivative
-            pass
+    # A `while_loop` has no reverse derivative, a `custom_vjp` no forward one, and a callback neither.
+    few = columns.stop - columns.start <= points.shape[1] or constraint.program.has_own_derivative
+    try:
+        return jax.vmap((jax.jacrev if few else jax.jacfwd)(numbers, has_aux=True))(points)[::-1]
+    except (ValueError, NotImplementedError):
+        return None
+
+
+def _linearise(constraint: Any, columns: slice, space: Space, points: Array, live: Array) -> tuple[Array, Array]:
+    """`derivative`, by differences if need be."""
+    if (found := derivative(constraint, columns, points)) is not None:
+        return found
     size = jnp.finfo(space.dtype).eps ** 0.5 * space.width
-    steps = jnp.where(points + size <= space.upper, size, -size)
+    steps = jnp.where(points + size <= space.ceiling, size, -size)
     keys = jnp.zeros((len(points), 2), jnp.uint32)
 
     def errors_with_step_in(j: Array) -> Array:
         probes = space.clip(points + steps * (jnp.arange(space.dim) == j))
-        return constraint(probes, keys, live)[0][:, 1:]
+        return constraint(probes, keys, live)[0][:, columns]
 
     block = min(space.dim + 1, max(1, PROBE_ELEMENTS // points.size))
     table = lax.map(errors_with_step_in, jnp.arange(-1, space.dim), batch_size=block)

@@ -60,6 +60,7 @@ class Tally(NamedTuple):
     history_nfev: Array
     history_score: Array
     groups: Array | None = None  # two rows: variables, and the group of each, or -1 for an unused place
+    repairs: Array | None = None  # a count of the calls of host constraints that moving points took
 
     @classmethod
     def blank(cls, x: Array, constrained: bool, noisy: bool) -> "Tally":
@@ -85,14 +86,20 @@ class Tally(NamedTuple):
     def with_samples(
         self, samples: Sample, done: Array, halted: Array | None, execution: Execution
     ) -> "Tally":
+        tally, samples = self.with_repairs(samples), Sample(*samples[:4])
         least, winner, made = summary(_rank(samples), done)
         found = jax.tree.map(lambda field: field[0] if len(done) == 1 else row(field, winner), samples)
         found, improved = found._replace(score=least), least < _rank(self.best)
-        return self._replace(
+        return tally._replace(
             spent=self.spent + made,
             best=execution.update_if(improved, lambda _: found, self.best),
             halted=self.halted if halted is None else self.halted | halted,
         )
+
+    def with_repairs(self, samples: Sample) -> "Tally":
+        if self.repairs is None or samples.repairs is None:
+            return self
+        return self._replace(repairs=count.add(self.repairs, samples.repairs.sum(dtype=jnp.int32)))
 
     def with_rival(self, sample: Sample) -> "Tally":
         """This tally, with `sample` as its best point if that is better."""

@@ -67,7 +67,8 @@ def run_key(seed: Array, run: Array) -> Array:
 
 def blank_tally(task: Task, run: Any) -> Tally:
     x = task.space.round(jnp.broadcast_to(task.space.lower, (task.space.dim,)))
-    return Tally.blank(x, bool(task.objective.constraints), task.objective.noisy)._replace(halted=run < 0)
+    tally = Tally.blank(x, bool(task.objective.constraints), task.objective.noisy)
+    return tally._replace(halted=run < 0, repairs=tally.nfev if task.objective.pays_for_repair else None)
 
 
 def opened(task: Task, key: Array, tally: Tally, first: bool) -> tuple[Evaluator, Stream]:

@@ -76,3 +76,32 @@ def vectorized(fn: Callable[..., Any]) -> Marked:
     if function.workers != 1:
         raise ValueError("Give vectorized or workers, not both: a vectorized function gets the whole batch.")
     return dataclasses.replace(function, vectorized=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Half:
+    """The value (0) or the constraints (1) of a function that returns both."""
+
+    whole: Callable[..., Any]
+    index: int
+
+    def __call__(self, *args: Any) -> Any:
+        return both(self.whole(*args))[self.index]
+
+
+def both(output: Any) -> Any:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(f"A joint function must return a pair (value, constraints), got {output!r:.80}.")
+    return output
+
+
+def joint(fn: Callable[..., Any]) -> tuple[Marked, Marked]:
+    """The objective and the constraints of a function that returns `(value, constraints)`.
+
+    Pass them on as `fun` and `constraints`. A `host` function then runs once for each point.
+    """
+    function = marked(fn, "fn")
+    if function.noisy:
+        raise ValueError("fn is noisy, but constraints must be exact: give them as a function of their own.")
+    fun, constraints = (dataclasses.replace(function, fn=Half(function.fn, index)) for index in range(2))
+    return fun, constraints

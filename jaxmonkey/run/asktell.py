@@ -20,6 +20,7 @@ from jaxmonkey.core.task import State, Task, constant
 from jaxmonkey.methods import as_method
 from jaxmonkey.methods.default.auto import Auto
 from jaxmonkey.objective.checks import is_traced, true_or_false, whole_number
+from jaxmonkey.objective.constraints import Layout
 from jaxmonkey.objective.values import plain
 from jaxmonkey.objective.variables import namespace
 from jaxmonkey.objective.wrappers import Marked
@@ -85,8 +86,10 @@ class AskTell:
             integrality=integrality,
             maximize=maximize,
         )
-        rules: Any = (Outline(1, False),) * bool(self._declared)
-        objective = Objective(Outline(1, False), rules, request.box.dtype.type(request.sign), noisy)  # type: ignore[arg-type]
+        unseen: Any = Outline(False)
+        layouts = (Layout(inequalities=self._declared),) * bool(self._declared)
+        sign = request.box.dtype.type(request.sign)
+        objective = Objective(unseen, (unseen,) * len(layouts), sign, noisy, layouts=layouts)
         stepwise = _stepwise(_sized(as_method(method), batch, request.space.dim))
         stepwise = stepwise.fitted(objective, request.space, request.budget, None)
         if fun0 is not None and self._declared:
@@ -200,7 +203,7 @@ def _tell(task: Task, state: Exchange, values: Array, limits: Array | None) -> E
     samples = Sample(job.points, values)
     if limits is not None:
         violation = jnp.where(job.live, scores.finite_or_worst(jnp.maximum(limits, 0).sum(axis=1)), jnp.inf)
-        samples = Sample(job.points, scores.of(values, violation), values, violation)
+        samples = Sample(job.points, scores.of(values, violation), values, violation, limits)
         if not task.objective.constraints:
             samples = Sample(job.points, jnp.where(values < jnp.inf, samples.score, jnp.inf))
     improves = samples.score.min() < run.tally.best.score

@@ -52,6 +52,7 @@ class Result:
     violation: Any  # the total by which the constraints are exceeded
     history: History
     aux: Any = None  # with `has_aux`, what the objective returned beside `fun`
+    repair_calls: Any = None  # of host constraints, beyond `nfev`; None if there is nothing to repair
     _sign: int = static(default=1)
     _groups: Any = None
 
@@ -100,6 +101,8 @@ class Result:
             lines["message"] = "  ".join(f"{text} ({runs})" for text, runs in tally.most_common())
         else:
             lines |= {"success": str(bool(self.success)), "message": self.message}
+        if best.repair_calls:
+            lines["nfev"] += f", and {int(best.repair_calls):,} calls of constraints for repair"
         if not best.feasible:
             lines["violation"] = f"{float(best.violation):.6g}"
         return "\n".join(f"{name:>9}: {text}" for name, text in lines.items())
@@ -138,6 +141,7 @@ def summarise(
         feasible=violation == 0,
         violation=violation,
         history=history,
+        repair_calls=None if tally.repairs is None else count.value(tally.repairs, whole),
         _sign=sign,
         _groups=tally.groups,
     )

@@ -1,5 +1,6 @@
 """What makes two cells the same."""
 
+import dataclasses
 import hashlib
 import json
 import os
@@ -29,7 +30,8 @@ class Identity:
 
     def __init__(self, cell: Cell) -> None:
         request = cell._request()
-        task, _ = request.task(cell.args)
+        summed = tuple(constraint.summed() for constraint in request.constraints)
+        task, _ = dataclasses.replace(request, constraints=summed).task(cell.args)
         functions, space = task.objective.functions, task.space
         traced = [f for f in functions if isinstance(f, TracedFunction)]
         code = [_first_code(*pair) for pair in zip(functions, request.functions, strict=True)]
@@ -56,6 +58,7 @@ class Identity:
             "variables": request.variables_digest(),
             "shared": request.fun.shared,
             "batch": request.fun.batch,
+            "kept": [np.ravel(c.kept).tolist() for c in summed] if task.objective.guarded else None,
         }
         self.settings |= {name: value for name, value in marks.items() if value}
         self._first_key = _key(self.settings)

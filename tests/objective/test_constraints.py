@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxmonkey as jm
 from jaxmonkey.core import scores
+from jaxmonkey.objective.constraints import as_constraints
 
 
 def solve(fun, bounds, **options):
@@ -86,3 +88,39 @@ def test_ma_starts_where_random_points_are_almost_never_feasible():
     )
     assert result.feasible
     assert result.fun == pytest.approx(24 - 0.5 * 8**0.5, abs=0.2)
+
+
+def test_keep_feasible_shields_the_objective_and_repair_is_reported():
+    seen, calls = [], []
+    ring = NonlinearConstraint(jm.host(lambda x: calls.append(x) or x @ x), 0.25, 1, keep_feasible=True)
+    side = LinearConstraint(np.eye(2), -np.inf, [0.6, 0.9], keep_feasible=[True, False])
+    fun = jm.host(lambda x: seen.append(x) or -x.sum())
+    result = solve(fun, [(-3, 3)] * 2, constraints=[ring, side], max_evals=1000)
+    radii, (first, second) = np.linalg.norm(seen, axis=1), np.transpose(seen)
+    assert 0.5 <= radii.min() <= radii.max() <= 1
+    assert first.max() <= 0.6 < 0.9 < second.max()
+    assert (len(seen), len(calls)) == (1000, 1000 + result.repair_calls)
+    assert result.fun == pytest.approx(-1.4, abs=0.01)
+
+
+def test_jax_code_never_sees_a_point_that_breaks_keep_feasible():
+    seen = []
+
+    def fun(x, _):
+        jax.debug.callback(seen.append, x[0])
+        return -x[0]
+
+    rule = NonlinearConstraint(lambda x, top: jnp.where(x[0] > top, 1, -1), -np.inf, 0, keep_feasible=True)
+    assert not solve(fun, [(0, 1)], args=(-1.0,), constraints=rule, max_evals=200).feasible
+    assert not seen
+    assert solve(fun, [(0, 1)], args=(0.5,), constraints=rule, max_evals=200).feasible
+    assert 0.4 < max(seen) <= 0.5
+
+
+def test_a_sparse_matrix_stays_sparse_and_a_dense_one_has_full_precision():
+    n = 100_000
+    (rule,) = as_constraints(LinearConstraint(sparse.eye_array(n, k=1) - sparse.eye_array(n), -np.inf, 1))
+    x = np.arange(n) ** 2.0
+    np.testing.assert_array_equal(rule.function(x)[:-1], np.diff(x))
+    (rule,) = as_constraints(LinearConstraint(np.ones((2, 3)), 0, 1))
+    assert "HIGHEST" in str(jax.make_jaxpr(rule.function)(np.ones(3, np.float32)))

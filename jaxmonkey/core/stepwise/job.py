@@ -18,6 +18,8 @@ class Job(NamedTuple):
     live: Array  # the rows that count, which come first
     keys: Array | None = None  # with noise
     sloped: Any = None  # whether the gradient at the first row is wanted; None if it never is
+    linearised: Any = None  # the same for the constraints' Jacobian
+    bare: Any = None  # whether the points are to stay off the equalities; None if they never are
 
 
 class Reply(NamedTuple):
@@ -26,20 +28,28 @@ class Reply(NamedTuple):
     halted: Array  # a host function failed or was stopped
     slope: Array | None = None
     gradients: Any = None  # how many were taken
+    jacobian: Array | None = None
 
     @property
     def score(self) -> Array:
         return self.samples.score
 
     @classmethod
-    def blank(cls, job: Job, constrained: bool) -> "Reply":
+    def blank(cls, job: Job, objective: Objective) -> "Reply":
         """The reply to a job of which nothing has been done. Works on NumPy arrays, with any leading axes."""
-        xp = job.points.__array_namespace__()
-        worst, none = xp.full(job.live.shape, xp.inf, dtype=job.points.dtype), xp.zeros_like(job.live)
-        samples = Sample(job.points, *[worst] * (3 if constrained else 1))
-        if job.sloped is None:
-            return cls(samples, none, none[..., 0])
-        return cls(samples, none, none[..., 0], job.points[..., 0, :] * 0, none[..., 0].astype(xp.int32))
+        xp, dtype, slots = job.points.__array_namespace__(), job.points.dtype, len(objective.slots()[0])
+        worst, none = xp.full(job.live.shape, xp.inf, dtype=dtype), xp.zeros_like(job.live)
+        samples = Sample(job.points, worst)
+        if objective.constraints:
+            repairs = none.astype(xp.int32) if objective.pays_for_repair else None
+            limits = xp.full((*worst.shape, slots), xp.inf, dtype=dtype)
+            samples = Sample(job.points, worst, worst, worst, limits, repairs)
+        reply, first = cls(samples, none, none[..., 0]), job.points[..., 0, :]
+        if job.sloped is not None:
+            reply = reply._replace(slope=first * 0, gradients=none[..., 0].astype(xp.int32))
+        if job.linearised is not None:
+            reply = reply._replace(jacobian=xp.zeros((*first.shape[:-1], slots, first.shape[-1]), dtype=dtype))
+        return reply
 
     def added_to(self, tally: Tally, execution: Execution) -> Tally:
         tally = tally.with_samples(self.samples, self.done, self.halted, execution)
@@ -54,13 +64,13 @@ def perform(objective: Objective, space: Space, execution: Execution, job: Job) 
     keys = jnp.zeros((len(job.live), 2), jnp.uint32) if job.keys is None else job.keys
 
     def measure(points: Array, keys: Array, live: Array) -> Reply:
-        samples, done, halted = objective.measure(space, points, keys, live)
+        samples, done, halted = objective.measure(space, points, keys, live, job.bare)
         return Reply(samples, done, jnp.array(False) if halted is None else halted)
 
     def measure_row(carry: tuple[Array, Reply]) -> tuple[Array, Reply]:
         row, reply = carry
         one = measure(*(lax.dynamic_slice_in_dim(a, row, 1) for a in (reply.samples.x, keys, job.live)))
-        if space.integers is None and not objective.equalities:
+        if space.integers is None and not (objective.equalities or objective.guarded):
             one = one._replace(samples=one.samples._replace(x=None))  # type: ignore[arg-type]
         rows = jax.tree.map(
             lambda new, old: old if new is None else lax.dynamic_update_slice_in_dim(old, new, row, 0),
@@ -71,14 +81,21 @@ def perform(objective: Objective, space: Space, execution: Execution, job: Job) 
         return row + 1, Reply(rows[0], rows[1], reply.halted)
 
     if execution.layout == "compact" and not objective.on_host:  # a host function skips rows by itself
-        blank, wanted = Reply.blank(job._replace(sloped=None), bool(objective.constraints)), job.live.sum()
+        blank, wanted = Reply.blank(Job(job.points, job.live), objective), job.live.sum()
         reply = lax.while_loop(lambda carry: any_run(carry[0] < wanted), measure_row, (jnp.int32(0), blank))[
             1
         ]
     else:
         reply = measure(job.points, keys, job.live)
+    x = reply.samples.x[0]
+    if job.linearised is not None:
+        nothing = Reply.blank(job, objective).jacobian
+        jacobian = lax.cond(any_run(job.linearised), lambda: objective.jacobian(x), lambda: nothing)
+        reply = reply._replace(jacobian=jacobian)
     if job.sloped is None:
         return reply
-    x, sloped = reply.samples.x[0], job.sloped & reply.done[0]
+    sloped = job.sloped & reply.done[0]
+    if objective.guarded:
+        sloped &= reply.samples.value[0] < jnp.inf  # type: ignore[index]
     slope = lax.cond(any_run(sloped), lambda: objective.slope(space, x, keys[0]), lambda: jnp.zeros_like(x))
     return reply._replace(slope=slope, gradients=sloped.astype(jnp.int32))

@@ -95,7 +95,7 @@ def ask(task: Task, state: State, active: Array) -> tuple[State, Job]:
 
     def resample(job: Job) -> Job:
         again = review.job(search, place.review, rows, place.used + count.BASE * place.opening)
-        return again._replace(sloped=job.sloped)
+        return job._replace(points=again.points, live=again.live, keys=again.keys)
 
     rows, reviewing = part.rows, _reviewing(place)
     idle = idle_job(task, state.key)

@@ -27,6 +27,7 @@ class Proposal(NamedTuple):
     wanted: Any  # 0 says that there is nothing left to try
     sloped: Any = False  # whether the gradient at the first row is wanted too
     luck: Any = None  # names the points that are compared with each other, where those span several batches
+    bare: Any = False  # whether to evaluate the points as they are, without moving them onto equalities
 
 
 class Part:
@@ -40,6 +41,10 @@ class Part:
         return False
 
     def takes_gradients(self, search: Evaluator) -> bool:
+        return False
+
+    def slides(self) -> bool:
+        """Whether it meets equalities by itself, and wants the constraints' Jacobian with a gradient."""
         return False
 
     def begin(self, search: Evaluator, x: Array) -> Any:
@@ -117,8 +122,14 @@ class Part:
         if keys is not None and search.objective.shared:
             keys = jnp.broadcast_to(keys[0] if proposal.luck is None else proposal.luck, keys.shape)
         sloped = jnp.asarray(proposal.sloped, bool) if self.takes_gradients(search) else None
-        return Job(
-            search.space.clip(proposal.points), numbers < jnp.minimum(wanted, search.room), keys, sloped
+        job = Job(search.space.clip(proposal.points), numbers < jnp.minimum(wanted, search.room), keys, sloped)
+        if not (self.slides() and search.constrained):
+            return job
+        objective, bare = search.objective, jnp.asarray(proposal.bare, bool)
+        traced = len(objective.hosted) < len(objective.constraints)
+        return job._replace(
+            linearised=bare & proposal.sloped if traced else None,
+            bare=bare | any(layout.errors for layout in objective.hosted),  # each call would count
         )
 
 

@@ -53,7 +53,7 @@ def job_of(phase: Phase, search: Evaluator) -> Job:
         if jobs or get_opaque_trace_state() != level:
             raise SeveralBatches
         jobs.append(job)
-        return Reply.blank(job, search.constrained)
+        return Reply.blank(job, search.objective)
 
     _run(phase, search, note)
     if not jobs:
@@ -64,7 +64,7 @@ def job_of(phase: Phase, search: Evaluator) -> Job:
 def told(phase: Phase[T], search: Evaluator, reply: Reply) -> tuple[Evaluator, T]:
     def answer(job: Job) -> Reply:
         done = job.live & reply.done
-        numbers = (None if a is None else jnp.where(done, a, jnp.inf) for a in reply.samples[1:])
+        numbers = (None if a is None else jnp.where(done, a, jnp.inf) for a in reply.samples[1:4])
         return reply._replace(samples=Sample(reply.samples.x, *numbers), done=done)  # type: ignore[arg-type]
 
     return _run(phase, search, answer)
@@ -143,5 +143,5 @@ class _Replay(Part):
 
 def _unscored(method: Method, search: Evaluator, rng: Stream) -> Any:
     return _run(
-        lambda search: method.init(search, rng), search, lambda job: Reply.blank(job, search.constrained)
+        lambda search: method.init(search, rng), search, lambda job: Reply.blank(job, search.objective)
     )[1]

@@ -91,7 +91,7 @@ def learn(search: Evaluator, review: Review, reply: Reply) -> tuple[Tally, Revie
     )
     tally, mean, ends = search.tally, review.means[WINNER], complete & (review.left == 0)
     crowned = _rescored(_winner(tally, review), mean, search.feasible(mean))
-    tally = tally._replace(
+    tally = tally.with_repairs(reply.samples)._replace(
         spent=tally.spent + made,
         halted=tally.halted | reply.halted,
         best=select(ends, crowned, tally.best),

@@ -65,6 +65,9 @@ class Portfolio(Part):
     def takes_gradients(self, search: Evaluator) -> bool:
         return any(member.part.takes_gradients(search) for member in self.members)
 
+    def slides(self) -> bool:
+        return any(member.part.slides() for member in self.members)
+
     def each(self, rng: Stream) -> Iterator[tuple[int, str, Part, Stream]]:
         for k, (name, stream) in enumerate(zip(self.named, rng.split(len(self.named)), strict=True)):
             yield k, name, self.named[name].part, stream
@@ -92,7 +95,7 @@ class Portfolio(Part):
         ledger = select((state.ledger.credit > 0).any(), state.ledger, self.new_round(search, state))
         points = jnp.zeros((self.rows, search.space.dim), search.space.dtype)
         luck = jnp.zeros(2, jnp.uint32) if search.objective.shared else None
-        proposal, parts = Proposal(points, jnp.int32(0), jnp.array(False), luck), dict(state.parts)
+        proposal, parts = Proposal(points, jnp.int32(0), jnp.array(False), luck, jnp.array(False)), dict(state.parts)
         for k, name, part, stream in self.each(rng):
 
             def propose(carry: tuple[Any, Proposal], part: Part = part, rng: Stream = stream) -> Any:

@@ -67,7 +67,8 @@ class Descender:
 
     def exact(self, search: Evaluator) -> bool:
         # Points are projected onto equalities before they are scored, which only differences can see.
-        return self.gradients and search.objective.differentiable and not search.objective.equalities
+        objective = search.objective
+        return self.gradients and objective.differentiable and not (objective.equalities or objective.guarded)
 
     def begin(self, search: Evaluator, x: Array) -> Descent:
         differences, zero = None if self.exact(search) else Differences.blank(search.space), jnp.int32(0)

@@ -48,7 +48,7 @@ def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool) -> Pro
     numbers, runs = batch.batched((np.int32(0), run), size, place)
     jobs = batch.batched(compiling.shapes(machine.idle_job, (outline, seed)), size, place)
     idle = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jobs)
-    nothing, packing = Reply.blank(idle, bool(task.objective.constraints)), Packing.of(runs)
+    nothing, packing = Reply.blank(idle, task.objective), Packing.of(runs)
     programs = (
         compiling.compiled(batch.begun, (outline, seed, numbers), options),
         compiling.compiled(
@@ -121,10 +121,10 @@ def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> Callable[[Job], Rep
 
     def work(lane: int, job: Job) -> Reply:
         points, live, keys = jax.tree.map(lambda a: a[:, np.minimum(places[lane], rows - 1)], job[:3])
-        sloped = None if job.sloped is None else job.sloped & (lane == 0)
-        piece = Job(points, live & (places[lane] < rows), keys, sloped)
+        sloped, linearised = jax.tree.map(lambda wanted: wanted & (lane == 0), (job.sloped, job.linearised))
+        piece = Job(points, live & (places[lane] < rows), keys, sloped, linearised, job.bare)
         if not piece.live.any():
-            return Reply.blank(piece, bool(task.objective.constraints))
+            return Reply.blank(piece, task.objective)
         with settings():
             return jax.device_get(programs[lane](piece))
 

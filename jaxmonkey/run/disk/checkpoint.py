@@ -106,6 +106,7 @@ class Checkpoint:
         self._check_search(header)
         if header.get("plan") != self._header["plan"]:
             arrays = migration.adapted(arrays, header["version"], self._task, self._runs)
+        arrays.setdefault("tally.repairs", np.zeros((self._runs, 2), np.int32))  # not counted at first
 
         def restore(path: Any, shape: Any) -> np.ndarray:
             array = arrays.get(migration.name(path))

@@ -4,6 +4,7 @@ Values, unlike programs, hold across versions of JAX, and across edits that chan
 """
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,7 +24,7 @@ def probes(task: Task, best: Any) -> list[list[float]]:
     """Each traced function at three fixed points and at three `best` ones; nothing for a host function."""
     unit = np.arange(1, 3 * task.space.dim + 1).reshape(3, -1) * np.sqrt(2) % 1
     points = np.concatenate([_placed(task.space, unit), np.resize(best[:3], unit.shape)])
-    return [[] if f is None else np.ravel(_values(f, points)).tolist() for f in _traced(task)]
+    return [[] if f is None else np.ravel(_values(f, points, k)).tolist() for f, k in _traced(task)]
 
 
 def survey(task: Task) -> list[list[float]]:
@@ -32,13 +33,13 @@ def survey(task: Task) -> list[list[float]]:
     rounds = min(SURVEY_ROUNDS, max(1, SURVEY_ELEMENTS // (6 * dim)))
     batches = [_placed(task.space, random.uniform(size=(6, dim))) for _ in range(rounds)]
     found = []
-    for function in _traced(task):
+    for function, totals in _traced(task):
         values, slopes = [], []
         if function is not None:
-            values = [_values(function, points) for points in batches]
+            values = [_values(function, points, totals) for points in batches]
         if function is not None and function.program.has_own_derivative:
             with contextlib.suppress(ValueError, TypeError, NotImplementedError):  # it has no gradient
-                slopes = [np.asarray(_slopes(function, batches[0])) @ random.uniform(1, 2, dim)]
+                slopes = [np.asarray(_slopes(function, batches[0], totals)) @ random.uniform(1, 2, dim)]
         found += [np.ravel(values).tolist(), np.ravel(slopes).tolist()]
     return found
 
@@ -65,8 +66,11 @@ def agree(saved: Any, current: Any, dtype: Any) -> bool:
     )
 
 
-def _traced(task: Task) -> list[TracedFunction | None]:
-    return [f if isinstance(f, TracedFunction) else None for f in task.objective.functions]
+def _traced(task: Task) -> list[tuple[TracedFunction | None, int]]:
+    """Each function, and how many of its numbers are compared: of a constraint, its totals."""
+    totals = [1, *(1 + layout.errors for layout in task.objective.layouts)]
+    pairs = zip(task.objective.functions, totals, strict=True)
+    return [(f if isinstance(f, TracedFunction) else None, count) for f, count in pairs]
 
 
 @jax.jit
@@ -75,16 +79,16 @@ def _placed(space: Any, unit: Any) -> Any:
     return space.round(space.clip(space.from_unit(unit)))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=2)
 @numpy_rules()
-def _values(function: TracedFunction, points: Any) -> Any:
-    return function(points, jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool))[0]
+def _values(function: TracedFunction, points: Any, totals: int) -> Any:
+    return function(points, jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool))[0][:, :totals]
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=2)
 @numpy_rules()
-def _slopes(function: TracedFunction, points: Any) -> Any:
-    return jax.lax.map(jax.grad(lambda x: function.at(x, jnp.zeros(2, jnp.uint32)).sum()), points)
+def _slopes(function: TracedFunction, points: Any, totals: int) -> Any:
+    return jax.lax.map(jax.grad(lambda x: function.at(x, jnp.zeros(2, jnp.uint32))[:totals].sum()), points)
 
 
 @jax.jit
