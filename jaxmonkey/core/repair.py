@@ -18,7 +18,12 @@ PROBE_ELEMENTS = 2**20  # finite differences go in blocks of this size
 
 
 def repair(
-    constraints: Sequence[Any], layouts: Sequence[Layout], space: Space, points: Array, live: Array, bare: Array
+    constraints: Sequence[Any],
+    layouts: Sequence[Layout],
+    space: Space,
+    points: Array,
+    live: Array,
+    bare: Array,
 ) -> tuple[Array, Array | None]:
     """The points, and the calls of host constraints that each took.
 
@@ -64,7 +69,9 @@ def repair(
 def _inward(excess: Array, slopes: Array, points: Array) -> tuple[Array, Array]:
     """The excess of inequalities as an equality's error: one that rounding cannot swallow, or none."""
     rounding = jnp.finfo(points.dtype).eps * abs(slopes * points[:, None]).sum(axis=2)
-    return jnp.where(excess > 0, OVERSHOOT * excess + rounding, 0), jnp.where(excess[..., None] > 0, slopes, 0)
+    return jnp.where(excess > 0, OVERSHOOT * excess + rounding, 0), jnp.where(
+        excess[..., None] > 0, slopes, 0
+    )
 
 
 def _newton_step(space: Space, mobility: Array, x: Array, errors: Array, jacobian: Array) -> Array:
@@ -99,7 +106,9 @@ def derivative(constraint: Any, columns: slice, points: Array) -> tuple[Array, A
         return None
 
 
-def _linearise(constraint: Any, columns: slice, space: Space, points: Array, live: Array) -> tuple[Array, Array]:
+def _linearise(
+    constraint: Any, columns: slice, space: Space, points: Array, live: Array
+) -> tuple[Array, Array]:
     """`derivative`, by differences if need be."""
     if (found := derivative(constraint, columns, points)) is not None:
         return found

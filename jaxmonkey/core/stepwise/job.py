@@ -48,7 +48,9 @@ class Reply(NamedTuple):
         if job.sloped is not None:
             reply = reply._replace(slope=first * 0, gradients=none[..., 0].astype(xp.int32))
         if job.linearised is not None:
-            reply = reply._replace(jacobian=xp.zeros((*first.shape[:-1], slots, first.shape[-1]), dtype=dtype))
+            reply = reply._replace(
+                jacobian=xp.zeros((*first.shape[:-1], slots, first.shape[-1]), dtype=dtype)
+            )
         return reply
 
     def added_to(self, tally: Tally, execution: Execution) -> Tally:

@@ -122,7 +122,9 @@ class Part:
         if keys is not None and search.objective.shared:
             keys = jnp.broadcast_to(keys[0] if proposal.luck is None else proposal.luck, keys.shape)
         sloped = jnp.asarray(proposal.sloped, bool) if self.takes_gradients(search) else None
-        job = Job(search.space.clip(proposal.points), numbers < jnp.minimum(wanted, search.room), keys, sloped)
+        job = Job(
+            search.space.clip(proposal.points), numbers < jnp.minimum(wanted, search.room), keys, sloped
+        )
         if not (self.slides() and search.constrained):
             return job
         objective, bare = search.objective, jnp.asarray(proposal.bare, bool)

@@ -14,6 +14,7 @@ from jaxmonkey.core.stepwise.part import Part, Stepwise
 from jaxmonkey.methods.baselines.shade import SHADE
 from jaxmonkey.methods.cmaes import adapted, gaussian
 from jaxmonkey.methods.cmaes.restarts import Restarts
+from jaxmonkey.methods.default.constrained import constrained_members, constrained_parts
 from jaxmonkey.methods.default.evolving import Evolving
 from jaxmonkey.methods.default.following import FollowingDescent
 from jaxmonkey.methods.default.mirrored import FEWEST_ROWS, Mirrored
@@ -37,7 +38,7 @@ DENSE_LIMIT = 2048  # up to this dimension, BFGS's matrix costs little beside a 
 STRUCTURE_BUDGET, STRUCTURE_LIMIT = 200, 50_000
 # Models pay up to this many evaluations for each dimension, and are cheap to fit up to this dimension.
 MODEL_BUDGET, MODEL_LIMIT = 200, 20
-PARTS = "model", "descent", "groups", "lines", "limited", "cmaes", "ranked", "mirrored", "shade"
+PARTS = "sqp", "trades", "model", "descent", "groups", "lines", "limited", "cmaes", "ranked", "mirrored", "shade"
 
 
 def _part_names(name: str, value: Any) -> tuple[str, ...]:
@@ -108,6 +109,7 @@ class Auto(Stepwise):
             "limited": Member(limited, weight=0.05),
             "shade": Member(Evolving(rows, SHADE(agents)), weight=3),
         }
+        members |= constrained_members(search, members["cmaes"], self.gradients, filled)
         names = self.parts or (*called_for(search, rows), *(("groups",) if self.groups else ()))
         if self.remember and not can_remember(search.objective, search.space):
             raise ValueError(
@@ -127,4 +129,6 @@ def called_for(search: Evaluator, rows: int) -> tuple[str, ...]:
     edged = search.constrained or search.space.integers is not None  # a Gaussian loses its way among steps
     if search.objective.noisy:  # the others trust single values
         return ("cmaes",) if few or edged or rows < FEWEST_ROWS else ("mirrored",)
+    if search.constrained and (parts := constrained_parts(search)):
+        return parts
     return "descent", "lines", "cmaes", *(("shade",) if few and edged else ())

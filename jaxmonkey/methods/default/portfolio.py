@@ -95,7 +95,10 @@ class Portfolio(Part):
         ledger = select((state.ledger.credit > 0).any(), state.ledger, self.new_round(search, state))
         points = jnp.zeros((self.rows, search.space.dim), search.space.dtype)
         luck = jnp.zeros(2, jnp.uint32) if search.objective.shared else None
-        proposal, parts = Proposal(points, jnp.int32(0), jnp.array(False), luck, jnp.array(False)), dict(state.parts)
+        proposal, parts = (
+            Proposal(points, jnp.int32(0), jnp.array(False), luck, jnp.array(False)),
+            dict(state.parts),
+        )
         for k, name, part, stream in self.each(rng):
 
             def propose(carry: tuple[Any, Proposal], part: Part = part, rng: Stream = stream) -> Any:

@@ -45,7 +45,8 @@ def adapted(saved: dict[str, Any], version: int, task: Task, runs: int) -> dict[
 def _from_format_1(saved: dict[str, Any], fresh: dict[str, Any], parts: tuple[str, ...]) -> dict[str, Any]:
     def renamed(key: str) -> str:
         new = re.sub(r"\.parts\.(\d)\.", lambda match: f".parts.{parts[int(match[1]) % len(parts)]}.", key)
-        return new if new in fresh else key
+        priced = new.replace(".cmaes.", ".cmaes.inner.")  # with constraints, within a Lagrangian
+        return next((name for name in (new, priced) if name in fresh), key)
 
     saved = {renamed(key): array for key, array in saved.items()}
     for key in [key for key in fresh.keys() & saved.keys() if key.endswith(".covariance")]:

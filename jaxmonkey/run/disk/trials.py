@@ -82,7 +82,9 @@ def _placed(space: Any, unit: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=2)
 @numpy_rules()
 def _values(function: TracedFunction, points: Any, totals: int) -> Any:
-    return function(points, jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool))[0][:, :totals]
+    return function(points, jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool))[0][
+        :, :totals
+    ]
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -1,0 +1,1 @@
+"""The default's searches for problems with constraints."""
