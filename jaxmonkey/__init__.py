@@ -41,6 +41,7 @@ from jaxmonkey.objective.wrappers import host, joint, noisy, vectorized
 from jaxmonkey.run.asktell import AskTell
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
+from jaxmonkey.run.scipy_method import scipy_method
 from jaxmonkey.run.solver import Solver
 
 if TYPE_CHECKING:
@@ -94,6 +95,7 @@ __all__ = [
     "noisy",
     "papers",
     "problems",
+    "scipy_method",
     "studies",
     "study",
     "vectorized",

@@ -1,6 +1,7 @@
 """Checks of user input. Each error names the argument, the value and the remedy."""
 
 import difflib
+import inspect
 import math
 import numbers
 import sys
@@ -77,3 +78,14 @@ def _scalar(value: Any) -> Any:
     if isinstance(value, int) and abs(value) > sys.float_info.max:
         return None
     return value if isinstance(value, numbers.Real) and not isinstance(value, bool) else None
+
+
+def takes_one(function: Any) -> bool:
+    """Whether it can be called with one argument."""
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return False
+    except ValueError:  # built-in functions have no signature
+        pass
+    return True

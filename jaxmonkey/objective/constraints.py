@@ -1,14 +1,13 @@
 """Constraints in the forms that users write, reduced to one: lower <= fun(x) <= upper."""
 
 import dataclasses
-import inspect
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmonkey.objective.checks import known_name
+from jaxmonkey.objective.checks import known_name, takes_one
 from jaxmonkey.objective.variables import is_number_list, namespace
 from jaxmonkey.objective.wrappers import Half, Marked, marked
 
@@ -64,7 +63,7 @@ class Constraint:
         return dataclasses.replace(self, function=function, slots=0)
 
     def layout(self, values: int | None = None) -> Layout:
-        """For so many values. If their number is not known, the bounds tell it, or else all slots are taken."""
+        """For so many values. If their number is not known, the bounds tell it, or all slots are taken."""
         sized = values is not None or self.lower.size > 1
         equal, capped, floored = self._sides(self.lower.size if values is None else values)
         exact, guarded = (bool((self.kept & side).any()) for side in (equal, capped | floored))
@@ -196,10 +195,4 @@ class _Product:
 
 def _takes_x_alone(fun: Any) -> bool:
     fun = fun.fn if isinstance(fun, Marked) else fun
-    try:
-        inspect.signature(fun.whole if isinstance(fun, Half) else fun).bind(None)
-    except TypeError:
-        return False
-    except ValueError:  # built-in functions have no signature
-        pass
-    return True
+    return takes_one(fun.whole if isinstance(fun, Half) else fun)

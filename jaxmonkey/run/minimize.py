@@ -17,7 +17,14 @@ from jaxmonkey.core.method import Method
 from jaxmonkey.core.tally import Status, Tally
 from jaxmonkey.core.task import Task, constant
 from jaxmonkey.objective.arguments import with_rows
-from jaxmonkey.objective.checks import is_traced, real_number, true_or_false, unknown_keyword, whole_number
+from jaxmonkey.objective.checks import (
+    is_traced,
+    real_number,
+    takes_one,
+    true_or_false,
+    unknown_keyword,
+    whole_number,
+)
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux, with_derivatives
@@ -98,6 +105,11 @@ def _optimize(
         max_evals = count.UNLIMITED if max_evals is None else max_evals
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the Result so far, got {callback!r:.80}.")
+    if callback is not None and not takes_one(callback):
+        raise TypeError(
+            "callback gets one argument, the Result so far. In place of SciPy's callback(xk, convergence), "
+            "write `lambda result: callback(result.x, None)`, or use jm.scipy_method."
+        )
     round_length = min(whole_number("callback_every", callback_every), count.BASE) if callback else None
     if args_axes is not None:
         if fun0 is not None:

@@ -19,13 +19,15 @@ class Model(NamedTuple):
     numbers: Array
     slopes: Array
     curvature: Array  # of the Lagrangian
+    gauged: Array  # whether its size comes from a measurement
     multipliers: Array  # of the constraints
     weights: Array  # of the constraints, in the merit
 
     @classmethod
     def blank(cls, x: Array, functions: int) -> "Model":
         zeros = jnp.zeros((functions, len(x)), x.dtype)
-        return cls(x, zeros[:, 0], zeros, jnp.zeros((len(x), len(x)), x.dtype), zeros[1:, 0], zeros[1:, 0])
+        flat = jnp.zeros((len(x), len(x)), x.dtype)
+        return cls(x, zeros[:, 0], zeros, flat, jnp.array(False), zeros[1:, 0], zeros[1:, 0])
 
     def penalty(self, limits: Array, equal: np.ndarray) -> Array:
         return (self.weights * jnp.where(equal, abs(limits), jnp.maximum(limits, 0))).sum(axis=-1)
@@ -38,23 +40,27 @@ class Model(NamedTuple):
         return self._replace(multipliers=multipliers, weights=jnp.maximum(least, self.weights))
 
     def with_slopes(self, slopes: Array, step: Array, age: Array, trusted: Array) -> "Model":
-        """After a `step`, the `age`th: Powell's damped BFGS, which also shrinks a curvature that is too high."""
+        """After the `age`th step: Powell's damped BFGS, which also shrinks a curvature that is too high."""
         change = slopes - self.slopes
         change = change[0] + product(self.multipliers, change[1:])
-        image = product(self.curvature, step)
-        expected, found = product(step, image), product(step, change)
-        scale = jnp.where(age == 1, jnp.maximum(found / expected, 0.01), jnp.clip(found / expected, 0.7, 1))
+        found, identity = product(step, change), jnp.eye(len(step), dtype=step.dtype)
+        gauges = ~self.gauged & (found > 0.01 * product(step, product(self.curvature, step)))
+        old = jnp.where(gauges, found / product(step, step) * identity, self.curvature)
+        image = product(old, step)
+        expected = product(step, image)
+        scale = jnp.clip(found / expected, jnp.where(self.gauged, 0.7, 0.1), 1)
         image, expected = scale * image, scale * expected
         share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
         change = share * change + (1 - share) * image
         updated = (
-            scale * self.curvature
+            scale * old
             - jnp.outer(image, image / expected)
             + jnp.outer(change, change / product(step, change))
         )
         sound = trusted & (expected > 0) & jnp.isfinite(updated).all()
         steepness = abs(slopes[0]).max()
-        first = jnp.where(steepness > 0, steepness, 1) / 2 * jnp.eye(len(step), dtype=step.dtype)
+        first = jnp.where(steepness > 0, steepness, 1) / 2 * identity
         curvature = jnp.where(age == 0, first, jnp.where(sound, updated, self.curvature))
         weights = jnp.where(age == 0, 0, WEIGHT_KEPT * self.weights)
-        return self._replace(slopes=slopes, curvature=curvature, weights=weights)
+        gauged = (age > 0) & (self.gauged | (gauges & sound))
+        return self._replace(slopes=slopes, curvature=curvature, gauged=gauged, weights=weights)

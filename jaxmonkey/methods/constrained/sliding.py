@@ -302,4 +302,4 @@ def _margins(search: Evaluator, model: Model, descent: Descent) -> Array:
     if not guarded.any():
         return margins
     probes = abs(_neighbours(search.space, model.x, descent) - model.x) / _width(search.space)
-    return margins + guarded * 1.5 * abs(model.slopes[1:] * probes).max(axis=1)
+    return margins + jnp.where(guarded, 1.5 * abs(model.slopes[1:] * probes).max(axis=1), 0)

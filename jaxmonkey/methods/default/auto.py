@@ -109,7 +109,7 @@ class Auto(Stepwise):
             "limited": Member(limited, weight=0.05),
             "shade": Member(Evolving(rows, SHADE(agents)), weight=3),
         }
-        members |= constrained_members(search, members["cmaes"], self.gradients, filled)
+        members |= constrained_members(search, members, self.gradients, filled)
         names = self.parts or (*called_for(search, rows), *(("groups",) if self.groups else ()))
         if self.remember and not can_remember(search.objective, search.space):
             raise ValueError(

@@ -12,14 +12,19 @@ from jaxmonkey.methods.default.portfolio import Member
 DENSE_LIMIT = 256  # above this dimension, a Jacobian and a quadratic programme cost too much
 
 
-def constrained_members(search: Evaluator, cmaes: Member, gradients: bool, filled: bool) -> dict[str, Member]:
-    restarts: Any = cmaes.part
+def constrained_members(
+    search: Evaluator, usual: dict[str, Member], gradients: bool, filled: bool
+) -> dict[str, Member]:
+    """Its own parts, and the usual ones that change."""
+    restarts: Any = usual["cmaes"].part
     rows, weight = restarts.rows, 4 if search.space.integers is None else 0.3
     members = {"sqp": Member(Sliding(rows, gradients, filled), weight, merit=1, opening=30)}
     if search.constrained:
         members["trades"] = Member(Trading(rows), weight=8, merit=1)
+    if search.constrained and search.space.dim <= DENSE_LIMIT:
+        members["lines"] = usual["lines"]._replace(opening=0)
     if len(search.objective.slots()[0]) and not search.objective.noisy:
-        members["cmaes"] = cmaes._replace(part=Lagrangian(rows, restarts))
+        members["cmaes"] = usual["cmaes"]._replace(part=Lagrangian(rows, restarts))
     return members
 
 
