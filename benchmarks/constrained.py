@@ -89,8 +89,9 @@ def solved(solver, number, budget, seed):
         import jaxmonkey as jm
 
         jax.config.update("jax_enable_x64", True)
-        options = {"constraints": jm.host(task.limits), "max_evals": budget, "seed": 100 * seed + number}
-        jm.minimize(jm.host(task.value), task.bounds, method=solver, **options)
+        fun, limits = jm.joint(jm.host(lambda x: (task.value(x), task.limits(x))))
+        options = {"constraints": limits, "max_evals": budget, "seed": 100 * seed + number}
+        jm.minimize(fun, task.bounds, method=solver, **options)
     return task
 
 
