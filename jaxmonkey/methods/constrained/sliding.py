@@ -83,9 +83,12 @@ class Sliding(Part):
     def propose(self, search: Evaluator, state: Slide, rng: Stream) -> tuple[Slide, Proposal]:
         space, descent, best, phase = search.space, state.descent, search.best, state.descent.phase
         overtaken = best.score + jnp.finfo(space.dtype).eps ** 0.5 * abs(best.score) < state.record
-        x = jnp.where((phase == STARTING) & overtaken, best.x, state.model.x)
+        x = best.x
+        if space.integers is not None:  # a point that is answered from memory lacks its constraints' values
+            x = jnp.where(_mobile(space), _neighbours(space, x, 100 * jnp.finfo(space.dtype).eps), x)
+        x = jnp.where((phase == STARTING) & overtaken, x, state.model.x)
         width, along = _width(space), _probed_axes(space, descent, self.rows)
-        probes, wanted = jnp.where(along, _neighbours(space, x, descent), x), along.any(axis=1).sum()
+        probes, wanted = jnp.where(along, _neighbours(space, x, descent.probe), x), along.any(axis=1).sum()
         if self.takes_gradients(search):
             probes, wanted = jnp.broadcast_to(x, along.shape), jnp.int32(1)
         points = jnp.where(phase == PROBING, probes, x + self.ladder(space)[:, None] * descent.step * width)
@@ -279,8 +282,8 @@ def _probed_axes(space: Space, descent: Descent, rows: int) -> Array:
     return mobile & (jnp.cumsum(mobile) - 1 == descent.probed + jnp.arange(rows)[:, None])
 
 
-def _neighbours(space: Space, x: Array, descent: Descent) -> Array:
-    length = descent.probe * _width(space) * jnp.sqrt(jnp.maximum(abs(x) / _width(space), 1))
+def _neighbours(space: Space, x: Array, probe: Any) -> Array:
+    length = probe * _width(space) * jnp.sqrt(jnp.maximum(abs(x) / _width(space), 1))
     return jnp.where(x + length <= space.ceiling, x + length, x - length)
 
 
@@ -301,5 +304,5 @@ def _margins(search: Evaluator, model: Model, descent: Descent) -> Array:
     margins = jnp.where(equal, 0, descent.caution * _rounding(search, model)[1:])
     if not guarded.any():
         return margins
-    probes = abs(_neighbours(search.space, model.x, descent) - model.x) / _width(search.space)
+    probes = abs(_neighbours(search.space, model.x, descent.probe) - model.x) / _width(search.space)
     return margins + jnp.where(guarded, 1.5 * abs(model.slopes[1:] * probes).max(axis=1), 0)

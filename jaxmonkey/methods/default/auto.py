@@ -38,7 +38,19 @@ DENSE_LIMIT = 2048  # up to this dimension, BFGS's matrix costs little beside a 
 STRUCTURE_BUDGET, STRUCTURE_LIMIT = 200, 50_000
 # Models pay up to this many evaluations for each dimension, and are cheap to fit up to this dimension.
 MODEL_BUDGET, MODEL_LIMIT = 200, 20
-PARTS = "sqp", "trades", "model", "descent", "groups", "lines", "limited", "cmaes", "ranked", "mirrored", "shade"
+PARTS = (
+    "sqp",
+    "trades",
+    "model",
+    "descent",
+    "groups",
+    "lines",
+    "limited",
+    "cmaes",
+    "ranked",
+    "mirrored",
+    "shade",
+)
 
 
 def _part_names(name: str, value: Any) -> tuple[str, ...]:
@@ -113,15 +125,15 @@ class Auto(Stepwise):
         names = self.parts or (*called_for(search, rows), *(("groups",) if self.groups else ()))
         if self.remember and not can_remember(search.objective, search.space):
             raise ValueError(
-                "remember needs integer variables, and neither noise nor equalities: leave it out."
+                "remember needs integer variables, and no noise, equalities or keep_feasible: leave it out."
             )
         kind = Remembering if self.remember else Portfolio
         return kind(rows, {name: members[name] for name in names}, filled)
 
 
 def can_remember(objective: Objective, space: Space) -> bool:
-    """Equalities move a point after it has been chosen."""
-    return space.integers is not None and not (objective.noisy or objective.equalities)
+    """Equalities and `keep_feasible` move a point after it has been chosen."""
+    return space.integers is not None and not (objective.noisy or objective.equalities or objective.guarded)
 
 
 def called_for(search: Evaluator, rows: int) -> tuple[str, ...]:

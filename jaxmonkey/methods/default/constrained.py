@@ -23,7 +23,8 @@ def constrained_members(
         members["trades"] = Member(Trading(rows), weight=8, merit=1)
     if search.constrained and search.space.dim <= DENSE_LIMIT:
         members["lines"] = usual["lines"]._replace(opening=0)
-    if len(search.objective.slots()[0]) and not search.objective.noisy:
+    smooth = search.space.integers is None or search.objective.equalities
+    if len(search.objective.slots()[0]) and smooth and not search.objective.noisy:
         members["cmaes"] = usual["cmaes"]._replace(part=Lagrangian(rows, restarts))
     return members
 

@@ -60,7 +60,7 @@ class Remembering(Portfolio):
 
     def begin(self, search: Evaluator, x: Array) -> Shares:
         asked, zero = jnp.zeros((self.rows, len(x)), x.dtype), jnp.int32(0)
-        blank = Reply.blank(Job(asked, jnp.zeros(self.rows, bool)), search.constrained).samples
+        blank = Reply.blank(Job(asked, jnp.zeros(self.rows, bool)), search.objective).samples
         answers = jax.tree.map(lambda a: jnp.zeros((BUCKETS, SLOTS, *a.shape[1:]), a.dtype), _answers(blank))
         table = jnp.zeros((BUCKETS, SLOTS), jnp.uint32), jnp.zeros(BUCKETS, jnp.int32), answers
         return super().begin(search, x)._replace(memory=Memory(*table, zero, asked, zero))
@@ -102,6 +102,12 @@ class Remembering(Portfolio):
             return jnp.where(own, jnp.where(kept, table[place], jnp.inf), given)
 
         answers = jax.tree.map(recalled, memory.answers, _answers(reply.samples))
+        if search.constrained:  # each constraint's value would fill the memory, so only new points have those
+            same = (memory.asked[:, None] == reply.samples.x).all(axis=2) & reply.done
+            limits = jnp.where(
+                same.any(axis=1)[:, None], row(reply.samples.limits, same.argmax(axis=1)), jnp.nan
+            )
+            answers["limits"] = jnp.where(own, limits, reply.samples.limits)
         samples = reply.samples._replace(x=jnp.where(own, memory.asked, reply.samples.x), **answers)
         reply = reply._replace(samples=samples, done=jnp.where(own, known, reply.done))
         return super().absorb(search, state._replace(memory=None), reply, own, rng)._replace(memory=memory)
