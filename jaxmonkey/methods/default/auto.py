@@ -37,7 +37,7 @@ DENSE_LIMIT = 2048  # up to this dimension, BFGS's matrix costs little beside a 
 # Looking for structure pays from this many evaluations for each dimension. Its tables fit up to this one.
 STRUCTURE_BUDGET, STRUCTURE_LIMIT = 200, 50_000
 # Models pay up to this many evaluations for each dimension, and are cheap to fit up to this dimension.
-MODEL_BUDGET, MODEL_LIMIT = 200, 20
+MODEL_BUDGET, MODEL_LIMIT = 300, 20
 PARTS = (
     "sqp",
     "trades",
@@ -109,12 +109,15 @@ class Auto(Stepwise):
         descender = Descender(QuasiNewton(search.space, None if few else PAIRS, matures), self.gradients)
         agents = max(rows * round(AGENTS / rows), rows, 4) if filled else AGENTS
         restarts = Restarts(rows, adapted if few else gaussian, least, doublings)
+        descent, lines = 0.1, 0.06
+        if n <= MODEL_LIMIT and not search.constrained:  # gradients are cheap enough to try many basins
+            descent, lines, descender = 0.3, 0.12, dataclasses.replace(descender, hopeless=0.03)
         patience = jnp.minimum(search.budget / (100 * n), 2)  # CMA-ES needs time to pay
         members = {
             "model": Member(TrustRegion(rows), weight=1, opening=60, leads=True),
             "ranked": Member(Ranked(rows, dataclasses.replace(restarts, family=adapted)), weight=patience),
-            "descent": Member(FollowingDescent(rows, descender, filled), weight=0.1, merit=1, opening=5),
-            "lines": Member(Lines.of(rows, n), weight=0.06, merit=0.5, opening=64),
+            "descent": Member(FollowingDescent(rows, descender, filled), weight=descent, merit=1, opening=5),
+            "lines": Member(Lines.of(rows, n), weight=lines, merit=0.5, opening=64),
             "cmaes": Member(restarts, weight=1 if few else 0.2),
             "mirrored": Member(Mirrored(rows), weight=1),
             "groups": Member(Grouping(rows, n, self.groups), weight=6, opening=0 if self.groups else 40),

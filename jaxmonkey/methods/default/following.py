@@ -16,6 +16,8 @@ from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
 from jaxmonkey.methods.local import slopes
 from jaxmonkey.methods.local.descent import MOST_TRIALS, Descender, Descent, LineSearch
 
+FAITHFUL = 0.1  # a step should gain at least this share of what the gradient promised
+
 
 class Following(NamedTuple):
     descent: Descent
@@ -26,6 +28,7 @@ class Following(NamedTuple):
     landed: Array  # the line search is over, and the descent is yet to move
     score: Array  # of the descent's point; infinite while unknown
     leading: Array  # whether this descent has held the best point
+    doubts: Array  # steps in a row that belied the gradient
 
     def outdated(self, changed: Array) -> "Following":
         return self._replace(score=jnp.where(changed, jnp.inf, self.score))
@@ -51,7 +54,7 @@ class FollowingDescent(Part):
         line = LineSearch(here, jnp.zeros_like(x), here.score, here.score, here, no)
         slope = jnp.zeros_like(x) if descent.differences is None else None
         score = jnp.where((x == search.best.x).all(), search.best.score, jnp.inf)
-        return Following(descent, line, jnp.int32(0), slope, no, no, score, jnp.array(True))
+        return Following(descent, line, jnp.int32(0), slope, no, no, score, jnp.array(True), jnp.int32(0))
 
     def propose(self, search: Evaluator, state: Following, rng: Stream) -> tuple[Following, Proposal]:
         descent, line, table, space = state.descent, state.line, state.descent.differences, search.space
@@ -67,7 +70,7 @@ class FollowingDescent(Part):
         score = jnp.where(jumps, search.best.score, state.score)
         points, wanted = descent.x[None], jnp.int32(1)
         if table is not None:
-            table = table.knowing(score)
+            table = table.knowing(jnp.where(line.going, jnp.inf, score))
             if self.filled and self.rows > 2 * space.dim:  # the opposite neighbours come free
                 table = table._replace(central=jnp.array(True))
             descent = descent._replace(differences=table)
@@ -115,7 +118,7 @@ class FollowingDescent(Part):
         slope = None if table is not None else reply.slope
         line = line._replace(going=going, length=jnp.where(going, line.length, 0))
         progress = state.trials + 1, slope, measured, searching & ~going
-        return Following(descent, line, *progress, state.score, state.leading | leads)
+        return Following(descent, line, *progress, state.score, state.leading | leads, state.doubts)
 
     def adapt(self, search: Evaluator, state: Following, rng: Stream) -> Following:
         def aim(state: Following) -> Following:
@@ -127,19 +130,27 @@ class FollowingDescent(Part):
                 descent=descent, line=line, trials=jnp.int32(0), measured=jnp.array(False), landed=~line.going
             )
 
-        def land(state: Following) -> Following:
-            old, line = state.descent, state.line
-            # Under noise a lucky neighbour holds the record, which is no reason to give up.
-            descent = self.descender.land(search, old, line, ~state.leading, rng)
-            if old.differences is not None:
-                stride = abs(search.space.to_unit(line.best.x) - search.space.to_unit(old.x)).max()
-                table = descent.differences.coarser(old.differences, stride, descent.failures == 2)  # type: ignore[union-attr]
-                descent = descent._replace(differences=select(descent.continued, table, descent.differences))
-            score, leading = (
-                jnp.where(descent.continued, line.best.score, jnp.inf),
-                state.leading & descent.continued,
-            )
-            return state._replace(descent=descent, landed=jnp.array(False), score=score, leading=leading)
-
         state = only_if(state.measured, aim, state)
-        return only_if(state.landed, land, state)
+        return only_if(state.landed, lambda state: self.land(search, state, rng), state)
+
+    def land(self, search: Evaluator, state: Following, rng: Stream) -> Following:
+        old, line, unit = state.descent, state.line, search.space.to_unit
+        # Under noise a lucky neighbour holds the record, which is no reason to give up.
+        descent, doubts = self.descender.land(search, old, line, ~state.leading, rng), state.doubts
+        if old.differences is not None and descent.differences is not None:
+            stride, planned = (abs(unit(x) - unit(old.x)).max() for x in (line.best.x, old.x + line.step))
+            kept = (line.start.score - line.best.score) * planned > -FAITHFUL * line.rate * stride
+            doubts = jnp.where(kept | ~descent.continued, 0, doubts + 1)
+            blind = doubts == 2
+            table = descent.differences.coarser(old.differences, stride, blind)
+            descent = descent._replace(
+                differences=select(descent.continued, table, descent.differences),
+                memory=select(blind, self.descender.begin(search, descent.x).memory, descent.memory),
+            )
+        return state._replace(
+            descent=descent,
+            landed=jnp.array(False),
+            score=jnp.where(descent.continued, line.best.score, jnp.inf),
+            leading=state.leading & descent.continued,
+            doubts=doubts,
+        )

@@ -64,6 +64,7 @@ class LineSearch(NamedTuple):
 class Descender:
     rule: QuasiNewton | Optax
     gradients: bool  # whether to use jax.grad where the objective has one
+    hopeless: float = HOPELESS
 
     def exact(self, search: Evaluator) -> bool:
         # Points are projected onto equalities before they are scored, which only differences can see.
@@ -96,7 +97,7 @@ class Descender:
         space, (x, score), new = search.space, line.start, line.best
         gain, stride = abs(score - new.score), abs(space.to_unit(new.x) - space.to_unit(x)).max()
         failures = jnp.where(gain > 4 * jnp.finfo(space.dtype).eps * abs(score), 0, state.failures + 1)
-        hopeless = may_give_up & (gain < HOPELESS * (new.score - search.best.score))
+        hopeless = may_give_up & (gain < self.hopeless * (new.score - search.best.score))
         finished = (failures >= 3) | hopeless | ~search.feasible(new.score)
         table = state.differences
         if table is not None:
