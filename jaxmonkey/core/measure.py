@@ -124,11 +124,16 @@ class Objective:
     ) -> tuple[Sample, Array, Any]:
         """The samples, which of them count, and whether a host function asks to halt.
 
-        `bare` points are not moved onto equalities. One that breaks `keep_feasible` counts, but has no value.
+        `bare` points are not moved onto equalities.
         """
         bare = jnp.asarray(False if bare is None else bare)
         points, repairs = repair(self.constraints, self.layouts, space, space.round(points), live, bare)
         points = jax.lax.optimization_barrier(points)  # else computed again for each use
+        samples, live, halted = self.score(points, keys, live)
+        return samples._replace(repairs=repairs if self.pays_for_repair else None), live, halted
+
+    def score(self, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
+        """`measure`, for points as they are. One that breaks `keep_feasible` counts, but has no value."""
         tables, halts, allowed = {}, [], live
         for k, (rule, layout) in enumerate(zip(self.constraints, self.layouts, strict=True)):
             if k != self.joint:
@@ -144,13 +149,13 @@ class Objective:
         halted = jnp.any(jnp.array([h for h in (*halts, halt) if h is not None])) if self.on_host else None
         if not self.constraints:
             return Sample(points, values), live, halted
-        violation, limits = jnp.zeros(len(points), space.dtype), []
+        violation, limits = jnp.zeros(len(points), points.dtype), []
         for k, layout in enumerate(self.layouts):
             violation += tables[k][:, 0] + _error(layout, tables[k])
             limits.append(tables[k][:, layout.totals : layout.size])
         violation = jnp.where(live, scores.finite_or_worst(violation), jnp.inf)
-        passing = jnp.concatenate(limits, axis=1), repairs if self.pays_for_repair else None
-        return Sample(points, scores.of(values, violation), values, violation, *passing), live, halted
+        score = scores.of(values, violation)
+        return Sample(points, score, values, violation, jnp.concatenate(limits, axis=1)), live, halted
 
 
 def _is_traced(function: Any) -> bool:

@@ -55,7 +55,7 @@ def with_known(task: Task, values: Any, bindings: Sequence[Binding] = ()) -> Tas
 
     stand_in = dataclasses.replace(objective, function=recalled)  # type: ignore[arg-type]
     keys, live = jnp.zeros((len(x), 2), jnp.uint32), jnp.ones(len(x), bool)
-    samples = stand_in.measure(space, jnp.asarray(x), keys, live)[0]
+    samples = stand_in.score(jnp.asarray(x), keys, live)[0]
     for binding in bindings:
         if binding.error is not None:
             raise binding.error

@@ -124,3 +124,9 @@ def test_a_sparse_matrix_stays_sparse_and_a_dense_one_has_full_precision():
     np.testing.assert_array_equal(rule.function(x)[:-1], np.diff(x))
     (rule,) = as_constraints(LinearConstraint(np.ones((2, 3)), 0, 1))
     assert "HIGHEST" in str(jax.make_jaxpr(rule.function)(np.ones(3, np.float32)))
+
+
+def test_a_known_value_stays_with_its_point_off_an_equality():
+    rule = LinearConstraint([[1, 1]], 1, 1)
+    result = solve(jnp.sum, [(0, 1)] * 2, constraints=rule, x0=[0.1, 0.1], fun0=0.2, max_evals=50)
+    assert result.fun == pytest.approx(1)

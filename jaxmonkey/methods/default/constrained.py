@@ -30,7 +30,7 @@ def constrained_members(
 
 
 def constrained_parts(search: Evaluator) -> tuple[str, ...]:
-    """None if the problem is too large for them."""
+    """Empty if the problem is too large for them."""
     objective, n, integers = search.objective, search.space.dim, search.space.integers is not None
     if n > DENSE_LIMIT:
         return ()
