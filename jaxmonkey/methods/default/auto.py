@@ -111,7 +111,7 @@ class Auto(Stepwise):
         restarts = Restarts(rows, adapted if few else gaussian, least, doublings)
         descent, lines = 0.1, 0.06
         if n <= MODEL_LIMIT and not search.constrained:  # gradients are cheap enough to try many basins
-            descent, lines, descender = 0.3, 0.12, dataclasses.replace(descender, hopeless=0.03)
+            descent, lines, descender = 0.35, 0.12, dataclasses.replace(descender, hopeless=0.003)
         patience = jnp.minimum(search.budget / (100 * n), 2)  # CMA-ES needs time to pay
         members = {
             "model": Member(TrustRegion(rows), weight=1, opening=60, leads=True),
