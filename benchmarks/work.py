@@ -46,7 +46,7 @@ def floor_job(dim, rows):
     threads, turns = cores() if platform == "cpu" else 1, max(1, 20_000_000 // (rows * dim))
     points = jnp.asarray(np.random.default_rng(0).uniform(-BOUND, BOUND, (rows, dim)))
 
-    @jax.jit(compiler_options=compiler_options(platform, threads))
+    @jax.jit(compiler_options=compiler_options(platform, threads > 1))
     def evaluate(points):  # the offset stops the compiler from taking the work out of the loop
         return jax.lax.fori_loop(
             0, turns, lambda i, total: total + rastrigin(points + 1e-9 * i), jnp.zeros(rows)

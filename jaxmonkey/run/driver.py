@@ -173,7 +173,7 @@ class Driver:
         if any(state is None for state in states):
             blank = jax.vmap(blank_tally, (None, 0))(self.task, np.zeros(self.plan.batch, np.int32))
             if (groups := state_shapes(self.task).tally.groups) is not None:
-                blank = blank._replace(groups=np.full((self.plan.batch, *groups.shape), -1, np.int32))
+                blank = blank._replace(groups=jax.numpy.full((self.plan.batch, *groups.shape), -1, np.int32))
             return self._gather([blank if state is None else state.tally for state in states])
         return self._gather([state.tally for state in states if state is not None])
 

@@ -74,11 +74,11 @@ class BlockSearch:
         return [self.least_batches * max(min(4**k, 1024 // self.rows), 1) for k in range(QUADRUPLINGS + 1)]
 
     def begin(self, x: Array, roster: Roster) -> Blocks:
-        tables = (
+        standings, vectors, roots = (
             jnp.zeros((len(roster.members), k), x.dtype) for k in (len(Standing._fields), 3, self.widest)
         )
         generation, worst = Generation.blank(self.batches[-1], self.rows, x.dtype), jnp.full((), jnp.inf)
-        return Blocks(*tables, jnp.int32(0), generation, x, worst, worst, jnp.zeros(()))  # type: ignore[call-arg]
+        return Blocks(standings, vectors, roots, jnp.int32(0), generation, x, worst, worst, jnp.zeros(()))
 
     def propose(self, search: Evaluator, state: Blocks, roster: Roster, rng: Stream) -> tuple[Blocks, Array]:
         first, best = state.generation.batches == 0, search.best
@@ -194,7 +194,9 @@ class BlockSearch:
             jnp.int32
         )
         old = row(state.standings, group)
-        again = Standing(*[0] * 5, weight=Standing(*old).weight / 4, restarts=Standing(*old).restarts + 1)
+        again = Standing(
+            0, 0, 0, 0, 0, weight=Standing(*old).weight / 4, restarts=Standing(*old).restarts + 1
+        )
         fruitless = jnp.where(state.restart_score - score > FRUITFUL * abs(score), 0, state.fruitless + 1)
         return state._replace(
             standings=put_row(state.standings, group, jnp.where(restarts, jnp.array(again, old.dtype), old)),

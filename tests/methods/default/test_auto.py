@@ -6,21 +6,25 @@ import numpy as np
 import pytest
 
 import jaxmonkey as jm
+from jaxmonkey.core.stepwise.part import Part
 from jaxmonkey.methods.baselines import shade
-from jaxmonkey.methods.default import auto
+from jaxmonkey.methods.default import portfolio
 from jaxmonkey.methods.local import coordinate, slopes
+from jaxmonkey.run.devices import placement
+from jaxmonkey.run.request import Request
 
 
 def next_round(credit, used, gain):
     search = SimpleNamespace(space=SimpleNamespace(dim=2), budget=1e6)
-    ledger = auto.Ledger(*np.array([credit, used, gain, [0, 0]], float))
-    return jax.jit(lambda ledger: auto.new_round(search, [auto.Part(None, 1)] * 2, ledger))(ledger)
+    team = portfolio.Portfolio(1, dict.fromkeys("ab", portfolio.Member(Part(), 1)))
+    ledger = portfolio.Ledger(*np.array([credit, used, gain, [0, 0]], float))
+    return jax.jit(lambda state: team.new_round(search, state))(portfolio.Shares({"a": 0, "b": 0}, ledger, 0))
 
 
 def test_the_faster_gain_earns_the_larger_share():
     ledger = next_round(credit=[0, 0], used=[10, 90], gain=[2, 9])
     assert ledger.credit[0] > ledger.credit[1] > 0
-    assert ledger.credit.sum() == pytest.approx(2 * auto.LONGEST_ROUND)
+    assert ledger.credit.sum() == pytest.approx(2 * portfolio.LONGEST_ROUND)
 
 
 def test_debts_never_leave_a_round_empty():
@@ -61,5 +65,5 @@ def test_a_gradient_may_take_several_iterations(monkeypatch):
 
 
 def test_memory_is_linear_in_many_dimensions():
-    state = jax.eval_shape(jm.Solver(jnp.sum, jm.Box(0, 1, shape=100_000), jm.Auto()).init, 0)
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 60 * 100_000
+    request = Request.read(jnp.sum, jm.Box(0, 1, shape=1_000_000))
+    assert placement.run_bytes(request.task(())[0]) < 8 * 120 * 1_000_000

@@ -1,0 +1,118 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxmonkey as jm
+from jaxmonkey.methods.large import limited
+from jaxmonkey.methods.large.roster import Roster
+
+DIM = 24
+BOX = jm.Box(-5, 5, shape=DIM)
+ORDER = np.random.default_rng(0).permutation(DIM)
+
+
+def summed(groups, weights):
+    """A rotated ellipsoid on each group, and a sphere on all variables, about one centre."""
+    rng = np.random.default_rng(1)
+    centre = rng.uniform(-3, 3, DIM)
+    roots = [np.linalg.qr(rng.normal(size=(len(g),) * 2))[0] * np.geomspace(1, 30, len(g)) for g in groups]
+
+    def values(x):
+        terms = (
+            w * (((x - centre)[:, g] @ r) ** 2).sum(1) for g, r, w in zip(groups, roots, weights, strict=True)
+        )
+        return sum(terms) + ((x - centre) ** 2).sum(1)
+
+    return jm.host(values, vectorized=True)
+
+
+def as_sets(groups):
+    return {frozenset(map(int, group)) for group in groups}
+
+
+def test_groups_are_found_though_one_hides_in_the_rounding_of_another():
+    groups = [ORDER[:6], ORDER[6:8], ORDER[8:13]]
+    result = jm.minimize(summed(groups, [1e18, 1, 1e3]), BOX, method="groups", target=1e-6, max_evals=3e4)
+    assert as_sets(result.groups) == as_sets(groups)
+    assert result.success
+
+
+def test_groups_that_share_variables_are_solved():
+    groups = [ORDER[:7], ORDER[6:13], ORDER[12:19]]
+    result = jm.minimize(summed(groups, [1, 3, 1]), BOX, method="groups", target=1e-6, max_evals=4e4)
+    assert all(any(group <= found for found in as_sets(result.groups)) for group in as_sets(groups))
+    assert max(map(len, result.groups)) <= 13  # a shared variable may join two
+    assert result.success
+
+
+def test_a_separable_problem_has_no_groups_and_a_chain_is_given_up():
+    def chain(x):
+        return ((x[:, 1:] - x[:, :-1] ** 2) ** 2).sum(1)
+
+    for fun in summed([], []), jm.host(chain, vectorized=True):
+        assert jm.minimize(fun, BOX, method="groups", max_evals=3000).groups == []
+
+
+@pytest.mark.slow
+def test_given_groups_are_used_by_the_default():
+    groups = [ORDER[:6].tolist(), ORDER[6:12].tolist()]
+    result = jm.minimize(summed(groups, [1, 1]), BOX, method=jm.Auto(groups=groups), runs=2, max_evals=2e4)
+    assert [as_sets(found) for found in result.groups] == [as_sets(groups)] * 2
+    assert result.fun.max() < 1e-6
+
+
+@pytest.mark.slow
+def test_the_default_finds_the_groups_of_a_large_problem():
+    result = jm.minimize(jm.problems.cec2013(11, dim=120), max_evals=1.2e5)
+    assert sorted(variable for group in result.groups for variable in group) == list(range(120))
+    assert result.fun < 1e-6
+
+
+def test_a_fragment_is_joined_and_a_neighbour_is_not():
+    roster, join = Roster.of(12), jax.jit(Roster.joined)
+    for group in [0, 1, 2], [1, 2, 3, 4], [4, 5, 6, 7]:
+        roster, _ = join(roster, np.isin(np.arange(12), group))
+    members, owner = np.asarray(roster.members), np.asarray(roster.owner)
+    assert [members[owner == first].tolist() for first in np.flatnonzero(roster.sizes)] == [
+        [0, 1, 2, 3, 4],
+        [4, 5, 6, 7],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("groups", "complaint"),
+    [
+        ([1, 2], "lists of coordinates"),
+        ([[]], "from 1 to 256"),
+        ([[-1]], "groups"),
+        ([[0, DIM]], "coordinate 24"),
+    ],
+)
+def test_bad_groups_are_named(groups, complaint):
+    with pytest.raises((TypeError, ValueError), match=complaint):
+        jm.minimize(summed([], []), BOX, method=jm.GroupSearch(groups))
+
+
+def test_limited_memory_applies_its_directions_one_after_another():
+    rng = np.random.default_rng(0)
+    directions, normals = rng.normal(size=(7, 30)), rng.normal(size=(3, 30))
+    expected = normals
+    for j, direction in enumerate(directions):
+        pull = 1 / (1.5**j * 30)
+        expected = (1 - pull) * expected + pull * np.outer(expected @ direction, direction)
+    shaped = jax.jit(lambda d: limited.Paths(None, None, None, d, limited._mixing(d)).shaped(normals))
+    np.testing.assert_allclose(shaped(directions), expected, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_limited_memory_learns_a_rotated_cigar():
+    axis = np.random.default_rng(0).normal(size=200)
+    axis /= np.linalg.norm(axis)
+
+    def cigar(x):
+        along = (x - 1) @ axis
+        return along**2 + 1e4 * ((x - 1 - along * axis) ** 2).sum()
+
+    box = jm.Box(-5, 5, shape=200)
+    assert jm.minimize(cigar, box, method="lm-maes", max_evals=1e5).fun < 1e-6
+    assert jm.minimize(cigar, box, method="sep-cmaes", max_evals=1e5).fun > 1e-2
