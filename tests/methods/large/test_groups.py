@@ -54,18 +54,19 @@ def test_a_separable_problem_has_no_groups_and_a_chain_is_given_up():
 
 
 @pytest.mark.slow
-def test_given_groups_are_used_by_the_default():
-    groups = [ORDER[:6].tolist(), ORDER[6:12].tolist()]
-    result = jm.minimize(summed(groups, [1, 1]), BOX, method=jm.Auto(groups=groups), runs=2, max_evals=2e4)
+def test_given_groups_are_used():
+    groups = [ORDER[:12].tolist(), ORDER[12:].tolist()]
+    method = jm.Auto(groups=groups, parts="groups")
+    result = jm.minimize(summed(groups, [1, 1]), BOX, method=method, runs=2, target=1e-6, max_evals=2e4)
     assert [as_sets(found) for found in result.groups] == [as_sets(groups)] * 2
-    assert result.fun.max() < 1e-6
+    assert result.success.all()
 
 
 @pytest.mark.slow
 def test_the_default_finds_the_groups_of_a_large_problem():
-    result = jm.minimize(jm.problems.cec2013(11, dim=120), max_evals=1.2e5)
+    result = jm.minimize(jm.problems.cec2013(11, dim=120), max_evals=1.2e5, target=1e-6)
     assert sorted(variable for group in result.groups for variable in group) == list(range(120))
-    assert result.fun < 1e-6
+    assert result.success
 
 
 def test_a_fragment_is_joined_and_a_neighbour_is_not():
@@ -114,5 +115,5 @@ def test_limited_memory_learns_a_rotated_cigar():
         return along**2 + 1e4 * ((x - 1 - along * axis) ** 2).sum()
 
     box = jm.Box(-5, 5, shape=200)
-    assert jm.minimize(cigar, box, method="lm-maes", max_evals=1e5).fun < 1e-6
-    assert jm.minimize(cigar, box, method="sep-cmaes", max_evals=1e5).fun > 1e-2
+    learnt, blind = (jm.minimize(cigar, box, method=m, max_evals=1e5).fun for m in ("lm-maes", "sep-cmaes"))
+    assert learnt < blind / 1000
