@@ -90,7 +90,7 @@ def with_rows(args: Any, axes: Any) -> tuple[tuple, int]:
             raise ValueError(f"args_axes names axis {axis} of {name}, which {found}: give an array, or None.")
         sizes[name] = leaf.shape[axis]
         if is_traced(leaf) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return Rows(jax.numpy.moveaxis(leaf, axis, 0))
+            return Rows(jax.numpy.moveaxis(leaf, int(axis), 0))
         return Rows(np.moveaxis(np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), axis, 0))
 
     structure = jax.tree.structure(axes, lambda node: node is None)
