@@ -3,8 +3,9 @@
     python benchmarks/learning.py --seeds 5
 
 Every solver starts from the same weights, has the same budget, and gives a generation one key. Answers are
-scored on episodes or data that no search has seen. Each strategy runs with several settings, and keeps its
-best. Times are the wall time of one run, first with compilation and then without.
+scored on episodes or data that no search has seen. Each strategy tries four first spreads and keeps the
+best; the default has one. Times are the seconds of one run by the clock, and in brackets on the processor.
+The first run compiles.
 """
 
 import argparse
@@ -20,7 +21,7 @@ import optax
 
 import jaxmonkey as jm
 
-SCALE = 0.1
+SCALE, SPREADS, POPULATION = 0.1, [0.03, 0.1, 0.3, 1.0], 32
 
 
 def network(key, sizes):
@@ -77,70 +78,69 @@ def fresh_score(loss, weights):
     return jax.vmap(loss, (None, 0))(weights, jax.random.split(jax.random.key(2**31 - 1), 500)).mean()
 
 
-def default(task):
-    fun = jm.noisy(task.loss, shared=True)
-    return lambda seed: jm.minimize(fun, x0=task.start(seed), scale=SCALE, max_evals=task.budget, seed=seed).x
+def default(task, compiled=False):
+    def solve(seed, start, spread):
+        fun = jm.noisy(task.loss, shared=True)
+        return jm.minimize(fun, x0=start, scale=spread, max_evals=task.budget, seed=seed).x
+
+    return jax.jit(solve) if compiled else solve
 
 
-def peer(task, name, size, rate):
+def peer(task, name):
     """evosax's loop, as one compiled scan. Its answer is its mean."""
     from evosax import algorithms
 
-    options = {} if rate is None else {"optimizer": optax.adam(rate)}
-    if name == "Open_ES":
-        options["std_schedule"] = optax.constant_schedule(SCALE)
-    es = getattr(algorithms, name)(size, task.start(0), **options)
-    params = es.default_params if name == "Open_ES" else es.default_params.replace(std_init=SCALE)
-
-    def generation(state, key):
-        asking, scoring, telling = jax.random.split(key, 3)
-        population, state = es.ask(asking, state, params)
-        values = jax.vmap(task.loss, (0, None))(population, scoring)
-        return es.tell(telling, population, values, state, params)[0], None
-
     @jax.jit
-    def run(key, start):
-        keys = jax.random.split(key, 1 + task.budget // size)
+    def solve(seed, start, spread):
+        if name == "Open_ES":
+            options = {"optimizer": optax.adam(spread / 5), "std_schedule": lambda _: spread}
+            es = algorithms.Open_ES(POPULATION, task.start(0), **options)
+            params = es.default_params
+        else:
+            with jax.ensure_compile_time_eval():
+                es = getattr(algorithms, name)(POPULATION, task.start(0))
+                params = es.default_params.replace(std_init=spread)
+
+        def generation(state, key):
+            asking, scoring, telling = jax.random.split(key, 3)
+            population, state = es.ask(asking, state, params)
+            values = jax.vmap(task.loss, (0, None))(population, scoring)
+            return es.tell(telling, population, values, state, params)[0], None
+
+        keys = jax.random.split(jax.random.key(seed), 1 + task.budget // POPULATION)
         return es.get_mean(jax.lax.scan(generation, es.init(keys[0], start, params), keys[1:])[0])
 
-    return lambda seed: run(jax.random.key(seed), task.start(seed))
+    return solve
 
 
-# A strategy, its population, and Adam's learning rate.
-PEERS = [
-    ("Sep_CMA_ES", 32, None),
-    ("Sep_CMA_ES", 128, None),
-    ("SNES", 32, None),
-    ("SNES", 128, None),
-    ("Open_ES", 32, 0.01),
-    ("Open_ES", 128, 0.03),
-]
-
-
-def measure(name, task, solve, seeds):
-    scores, seconds = [], []
-    for seed in range(seeds):
-        began = time.perf_counter()
-        weights = jax.block_until_ready(solve(seed))
-        seconds.append(time.perf_counter() - began)
-        scores.append(float(fresh_score(task.loss, weights)))
-    spread = f"{np.median(scores):.4g} | {min(scores):.4g} to {max(scores):.4g}"
-    print(f"| {name} | {spread} | {seconds[0]:.1f} | {np.median(seconds[1:]):.2f} |", flush=True)
+def measure(name, task, solve, spreads, seeds):
+    scores, seconds = np.zeros((len(spreads), seeds)), []
+    for (row, spread), seed in itertools.product(enumerate(spreads), range(seeds)):
+        start = jax.block_until_ready(task.start(seed))
+        began = np.array([time.perf_counter(), time.process_time()])
+        weights = jax.block_until_ready(solve(seed, start, np.float32(spread)))
+        seconds.append(np.array([time.perf_counter(), time.process_time()]) - began)
+        scores[row, seed] = fresh_score(task.loss, weights)
+    best = np.argmin(np.median(np.nan_to_num(scores, nan=np.inf), axis=1))
+    quality = f"{np.median(scores[best]):.3g} | {scores[best].min():.3g} to {scores[best].max():.3g}"
+    first, later = ("{:.2f} ({:.2f})".format(*pair) for pair in (seconds[0], np.median(seconds[1:], axis=0)))
+    print(f"| {name} | {spreads[best]} | {quality} | {first} | {later} |", flush=True)
 
 
 if __name__ == "__main__":
+    names = ["default", "default under jit", "Sep_CMA_ES", "SNES", "Open_ES"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--solvers", nargs="+", default=["default", "Sep_CMA_ES", "SNES", "Open_ES"])
+    parser.add_argument("--solvers", nargs="+", choices=names, default=names)
     options = parser.parse_args()
     for title in options.tasks:
         task = TASKS[title]
         size = sum(leaf.size for leaf in jax.tree.leaves(task.start(0)))
         print(f"\n{title}: {size} weights, {task.budget:,} evaluations\n")
-        print("| solver | median | range | first run, s | later runs, s |\n|---|---|---|---|---|")
-        if "default" in options.solvers:
-            measure("default", task, default(task), options.seeds)
-        for name, size, rate in PEERS:
-            if name in options.solvers:
-                measure(f"{name}, {size}", task, peer(task, name, size, rate), options.seeds)
+        print("| solver | spread | median | range | first run | later runs |\n" + "|---" * 6 + "|")
+        for name in options.solvers:
+            if name.startswith("default"):
+                measure(name, task, default(task, name != "default"), [SCALE], options.seeds)
+            else:
+                measure(name, task, peer(task, name), SPREADS, options.seeds)
