@@ -29,6 +29,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m pip install -q --no-deps mealpy
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.constrained
 	$(BIN)/python -m benchmarks.layouts
 
 # The CUDA compiler is 4 GB, so it has an environment of its own.

@@ -103,12 +103,12 @@ class Objective:
         return replace(self, function=function, constraints=constraints, joint=None)
 
     def jacobian(self, x: Array) -> Array:
-        """That of a sample's `limits`. It is NaN for a constraint that has no derivative."""
+        """That of a sample's `limits`. It is infinite for a constraint that has no derivative."""
         blocks = []
         for rule, layout in zip(self.constraints, self.layouts, strict=True):
             found = derivative(rule, slice(layout.totals, layout.size), x[None])
             shape = layout.size - layout.totals, len(x)
-            blocks.append(jnp.full(shape, jnp.nan, x.dtype) if found is None else found[1][0])
+            blocks.append(jnp.full(shape, jnp.inf, x.dtype) if found is None else found[1][0])
         return jnp.concatenate(blocks)
 
     def slope(self, space: Space, x: Array, key: Array) -> Array:

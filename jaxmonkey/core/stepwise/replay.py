@@ -41,7 +41,7 @@ class _StandIn:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.objective, name)
 
-    def measure(self, space: Space, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
+    def measure(self, space: Space, points: Array, keys: Array, live: Array, *_: Any) -> tuple:
         return self.answer(Job(points, live, keys if self.objective.noisy else None))[:3]
 
 

@@ -50,12 +50,17 @@ class Slide(NamedTuple):
     model: Model
     descent: Descent
     measured: Array  # slopes, a row for each axis
-    exact: Array  # the same from JAX, or NaN
+    exact: Array  # the same from JAX, where finite
     record: Array  # the best score that it has found itself
     hint: Array  # a point that another part has tried lately
     descents: Array  # that have ended
     fruitless: Array  # descents since one was the best
     laps: Array  # among integers, a descent ends the turn: only other parts move those
+
+    def outdated(self, changed: Array) -> "Slide":
+        """It starts again at the best point."""
+        descent = select(changed, _new_descent(self.model, self.descent.probe * 0), self.descent)
+        return self._replace(descent=descent, record=jnp.where(changed, jnp.inf, self.record))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +137,7 @@ class Sliding(Part):
         lengths = (along * (reply.samples.x - model.x) / width).sum(axis=1, keepdims=True)
         slopes = jnp.nan_to_num((numbers - model.numbers) / lengths, nan=0, posinf=0, neginf=0)
         measured = jnp.where(along.any(axis=0)[:, None], row(slopes, along.argmax(axis=0)), state.measured)
-        exact = jnp.full_like(model.slopes, jnp.nan)
+        exact = jnp.full_like(model.slopes, jnp.inf)
         if reply.jacobian is not None:
             exact = exact.at[1:].set(reply.jacobian)
         probed = descent.probed + self.rows

@@ -42,6 +42,12 @@ class Trade(NamedTuple):
     ready: Array  # whether that is all of them
     misses: Array  # batches since `here` changed
 
+    def outdated(self, changed: Array) -> "Trade":
+        """It measures its model again."""
+        score, record = (jnp.where(changed, jnp.inf, old) for old in (self.here.score, self.record))
+        here, probed = self.here._replace(score=score), jnp.where(changed, 0, self.probed)
+        return self._replace(here=here, record=record, probed=probed, ready=self.ready & ~changed)
+
 
 @dataclasses.dataclass(frozen=True)
 class Trading(Part):

@@ -105,7 +105,7 @@ class Remembering(Portfolio):
         if search.constrained:  # each constraint's value would fill the memory, so only new points have those
             same = (memory.asked[:, None] == reply.samples.x).all(axis=2) & reply.done
             limits = jnp.where(
-                same.any(axis=1)[:, None], row(reply.samples.limits, same.argmax(axis=1)), jnp.nan
+                same.any(axis=1)[:, None], row(reply.samples.limits, same.argmax(axis=1)), jnp.inf
             )
             answers["limits"] = jnp.where(own, limits, reply.samples.limits)
         samples = reply.samples._replace(x=jnp.where(own, memory.asked, reply.samples.x), **answers)
