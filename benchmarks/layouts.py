@@ -2,18 +2,24 @@
 
 import functools
 import itertools
+import time
 
 import click
 import jax
 import numpy as np
 
 import jaxmonkey as jm
-from benchmarks.work import timed
 
-DIM, RUNS, TARGET, EVALUATIONS = 10_000, 8, 1e-4, 25_000
+DIM, RUNS, TARGET, EVALUATIONS = 10_000, 8, 1e-4, 15_000
 COLUMNS = (
-    "method | layout | bits | runs at the target | median value | median evaluations | compile, s | search, s"
+    "method | layout | bits | solved | median value | median evaluations | compile, CPU s | search, CPU s"
 )
+
+
+def processor_seconds(job, **options):
+    began = time.process_time()
+    output = jax.block_until_ready(job(**options))
+    return time.process_time() - began, output
 
 
 @click.command()
@@ -26,8 +32,8 @@ def main(names):
         jax.config.update("jax_enable_x64", bits == 64)
         options = {"method": name, "runs": RUNS, "target": TARGET, "execution": layout, "progress": False}
         search = functools.partial(jm.minimize, jm.problems.get("rastrigin", DIM), **options)
-        compiling, _ = timed(functools.partial(search, max_evals=1))
-        seconds, result = timed(functools.partial(search, max_evals=EVALUATIONS))
+        compiling, _ = processor_seconds(search, max_evals=1)
+        seconds, result = processor_seconds(search, max_evals=EVALUATIONS)
         assert result.fun.dtype.itemsize == bits / 8
         print(
             f"| {name} | {layout} | {bits} | {result.success.sum()} | {np.median(result.fun):.3g} "

@@ -23,17 +23,15 @@ def cost(x):
 
 
 def children(i, x):
-    return x * jnp.array([[0.5], [-2.0], [0.9]]) + i / 128
+    return x * np.array([[0.5], [-2.0], [0.9]]) + i / 128
 
 
-def by_hand(x, chosen, room, choices):
+def by_hand(x, chosen, room, choices, accept):
     x, seen = x.copy(), []
     for i in np.flatnonzero(chosen):
-        tried = np.clip(x[i] * np.array([[0.5], [-2.0], [0.9]]) + i / 128, -1, 1)[:choices][
-            : room - len(seen)
-        ]
-        seen += list(tried)
-        x[i] = min([x[i], *tried], key=cost)
+        tried = list(np.clip(children(i, x[i]), -1, 1)[: min(choices, room - len(seen))])
+        seen += tried
+        x[i] = min(tried if tried and accept is None else [x[i], *tried], key=cost)
     return x, seen
 
 
@@ -42,9 +40,9 @@ def fresh(execution, **options):
     return dataclasses.replace(search, execution=execution)
 
 
-@pytest.mark.parametrize("choices", [2, 3])
+@pytest.mark.parametrize(("choices", "accept"), [(2, None), (3, operator.lt)])
 @pytest.mark.parametrize("execution", LAYOUTS, ids=lambda execution: execution.layout)
-def test_a_batch_of_runs_moves_the_chosen_agents_until_each_budget_ends(execution, choices):
+def test_a_batch_of_runs_moves_the_chosen_agents_until_each_budget_ends(execution, choices, accept):
     rng, search = np.random.default_rng(0), fresh(execution)
     starts, masks = rng.uniform(-1, 1, (5, AGENTS, 2)), rng.random((5, AGENTS)) < SHARE_CHOSEN[:, None]
 
@@ -53,7 +51,7 @@ def test_a_batch_of_runs_moves_the_chosen_agents_until_each_budget_ends(executio
             jm.Population(x, cost(x)),
             lambda i, x: children(i, x)[:choices],
             where=chosen,
-            accept=operator.lt,
+            accept=accept,
             choices=choices,
             rare=True,
         )
@@ -61,7 +59,7 @@ def test_a_batch_of_runs_moves_the_chosen_agents_until_each_budget_ends(executio
 
     herd, best, spent = jax.device_get(jax.jit(jax.vmap(run))(starts, masks, ROOM))
     np.testing.assert_allclose(herd.score, cost(herd.x))
-    for k, (x, seen) in enumerate(map(by_hand, starts, masks, ROOM, [choices] * 5)):
+    for k, (x, seen) in enumerate(map(by_hand, starts, masks, ROOM, [choices] * 5, [accept] * 5)):
         np.testing.assert_allclose(herd.x[k], x)
         assert spent[k] == len(seen)
         assert best.score[k] == pytest.approx(min(map(cost, seen), default=np.inf))
