@@ -66,8 +66,18 @@ def in_new_process(module, *arguments):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def raced():
+    """Each method that has peers, followed by them."""
+    rivals = dict.fromkeys(rival for rival, _, _ in PEERS.values())
+    return [name for ours in rivals for name in (ours, *(peer for peer in PEERS if PEERS[peer][0] == ours))]
+
+
+def label(name):
+    return name if name in PEERS else f"jaxmonkey {jm.METHODS[name].__name__}"
+
+
 def tables(results, dims):
-    def table(title, names, cell, extra):
+    def table(title, names, cell, heading):
         rule = "|---" * (len(dims) + 3) + "|"
         lines = [f"| {title} | {' | '.join(f'n = {dim:,}' for dim in dims)} | compile, s | peak MB |", rule]
         for name in names:
@@ -77,14 +87,17 @@ def tables(results, dims):
                 costs = (
                     f"{max(row['compile'] for row in done):.1f} | {max(row['megabytes'] for row in done):.0f}"
                 )
-                lines.append(f"| {name}{extra(name)} | {' | '.join(cells)} | {costs} |")
+                lines.append(f"| {heading(name)} | {' | '.join(cells)} | {costs} |")
         return "\n".join(lines)
 
     def against_floor(name, dim, row):
-        return f"{row['ns']:.1f} ({row['ns'] / row['floor']:.1f}x)"
+        return f"{row['ns'] / row['floor']:.1f}"
+
+    def with_cores(name):
+        return label(name) + ", one core" * (name in PEERS and not PEERS[name][2])
 
     def against_ours(name, dim, row):
-        ours = results.get((PEERS[name][0], dim))
+        ours = name in PEERS and results.get((PEERS[name][0], dim))
         return f"{row['ns']:,.1f}" + (f" ({row['ns'] / ours['ns']:,.1f}x)" if ours else "")
 
     floors = {dim: sorted(row["floor"] for (_, d), row in results.items() if d == dim) for dim in dims}
@@ -93,10 +106,8 @@ def tables(results, dims):
             "The floor: "
             + "; ".join(f"{f[len(f) // 2]:.2f} ns at n = {dim:,}" for dim, f in floors.items() if f)
             + ".",
-            table("ns (times the floor)", jm.METHODS, against_floor, lambda name: ""),
-            table(
-                "ns (times ours)", PEERS, against_ours, lambda name: "" if PEERS[name][2] else ", one core"
-            ),
+            table("times the floor", jm.METHODS, against_floor, str),
+            table("ns (times ours)", raced(), against_ours, with_cores),
         ]
     )
 
@@ -104,13 +115,11 @@ def tables(results, dims):
 def plot(results, dims, path):
     from matplotlib.figure import Figure
 
-    names = []
-    for ours in dict.fromkeys(rival for rival, _, _ in PEERS.values()):
-        names += [ours, *(peer for peer in PEERS if PEERS[peer][0] == ours)]
+    names = raced()
     figure = Figure(figsize=(10, 5), layout="constrained")
     for axes, dim in zip(figure.subplots(1, len(dims), sharey=True, squeeze=False)[0], dims, strict=True):
         costs = [results.get((name, dim), {}).get("ns", 0) for name in names]
-        labels = [name if name in PEERS else f"jaxmonkey {jm.METHODS[name].__name__}" for name in names]
+        labels = list(map(label, names))
         bars = axes.barh(
             labels, costs, log=True, color=["#b0b0b0" if name in PEERS else "#0b6fb0" for name in names]
         )
