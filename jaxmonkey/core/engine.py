@@ -93,13 +93,17 @@ def advance(task: Task, state: State, iterations: Any = None, evaluations: Any =
 
 def _iterate(task: Task, state: State, active: Array) -> State:
     search, rng = opened(task, state.key, state.tally, first=False)
-    method, shared = task.precise_method, task.objective.shared
+    method, noisy = task.precise_method, task.objective.noisy
 
     def phases(search: Evaluator, own: Any) -> tuple[Evaluator, Any]:
-        return method.step(*(stored.under_new_key(search, own) if shared else (search, own)), rng)
+        if task.objective.shared:  # what its points are compared with must meet their key
+            search, own = stored.with_best_rescored(search, own)
+        elif state.tally.misled is not None:  # else lucky samples would hold their places for ever
+            search, own = search.when(state.tally.misled, stored.with_best_rescored, own)
+        return method.step(search, own, rng)
 
-    tally, inner = search._if_active(active, phases, state.method, method._moves_only and not shared)
-    if task.objective.noisy:
+    tally, inner = search._if_active(active, phases, state.method, method._moves_only and not noisy)
+    if noisy:
         last = count.until(tally.nit, task.limits.max_iters) == 1
         tally = review.conduct(replace(search, tally=tally), active & last).tally
     return State(state.key, tally.settled(active.astype(jnp.int32)), inner)

@@ -61,6 +61,7 @@ class Tally(NamedTuple):
     history_score: Array
     groups: Array | None = None  # two rows: variables, and the group of each, or -1 for an unused place
     repairs: Array | None = None  # a count of the calls of host constraints that moving points took
+    misled: Array | None = None  # with noise: a point that seemed best has turned out to fail nearly always
 
     @classmethod
     def blank(cls, x: Array, constrained: bool, noisy: bool) -> "Tally":
@@ -68,7 +69,8 @@ class Tally(NamedTuple):
         best = Sample(x, worst, worst, worst) if constrained else Sample(x, worst)
         champion, unreviewed = (best, zero) if noisy else (None, None)
         history = jnp.zeros((SLOTS, 2), jnp.int32), jnp.full(SLOTS, worst)
-        return cls(none, none, none, zero, zero, zero, jnp.array(False), best, champion, unreviewed, *history)
+        counts, no = (none, none, none, zero, zero, zero), jnp.array(False)
+        return cls(*counts, no, best, champion, unreviewed, *history, misled=no if noisy else None)
 
     @property
     def answer(self) -> Sample:

@@ -46,8 +46,8 @@ def rescored(search: Evaluator, state: Any, changed: Array) -> tuple[Evaluator, 
     return search, each_population(renewed, state)
 
 
-def under_new_key(search: Evaluator, state: Any) -> tuple[Evaluator, Any]:
-    """At the start of an iteration whose points share a key: what they are compared with meets it too."""
+def with_best_rescored(search: Evaluator, state: Any) -> tuple[Evaluator, Any]:
+    """`rescored`, for the best point too."""
     best = search.best
     search, (_, state) = rescored(without_best(search, search.room > 0), (best, state), jnp.array(False))
     return search, state

@@ -37,6 +37,11 @@ class Review(NamedTuple):
         return cls(zero, zero, zero, jnp.zeros(3, jnp.int32), jnp.zeros(3, dtype))
 
     @property
+    def exposes_luck(self) -> Array:
+        """Whether a rival failed seven times in eight or more."""
+        return (self.copies >= FIRST_RESAMPLES) & (8 * self.failures.max() >= 7 * self.copies)
+
+    @property
     def means(self) -> Array:
         valid = self.copies - self.failures
         return jnp.where(valid > 0, self.totals * (self.copies / jnp.maximum(valid, 1)), jnp.inf)
@@ -96,6 +101,7 @@ def learn(search: Evaluator, review: Review, reply: Reply) -> tuple[Tally, Revie
         halted=tally.halted | reply.halted,
         best=select(ends, crowned, tally.best),
         champion=select(ends, crowned, tally.champion),
+        misled=tally.misled | (ends & review.exposes_luck),
     )
     return tally, review
 

@@ -107,6 +107,7 @@ class Checkpoint:
         if header.get("plan") != self._header["plan"]:
             arrays = migration.adapted(arrays, header["version"], self._task, self._runs)
         arrays.setdefault("tally.repairs", np.zeros((self._runs, 2), np.int32))  # not counted at first
+        arrays.setdefault("tally.misled", np.zeros(self._runs, bool))
 
         def restore(path: Any, shape: Any) -> np.ndarray:
             array = arrays.get(migration.name(path))
