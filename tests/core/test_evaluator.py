@@ -15,7 +15,7 @@ from tests.worked import evaluator
 
 LAYOUTS = [Execution("compact"), Execution("mixed", rows=4), Execution("wide", block=4)]
 AGENTS, ROOM = 40, np.array([1000, 1000, 7, 0, 1000], np.int32)
-SHARE_CHOSEN = np.array([0.1, 1, 0.5, 0.5, 0])
+SHARE_CHOSEN = np.array([0.2, 1, 0.5, 0.5, 0.9])  # more than the wide layout has rows for
 
 
 def cost(x):
