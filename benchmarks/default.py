@@ -3,6 +3,7 @@
 python -m benchmarks.default [start-up] [pace] [cores]
 """
 
+import functools
 import os
 import subprocess
 import sys
@@ -62,7 +63,9 @@ def pace(dim=30, runs=100, evals=20_000):
 
     def run(key):
         placing, starting, evolving = jax.random.split(key, 3)
-        state = strategy.init(starting, jax.random.uniform(placing, (dim,), minval=-BOUND, maxval=BOUND), params)
+        state = strategy.init(
+            starting, jax.random.uniform(placing, (dim,), minval=-BOUND, maxval=BOUND), params
+        )
         return jax.lax.scan(generation, state, jax.random.split(evolving, generations))[0].best_fitness
 
     batch, keys = jax.jit(jax.vmap(run)), jax.random.split(jax.random.key(0), runs)
@@ -101,7 +104,7 @@ def cores(dim=12, evals=600):
             jm.minimize(simulated, jm.Box(-1, 1, shape=dim), max_evals=evals, progress=False)
 
     turns = [
-        [[timed(lambda: job(threads))[0] for threads in (1, 2)] for job in (search, independent)]  # noqa: B023
+        [[timed(functools.partial(job, threads))[0] for threads in (1, 2)] for job in (search, independent)]
         for _ in range(2 * TURNS)
     ]
     ours, floor = (one / two for one, two in np.min(turns, axis=0))

@@ -18,12 +18,13 @@ EARLY = 6e5
 SOLVED = 1e-15
 
 
-def report(number, problem, evals):
+def report(number, problem, evals, brief):
     early, began = [], time.process_time()
 
     def note(result):
         if result.nfev <= EARLY:
             early.append(result.fun)
+        return bool(brief and result.nfev > EARLY and result.fun < 0.9 * SHADE_ILS[number - 1])
 
     result = jm.minimize(problem, max_evals=evals, target=SOLVED, callback=note)
     print(
@@ -40,10 +41,12 @@ def main():
     parser.add_argument("--evals", type=float, default=3e6)
     parser.add_argument("--data", help="the folder of the suite's files")
     parser.add_argument("--seed", type=int, default=0, help="of the instances, without --data")
+    parser.add_argument("--brief", action="store_true", help="after 6e5, stop once 10%% below SHADE-ILS")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for number in options.functions:
-        report(number, jm.problems.cec2013(number, seed=options.seed, data=options.data), options.evals)
+        problem = jm.problems.cec2013(number, seed=options.seed, data=options.data)
+        report(number, problem, options.evals, options.brief)
 
 
 if __name__ == "__main__":
