@@ -7,16 +7,23 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-slow lint bench gpu-check
+.PHONY: demo test test-slow test-optimised test-exhaustive lint bench gpu-check
 
 demo: $(VENV)/.demo
 	$(BIN)/jaxmonkey run --method maga --problem rastrigin --dim 10000 --runs 8 --target 1e-4 --max-evals 5e4
 
 test: $(VENV)/.test
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not slow and not exhaustive'
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m 'slow and not exhaustive'
+
+# The other tests turn XLA's optimiser off, to compile sooner. These run the code that users get.
+test-optimised: $(VENV)/.test
+	XLA_FLAGS= $(PYTEST) tests/test_contract.py -k '(auto or maga) and (counted_calls or never_win_or or random_search)'
+
+test-exhaustive: $(VENV)/.test
+	$(PYTEST) -m exhaustive
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -29,6 +36,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m pip install -q --no-deps mealpy
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.constrained
 	$(BIN)/python -m benchmarks.layouts
 

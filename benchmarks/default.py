@@ -100,7 +100,7 @@ def cores(dim=12, evals=600):
             list(pool.map(lambda _: alone(points).block_until_ready(), range(evals // len(points))))
 
     def search(threads):
-        with mock.patch.object(placement, "cores", lambda: threads):
+        with mock.patch.object(placement, "cores", return_value=threads):
             jm.minimize(simulated, jm.Box(-1, 1, shape=dim), max_evals=evals, progress=False)
 
     turns = [
