@@ -57,7 +57,7 @@ def command_seconds():
     """The first run of a small command with an empty cache, and the best of three more."""
     line = "run --method maga --problem rastrigin --dim 30 --runs 8 --target 1e-4 --max-evals 1e4"
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"XDG_CACHE_HOME": cache}
+        environment = os.environ | {"JAXMONKEY_CACHE_DIR": cache}
         environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         command = [sys.executable, "-m", "jaxmonkey", *line.split()]
         first, *later = (
@@ -76,6 +76,7 @@ def command_seconds():
 @click.option("--measure", "single", hidden=True)
 def main(single):
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
     if single:
         print(json.dumps(measure(*json.loads(single))))
         return
