@@ -19,6 +19,7 @@ from jaxmonkey.methods.local.slopes import ITERATION_ELEMENTS
 SHORTEST_ROUND, LONGEST_ROUND = 10, 50  # evaluations per dimension
 MERIT_KEPT = 0.7  # from one round to the next
 MERIT_WEIGHT = 0.7  # what a part that always gains fastest adds to its claim
+LOOSE_WEIGHT = 8  # the most that lines claim for variables outside groups, against the claim of the groups
 
 
 class Member(NamedTuple):
@@ -118,9 +119,8 @@ class Portfolio(Part):
         used, best = turn * reply.done.sum(dtype=search.space.dtype), search.best.score
         credit = jnp.where(jnp.array(laps), jnp.minimum(ledger.credit - used, 0), ledger.credit - used)
         if "groups" in parts and "lines" in parts:  # a sweep does little for variables that are in groups
-            grouping: Any = self.named["groups"].part
             surveyed = (parts["groups"].laps == 1) & laps[list(parts).index("groups")]
-            spared = jnp.where(surveyed, grouping.covered(parts["groups"]), 0).astype(credit.dtype)
+            spared = jnp.where(surveyed, self.covered(parts), 0)
             credit = credit.at[list(parts).index("lines")].multiply(1 - spared)
         gain = ledger.gain + jnp.where(turn & (best < state.record), state.record - best, 0)
         return Shares(parts, Ledger(credit, ledger.used + used, gain, ledger.merit), state.record)
@@ -130,6 +130,11 @@ class Portfolio(Part):
         n, led = search.space.dim, any(member.leads for member in self.members)
         longest = SHORTEST_ROUND * n if led else max(2 * ITERATION_ELEMENTS // n, 1)
         return (state.ledger.credit <= 0).all() | (used >= longest)
+
+    def covered(self, parts: dict[str, Any]) -> Array:
+        """The share of the variables that are in groups."""
+        grouping: Any = self.named["groups"].part
+        return grouping.covered(parts["groups"]).astype(parts["groups"].trail.x.dtype)
 
     def groups(self, state: Shares) -> Array | None:
         return self.named["groups"].part.groups(state.parts["groups"]) if "groups" in self.named else None
@@ -146,6 +151,10 @@ class Portfolio(Part):
         bonus = MERIT_WEIGHT * (2 if n > FULL_COVARIANCE_LIMIT else 1)  # longer rounds are surer evidence
         claims = jnp.array([member.weight for member in self.members], merit.dtype) + bonus * merit
         claims *= jnp.array([self.named[name].part.claim(search, state.parts[name]) for name in self.named])
+        if "groups" in self.named and "lines" in self.named:  # their gains come from different variables
+            groups, lines = map(list(self.named).index, ("groups", "lines"))
+            loose = 1 - self.covered(state.parts)
+            claims = claims.at[lines].add(LOOSE_WEIGHT * loose**2 * merit[lines] * claims[groups])
         claims = jnp.where(claims.sum() > 0, claims, 1)
         shares = claims / claims.sum()
         length = jnp.clip(search.budget / 10, SHORTEST_ROUND * n, LONGEST_ROUND * n)
