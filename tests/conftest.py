@@ -58,9 +58,14 @@ def pytest_generate_tests(metafunc):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`make test` has ten minutes, so it compiles the contract's extra programs for two methods only."""
+    """Compiling is what takes the time, so most methods' contracts are left to the longer runs."""
     for item in items:
-        if item.get_closest_marker("own_program") and item.callspec.id not in ("maga", "de"):
+        if "method" not in item.fixturenames:
+            continue
+        name = item.callspec.id.split("-")[0]
+        if item.get_closest_marker("own_program"):
+            item.add_marker("slow" if name in ("auto", "de", "maga") else "exhaustive")
+        elif name not in ("auto", "de", "maga", "example") and not item.config.getoption("method"):
             item.add_marker("slow")
 
 
