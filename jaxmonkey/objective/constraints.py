@@ -68,8 +68,10 @@ class Constraint:
         equal, capped, floored = self._sides(self.lower.size if values is None else values)
         exact, guarded = (bool((self.kept & side).any()) for side in (equal, capped | floored))
         counts = int(capped.sum() + floored.sum()), 0 if exact else int(equal.sum())
-        slots = (min(count if sized else count * self.slots, self.slots) for count in counts)
-        return Layout(int(equal.sum()), *slots, guarded=guarded, exact=exact)  # type: ignore[misc]
+        inequalities, equalities = (
+            min(count if sized else count * self.slots, self.slots) for count in counts
+        )
+        return Layout(int(equal.sum()), inequalities, equalities, guarded=guarded, exact=exact)
 
     def residuals(self, output: Any, layout: Layout | None = None) -> tuple[Any, Layout]:
         """What the function returned, in the given layout or in the one that fits it."""

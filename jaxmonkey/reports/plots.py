@@ -139,13 +139,13 @@ def profiles(study: Study) -> "Figure":
     return figure
 
 
-def ecdf(study: Study, targets: Sequence[float] = COCO_TARGETS) -> "Figure":
+def ecdf(study: Study, targets: Sequence[float] | None = None) -> "Figure":
     """The share of (problem, target, run) reached against evaluations per dimension, as COCO draws it.
 
     `targets` are errors: by default 51, from 100 to 1e-8. Those below a problem's own target are left out,
     as its runs stop there. Failed runs restart in simulation; a cross marks a typical longest real run.
     """
-    errors = np.asarray(targets, float)
+    errors = np.asarray(COCO_TARGETS if targets is None else targets, float)
     if errors.ndim != 1 or not len(errors) or not np.isfinite(errors).all():
         raise ValueError(f"targets must be a list of errors, such as [1, 1e-4]; got {targets!r:.80}.")
     by_dim = known_cases(study)

@@ -101,7 +101,7 @@ def learn(search: Evaluator, review: Review, reply: Reply) -> tuple[Tally, Revie
         halted=tally.halted | reply.halted,
         best=select(ends, crowned, tally.best),
         champion=select(ends, crowned, tally.champion),
-        misled=tally.misled | (ends & review.exposes_luck),
+        misled=(ends & review.exposes_luck) | tally.misled,  # type: ignore[operator]
     )
     return tally, review
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import select
 from jaxmonkey.core.measure import Sample
 from jaxmonkey.core.random import Stream, threefry2x32
 from jaxmonkey.core.selection import row
@@ -107,7 +108,7 @@ class Remembering(Portfolio):
             limits = jnp.where(
                 same.any(axis=1)[:, None], row(reply.samples.limits, same.argmax(axis=1)), jnp.inf
             )
-            answers["limits"] = jnp.where(own, limits, reply.samples.limits)
+            answers["limits"] = select(own, limits, reply.samples.limits)
         samples = reply.samples._replace(x=jnp.where(own, memory.asked, reply.samples.x), **answers)
         reply = reply._replace(samples=samples, done=jnp.where(own, known, reply.done))
         return super().absorb(search, state._replace(memory=None), reply, own, rng)._replace(memory=memory)

@@ -45,7 +45,7 @@ class Region(NamedTuple):
         return Frame(self.centre.x, self.shape * self.radius, self.inverse / self.radius)
 
     @property
-    def count(self) -> Array:
+    def held(self) -> Array:
         return (self.points.score < jnp.inf).sum(dtype=jnp.int32)
 
     def outdated(self, changed: Array) -> "Region":
@@ -75,7 +75,7 @@ class TrustRegion(Part):
         model, variances = quadratic.fit(space, frame, state.points, state.centre.score, state.variances)
         principal, still = steps.Principal.of(model), frozen(space, frame)
         low, high = (jnp.where(still, 0, frame.offsets(space, edge)) for edge in (space.floor, space.ceiling))
-        missing = (~still).sum(dtype=jnp.int32) + 1 - state.count
+        missing = (~still).sum(dtype=jnp.int32) + 1 - state.held
         ready, unscored = missing <= 0, state.centre.score == jnp.inf
         offset = jnp.where(ready, steps.lowest(principal, frame.axes, low, high), 0)
         step = product(frame.inverse, offset)
@@ -86,11 +86,12 @@ class TrustRegion(Part):
         proposal = Proposal(frame.centre + offsets * space.width, jnp.minimum(wanted, self.rows))
 
         change, undo = steps.rounder(principal)
-        shape = product(state.shape, change), product(undo, state.inverse)
+        rounder = product(state.shape, change), product(undo, state.inverse)
         holds = (
-            jnp.linalg.norm(shape[0]) * jnp.linalg.norm(shape[1]) < n * jnp.finfo(space.dtype).eps ** -0.42
+            jnp.linalg.norm(rounder[0]) * jnp.linalg.norm(rounder[1])
+            < n * jnp.finfo(space.dtype).eps ** -0.42
         )
-        shape, inverse = select(ready & holds, shape, (state.shape, state.inverse))
+        shape, inverse = select(ready & holds, rounder, (state.shape, state.inverse))
         state = state._replace(shape=shape, inverse=inverse, variances=variances)
         length = jnp.where(ready, jnp.linalg.norm(step), -1)
         return state._replace(promise=-model.at(step), length=length), proposal
@@ -104,7 +105,7 @@ class TrustRegion(Part):
         near = (state.points.score < jnp.inf) & ((local**2).sum(axis=1) < FARTHEST**2)
         barred = jnp.where(still[:, None], frame.axes / frame.reach[:, None], 0)
         directions = steps.unexplored(jnp.where(near[:, None], local, 0), barred)[: self.rows]
-        rise = jnp.where(state.count > space.dim, product(directions, slope), 0)
+        rise = jnp.where(state.held > space.dim, product(directions, slope), 0)
         rise = jnp.where(rise == 0, signing.uniform(len(rise)) - 0.5, rise)
         offsets = product(directions, frame.axes.T) * jnp.where(rise > 0, -0.9, 0.9)[:, None]
 
@@ -135,7 +136,7 @@ class TrustRegion(Part):
         score = state.centre.score
         flat = spread <= jnp.maximum(eps**0.8 * abs(score), HOPELESS * (score - state.record))
         stuck = frozen(space, state.frame).all() | (state.radius < eps)
-        ends = own & (stuck | (score == jnp.inf) | (flat & (state.count > 2 * space.dim)))
+        ends = own & (stuck | (score == jnp.inf) | (flat & (state.held > 2 * space.dim)))
         fresh = self.begin(search, space.sample(rng.split(3)[2]))
         return select(ends, fresh._replace(record=state.record, laps=state.laps + 1), state)
 
@@ -152,7 +153,7 @@ def noted(space: Space, state: Region, reply: Reply, own: Array) -> tuple[Region
     new = usable(reply)
     best = new.fittest()
     moves = best.score < jnp.where(own, state.centre.score, state.record)
-    leap = jnp.linalg.norm(state.frame.local(space, best.x)) * (moves & ~own & (state.count > 0))
+    leap = jnp.linalg.norm(state.frame.local(space, best.x)) * (moves & ~own & (state.held > 0))
     state = state._replace(
         centre=best.where(moves, state.centre),
         radius=jnp.maximum(state.radius, jnp.minimum(state.radius * leap / 2, FIRST_RADIUS)),

@@ -13,7 +13,17 @@ from jaxmonkey.objective.arguments import is_data
 
 
 def settings(method: Any) -> Any:
-    return identity.settings(method, lambda value: identity.digest(list(_captured(value, {}))))
+    return _as_released(identity.settings(method, lambda value: identity.digest(list(_captured(value, {})))))
+
+
+def _as_released(value: Any) -> Any:
+    """Without the fields that the default has gained since, where they are unset."""
+    if isinstance(value, list):
+        return [_as_released(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    unset = [name for name, field in value.items() if field is None and value["name"] == "Auto"]
+    return {name: _as_released(field) for name, field in value.items() if name not in unset}
 
 
 def source_digest(value: Any) -> str:

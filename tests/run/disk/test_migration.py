@@ -4,6 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxmonkey as jm
+from jaxmonkey.run.disk import first_hashes
 from jaxmonkey.run.disk.files import read_archive
 from tests.released.default_1 import calls
 
@@ -30,3 +32,9 @@ def test_a_released_checkpoint_of_the_default_carries_over_and_goes_on(name, tmp
     assert (later.nfev > opened.nfev).all()
     assert (later.fun < opened.fun).all()
     assert later.feasible.all()
+
+
+def test_the_default_keeps_the_settings_under_which_released_studies_know_it():
+    chain = first_hashes.settings(jm.Chain(["auto"]))
+    assert chain == {"name": "Chain", "methods": [{"name": "Auto", "gradients": False}], "shares": None}
+    assert first_hashes.settings(jm.Auto(batch=8)) == {"name": "Auto", "gradients": False, "batch": 8}
