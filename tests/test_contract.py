@@ -207,7 +207,7 @@ def test_new_values_do_not_compile_again(method, compilations):
 @pytest.mark.own_program
 def test_the_wide_and_compact_executions_agree(method):
     """One is traced by the user and batched, the other runs alone on the driver."""
-    limits = {"max_iters": 3, "max_evals": 700}
+    limits = {"max_iters": 3, "max_evals": 700, "target": 1e-3}  # past that, rounding steers some methods
     wide = jax.jit(lambda seed: many(method, seed=seed, execution="wide", **limits))(0)
     compact = many(method, runs=range(1, 2), execution="compact", **limits)
     assert wide.nfev[1] == compact.nfev[0]
