@@ -103,7 +103,11 @@ class Case:
     ("seed", "methods"),
     [
         *(pytest.param(seed, QUICK, id=str(seed)) for seed in range(3)),
-        *(pytest.param(seed, QUICK + OTHERS, id=str(seed), marks=pytest.mark.slow) for seed in range(3, 33)),
+        *(pytest.param(seed, QUICK + OTHERS, id=str(seed), marks=pytest.mark.slow) for seed in range(3, 6)),
+        *(
+            pytest.param(seed, QUICK + OTHERS, id=str(seed), marks=pytest.mark.exhaustive)
+            for seed in range(6, 33)
+        ),
     ],
 )
 def test_the_promises_hold(seed, methods, tmp_path, compilations):

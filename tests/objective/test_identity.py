@@ -165,7 +165,13 @@ def test_every_edit_gives_a_cell_another_key_and_nothing_else_does(use, load):
         assert Identity(cell(use, model)).key != before, name
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 16))])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        0,
+        *(pytest.param(s, marks=pytest.mark.slow if s < 3 else pytest.mark.exhaustive) for s in range(1, 16)),
+    ],
+)
 @pytest.mark.parametrize("use", USES)
 def test_no_cache_checkpoint_or_store_gives_a_result_of_the_old_function(use, seed, load, tmp_path):
     def search(**options):
