@@ -13,8 +13,8 @@ from jaxmonkey.core.space import Space
 FIRST_STEP = 0.1
 # BFGS soon corrects steps that are too long, and only slowly those that are too short.
 OVERESTIMATE = 300
-# Curvature counts as steady once L-BFGS has renewed its pairs this often without being misled.
-MATURITY = 3
+# BFGS takes over once L-BFGS has renewed its pairs this often, with curvature that is steady to this share.
+MATURITY, STEADY = 3, 0.002
 
 
 class Pairs(NamedTuple):
@@ -73,7 +73,11 @@ class Maturing(NamedTuple):
 
     def updated(self, step: Array, change: Array) -> "Maturing":
         pairs, matrix = Pairs(*self[:2]).updated(step, change), Matrix(self.entries).updated(step, change)
-        return Maturing(pairs.steps, pairs.changes, matrix.entries, self.updates + 1)
+        # On a quadratic, each of two steps has the same product with the other's change of gradient.
+        skew = _dot(step, self.changes[0]) - _dot(self.steps[0], change)
+        steady = skew**2 <= STEADY**2 * _dot(step, change) * _dot(self.steps[0], self.changes[0])
+        updates = jnp.where(steady, self.updates + 1, jnp.maximum(self.updates - 4, 0))
+        return Maturing(pairs.steps, pairs.changes, matrix.entries, updates)
 
     def times(self, vector: Array) -> Array:
         mature = self.updates > MATURITY * len(self.steps)

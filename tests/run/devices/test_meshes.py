@@ -7,13 +7,13 @@ CASES = ["under_a_mesh", "with_sharded_data", "inside_shard_map"]
 
 
 @pytest.mark.parametrize(
-    ("method", "cases"),
+    ("name", "cases"),
     [
         ("descend", CASES),
         *(pytest.param(name, [*CASES, "in_other_forms"], marks=pytest.mark.slow) for name in ("de", "auto")),
     ],
 )
-def test_searches_on_a_mesh_find_the_mean_of_the_right_data(method, cases):
+def test_searches_on_a_mesh_find_the_mean_of_the_right_data(name, cases):
     command = [sys.executable, "-m", "tests.run.devices.on_two_devices", method, *cases]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
