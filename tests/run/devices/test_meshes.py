@@ -14,6 +14,6 @@ CASES = ["under_a_mesh", "with_sharded_data", "inside_shard_map"]
     ],
 )
 def test_searches_on_a_mesh_find_the_mean_of_the_right_data(name, cases):
-    command = [sys.executable, "-m", "tests.run.devices.on_two_devices", method, *cases]
+    command = [sys.executable, "-m", "tests.run.devices.on_two_devices", name, *cases]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
