@@ -13,6 +13,7 @@ from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population, row
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
+from jaxmonkey.methods.cmaes.gaussian import FULL_COVARIANCE_LIMIT
 from jaxmonkey.methods.local import slopes
 from jaxmonkey.methods.local.descent import MOST_TRIALS, Descender, Descent, LineSearch
 
@@ -137,7 +138,9 @@ class FollowingDescent(Part):
         old, line, unit = state.descent, state.line, search.space.to_unit
         # Under noise a lucky neighbour holds the record, which is no reason to give up.
         descent, doubts = self.descender.land(search, old, line, ~state.leading, rng), state.doubts
-        if old.differences is not None and descent.differences is not None:
+        # In many dimensions, a long step belies its gradient too often for that to be a sign of noise.
+        few = search.space.dim <= FULL_COVARIANCE_LIMIT
+        if few and old.differences is not None and descent.differences is not None:
             stride, planned = (abs(unit(x) - unit(old.x)).max() for x in (line.best.x, old.x + line.step))
             kept = (line.start.score - line.best.score) * planned > -FAITHFUL * line.rate * stride
             doubts = jnp.where(kept | ~descent.continued, 0, doubts + 1)

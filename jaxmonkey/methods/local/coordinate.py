@@ -97,7 +97,7 @@ class Lines(Part):
         here, reach = self.here(space, state.axis, x), row(state.reach, self.axes(space, state.axis)[0])
         grid = first_grid(here, reach, state.planned.shape[1], spreading)
         if self.lines > 1:  # a merged point has no score yet
-            grid = grid.at[0, 0].set(here[0])
+            grid = grid.at[0].set(jnp.concatenate([here[:1], grid[0, :-1]]))
         unused = jnp.full_like(state.position, jnp.inf)
         position, score = unused.at[:, 0].set(here), unused.at[:, 0].set(search.best.score)
         return state._replace(x=x, position=position, score=score, planned=grid)
@@ -110,6 +110,8 @@ class Lines(Part):
         if self.lines > 1:  # if merging did harm, the variables interact, and the next lines do without
             merges = jnp.where(state.rounds == 0, reply.score[0] <= known[0, 0], merges)
             known = jnp.where(state.rounds == 0, known.at[:, 0].set(reply.score[0]), known)
+            # The first row was that point itself. Twice on a line, it would hide the dip there.
+            new, scores = (jnp.where(state.rounds == 0, a.at[0, 0].set(jnp.inf), a) for a in (new, scores))
         position, score = jax.vmap(merged)(state.position, known, new, scores)
         lowest = score.min(axis=1, keepdims=True)
         heights = jax.vmap(search.tamed)(jnp.where(position < jnp.inf, score, lowest))
