@@ -118,7 +118,7 @@ class Auto(Stepwise):
             "ranked": Member(Ranked(rows, dataclasses.replace(restarts, family=adapted)), weight=patience),
             "descent": Member(FollowingDescent(rows, descender, filled), weight=descent, merit=1, opening=5),
             "lines": Member(Lines.of(rows, n), weight=lines, merit=0.5, opening=64),
-            "cmaes": Member(restarts, weight=1 if few else 0.2),
+            "cmaes": Member(restarts, weight=1) if few else Member(restarts, weight=0.2, merit=0.5),
             "mirrored": Member(Mirrored(rows), weight=1),
             "groups": Member(Grouping(rows, n, self.groups), weight=6, opening=0 if self.groups else 40),
             "limited": Member(limited, weight=0.05),
