@@ -134,6 +134,7 @@ def test_programs_in_memory_are_bounded(folder, monkeypatch):
 @pytest.mark.slow
 def test_a_new_process_runs_a_kept_program_that_calls_lapack(folder):
     script = "import jaxmonkey as jm; print(jm.minimize(lambda x: x @ x, [(-1, 2)] * 3, method='cmaes').fun)"
-    first, second = (subprocess.check_output([sys.executable, "-c", script]) for _ in range(2))
-    assert first == second
-    assert len(list(folder.iterdir())) == 3
+    first = subprocess.check_output([sys.executable, "-c", script])
+    written = {path: path.stat().st_ino for path in folder.iterdir()}
+    assert subprocess.check_output([sys.executable, "-c", script]) == first
+    assert {path: path.stat().st_ino for path in folder.iterdir()} == written != {}
