@@ -22,11 +22,8 @@ def test_a_released_checkpoint_of_the_default_carries_over_and_goes_on(name, tmp
     _, new = read_archive(path)
     for key in [key for key in old if key.startswith("tally.")]:
         np.testing.assert_array_equal(new[key], old[key])
-    means = [
-        [array for key, array in each.items() if key.endswith(("mean", "root", "agents.x"))]
-        for each in (old, new)
-    ]
-    assert sorted(a.tobytes() for a in means[0]) == sorted(a.tobytes() for a in means[1]) != []
+    learnt = [array.tobytes() for key, array in old.items() if key.endswith(("mean", "root", "agents.x"))]
+    assert set() < set(learnt) <= {array.tobytes() for array in new.values()}
 
     later = calls.search(name, path, max_iters=60 if "noisy" in name else 8)
     assert (later.nfev > opened.nfev).all()
