@@ -108,7 +108,8 @@ class Lines(Part):
         tried = self.rows > jnp.arange(self.lines * each).reshape(each, -1).T
         new, known = jnp.where(tried, state.planned[:, :each], jnp.inf), state.score
         if self.lines > 1:  # if merging did harm, the variables interact, and the next lines do without
-            merges = jnp.where(state.rounds == 0, reply.score[0] <= known[0, 0], merges)
+            rounding = 1000 * jnp.finfo(known.dtype).eps * abs(known[0, 0])
+            merges = jnp.where(state.rounds == 0, reply.score[0] <= known[0, 0] + rounding, merges)
             known = jnp.where(state.rounds == 0, known.at[:, 0].set(reply.score[0]), known)
             # The first row was that point itself. Twice on a line, it would hide the dip there.
             new, scores = (jnp.where(state.rounds == 0, a.at[0, 0].set(jnp.inf), a) for a in (new, scores))
