@@ -1,8 +1,10 @@
 """Fits a stepwise method's saved state to today's: an older format, or a budget that calls for other parts.
 
-The tally carries over as it is. So does each array of the method that still has a place; the rest start anew.
+The tally carries over as it is. So does each array of the method that still has a place; the rest start anew
+at the best point.
 """
 
+import dataclasses
 import re
 from typing import Any
 
@@ -28,18 +30,22 @@ def named(state: Any) -> dict[str, Any]:
 
 def adapted(saved: dict[str, Any], version: int, task: Task, runs: int) -> dict[str, Any]:
     nodes = jax.tree.leaves(task.method, is_leaf=lambda node: isinstance(node, Stepwise))
-    if not any(isinstance(node, Stepwise) for node in nodes):
+    bests = saved.get("tally.best.x")
+    if not any(isinstance(node, Stepwise) for node in nodes) or np.shape(bests) != (runs, task.space.dim):
         return saved
-    unused = compiling.call(engine.begin, engine.outline(task), np.zeros(2, np.uint32), np.int32(-1))
-    fresh = {
-        key: np.repeat(np.asarray(leaf)[None], runs, axis=0)
-        for key, leaf in named(unused).items()
-        if key.startswith(("method.", "place.", "tally.groups"))
-    }
+    states = [named(_begun_at(best, task)) for best in saved["tally.best.x"]]
+    anew = [key for key in states[0] if key.startswith(("method.", "place.", "tally.groups"))]
+    fresh = {key: np.stack([state[key] for state in states]) for key in anew}
     if version == 1:
         saved = _from_format_1(saved, fresh, NOISY if task.objective.noisy else NUMBERED)
     fitting = {key for key in fresh.keys() & saved.keys() if saved[key].shape == fresh[key].shape}
     return saved | {key: leaf for key, leaf in fresh.items() if key not in fitting}
+
+
+def _begun_at(x: np.ndarray, task: Task) -> Any:
+    """A first state, for which nothing is evaluated."""
+    at_x = dataclasses.replace(engine.outline(task), start=x[None], known=None)
+    return compiling.call(engine.begin, at_x, np.zeros(2, np.uint32), np.int32(-1))
 
 
 def _from_format_1(saved: dict[str, Any], fresh: dict[str, Any], parts: tuple[str, ...]) -> dict[str, Any]:
