@@ -34,6 +34,8 @@ def test_the_public_surface_is_pinned():
 def test_a_checkpoint_of_format_1_opens_whole_and_goes_on(method, tmp_path):
     if type(method) not in jm.METHODS.values():
         pytest.skip("not a released method")
+    if isinstance(method, jm.GroupSearch | jm.LMMAES):
+        pytest.skip("newer than format 1")
     path = Path(shutil.copy(RELEASED / "checkpoints_1" / f"{type(method).__name__}.npz", tmp_path))
     with np.load(path) as stored:
         x, fun, nfev = stored["tally.best.x"][0], stored["tally.best.score"][0], stored["tally.nfev"][0, 1]

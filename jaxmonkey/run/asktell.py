@@ -186,6 +186,8 @@ def _checked(state: Any) -> Exchange:
 
 def _begin(task: Task, seed: Array, run: Array) -> Exchange:
     state = engine.begin(task, seed, run)
+    if task.precise_method._starts_blind and (task.start is None or len(task.start) == 1):
+        state = state._replace(place=state.place._replace(opening=jnp.array(False)))
     return Exchange(state, None, jnp.array(False), state.tally.best.score)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -137,6 +137,9 @@ class Part:
 
 class Stepwise(Method):
     """A method that is one `Part`. Alone it runs on the machine; `init` and `step` serve `Chain`."""
+
+    # Whether it can do without the score of its first point, which fills no batch of `AskTell`.
+    _starts_blind: ClassVar[bool] = False
 
     def part(self, search: Evaluator) -> Part:
         raise NotImplementedError

@@ -63,6 +63,7 @@ class RestartCMAES(Stepwise):
     local_effort: float = real(0.2)
 
     _lighter = "a smaller population_size"
+    _starts_blind = True
 
     def part(self, search: Evaluator) -> Part:
         rows = self.population_size or gaussian.default_size(search.space.dim)

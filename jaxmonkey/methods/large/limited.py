@@ -29,6 +29,7 @@ class LMMAES(Stepwise):
     initial_step: float = real(0.2, 1e-30, 1)
 
     _lighter = "a smaller population_size or memory"
+    _starts_blind = True
 
     def part(self, search: Evaluator) -> Part:
         usual = gaussian.default_size(search.space.dim)

@@ -25,7 +25,7 @@ CLEAR_GAIN = 1e-5  # STEP's epsilon, as a share of the range of scores on the li
 
 
 class Sweep(NamedTuple):
-    """The fields from `position` on have a row for each of the lines that are searched side by side."""
+    """`position`, `score` and `planned` have a row for each of the lines that are searched side by side."""
 
     axis: Array  # of the first line
     laps: Array  # over all axes
@@ -36,6 +36,7 @@ class Sweep(NamedTuple):
     position: Array  # of the points tried, as shares of the width, ascending. Unused places are at infinity
     score: Array
     planned: Array  # the next positions
+    moved: Array  # whether it has left its first lines
 
 
 class CoordinateSearch(Stepwise):
@@ -76,7 +77,18 @@ class Lines(Part):
     def begin(self, search: Evaluator, x: Array) -> Sweep:
         zero, tried = jnp.int32(0), jnp.zeros((self.lines, self.rounds * self.each + 1), x.dtype)
         planned = jnp.zeros((self.lines, self.grid_rounds * self.each), x.dtype)
-        return Sweep(zero, zero, jnp.full_like(x, 0.02), zero, x, jnp.array(False), tried, tried, planned)
+        return Sweep(
+            zero,
+            zero,
+            jnp.full_like(x, 0.02),
+            zero,
+            x,
+            jnp.array(False),
+            tried,
+            tried,
+            planned,
+            jnp.array(False),
+        )
 
     def propose(self, search: Evaluator, state: Sweep, rng: Stream) -> tuple[Sweep, Proposal]:
         state = only_if(state.rounds == 0, lambda state: self.laid_out(search, state, rng), state)
@@ -131,7 +143,9 @@ class Lines(Part):
         )
         reach = jnp.maximum(nearest, abs(winner - self.here(space, state.axis, state.x)) / 10)
         following = (axes + stride(space.dim)) % space.dim
-        laps = state.laps + (following == 0).any()
+        # Lines side by side are merged by the next ones, so their lap goes on to the first lines again.
+        laps = state.laps + ((following == 0).any() if self.lines == 1 else (axes == 0).any() & state.moved)
+        state = state._replace(moved=jnp.array(True))
         return state._replace(
             axis=following[-1], laps=laps, reach=state.reach.at[axes].set(reach), rounds=jnp.int32(0)
         )
