@@ -28,7 +28,7 @@ def fun(x):
 """
 BARE = OPENING + "jax.jit(fun)(jnp.zeros(12)).block_until_ready()"
 WHOLE = OPENING + "import jaxmonkey as jm\njm.minimize(fun, jm.Box(-5, 5, shape=12), max_evals=5000)"
-TURNS = 3
+TURNS = 2
 
 
 def start_up():
@@ -91,7 +91,7 @@ def simulated(x):
     return jnp.sum((angle - 0.5) ** 2)
 
 
-def cores(dim=12, evals=600):
+def cores(dim=12, evals=165):
     points = jnp.asarray(np.random.default_rng(0).uniform(-1, 1, (jm.Auto.usual_batch(dim), dim)))
     alone = jax.jit(jax.vmap(simulated), compiler_options=compiler_options("cpu", True))
 

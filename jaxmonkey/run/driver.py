@@ -89,7 +89,7 @@ class Driver:
         busy: dict[Future, Batch] = {}
         pool = ThreadPoolExecutor(self.plan.threads, thread_name_prefix="jaxmonkey")
         limits = contextlib.ExitStack()
-        if self.plan.threads > 1:
+        if self.plan.threads > 1 or len(self.plan.lanes) > 1:
             limits.enter_context(blas.single_threaded())
         try:
             while self.stopped is None and (unopened or ready or busy):
