@@ -22,7 +22,7 @@ test-slow: $(VENV)/.test
 
 # The other tests turn XLA's optimiser off, to compile sooner. These run the code that users get.
 test-optimised: $(VENV)/.test
-	XLA_FLAGS= $(PYTEST) tests/test_contract.py -k '(auto or maga) and (counted_calls or never_win_or or random_search)'
+	XLA_FLAGS= $(PYTEST) tests/test_contract.py -k '(auto or maga) and (counted_calls or never_win_or)'
 
 test-exhaustive: $(VENV)/.test
 	$(PYTEST) -m exhaustive

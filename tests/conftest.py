@@ -66,7 +66,7 @@ def pytest_collection_modifyitems(items):
         if item.get_closest_marker("own_program"):
             item.add_marker("slow" if name in ("auto", "de", "maga") else "exhaustive")
         elif name not in ("auto", "de", "maga", "example") and not item.config.getoption("method"):
-            item.add_marker("slow")
+            item.add_marker("exhaustive" if item.get_closest_marker("second_program") else "slow")
 
 
 @pytest.fixture(autouse=True)

@@ -175,12 +175,14 @@ def test_any_box_budget_and_objective(method, centre, scale, budget, shape):
     assert result.fun == min(spy.values) == spy.fun(np.asarray(result.x))
 
 
+@pytest.mark.second_program
 def test_it_clearly_beats_random_search_on_a_shifted_sphere(method):
     budget = 20_000
     guesses = np.random.default_rng(0).uniform(-5, 5, (budget, 10))
     assert many(method, max_evals=budget).fun.max() < ((guesses - CENTRE) ** 2).sum(axis=1).min() / 4
 
 
+@pytest.mark.second_program
 def test_a_run_depends_on_the_seed_and_its_number_alone(method):
     three = many(method, runs=range(3), max_evals=400)
     later = many(method, runs=range(1, 4), max_evals=400)
@@ -189,6 +191,7 @@ def test_a_run_depends_on_the_seed_and_its_number_alone(method):
     assert not np.array_equal(many(method, runs=3, max_evals=400, seed=1).history.fun, three.history.fun)
 
 
+@pytest.mark.second_program
 def test_each_run_stops_at_the_target_by_itself(method):
     result = many(method, target=10.0, max_evals=1e12)
     assert (result.status == jm.Status.TARGET).all()
@@ -196,6 +199,7 @@ def test_each_run_stops_at_the_target_by_itself(method):
     assert (result.fun <= 10).all()
 
 
+@pytest.mark.second_program
 def test_new_values_do_not_compile_again(method, compilations):
     many(method, max_evals=300)
     nudged = jax.tree.map(lambda value: value * 0.99, method)
@@ -298,6 +302,7 @@ def test_a_solver_follows_data_that_changes(method):
     assert np.all((points >= LOWER) & (points <= UPPER))
 
 
+@pytest.mark.second_program
 def test_small_sizes_work_or_name_the_minimum(method):
     sized = [method]
     if hasattr(method, "population_size"):
