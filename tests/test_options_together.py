@@ -103,10 +103,10 @@ class Case:
     ("seed", "methods"),
     [
         *(pytest.param(seed, QUICK, id=str(seed)) for seed in range(3)),
-        *(pytest.param(seed, QUICK + OTHERS, id=str(seed), marks=pytest.mark.slow) for seed in range(3, 6)),
+        *(pytest.param(seed, QUICK + OTHERS, id=str(seed), marks=pytest.mark.slow) for seed in range(3, 5)),
         *(
             pytest.param(seed, QUICK + OTHERS, id=str(seed), marks=pytest.mark.exhaustive)
-            for seed in range(6, 33)
+            for seed in range(5, 33)
         ),
     ],
 )
