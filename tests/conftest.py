@@ -60,13 +60,16 @@ def pytest_generate_tests(metafunc):
 def pytest_collection_modifyitems(items):
     """Compiling is what takes the time, so most methods' contracts are left to the longer runs."""
     for item in items:
-        if "method" not in item.fixturenames:
+        if "method" not in item.fixturenames or item.config.getoption("method"):
             continue
         name = item.callspec.id.split("-")[0]
         if item.get_closest_marker("own_program"):
             item.add_marker("slow" if name in ("auto", "de", "maga") else "exhaustive")
-        elif name not in ("auto", "de", "maga", "example") and not item.config.getoption("method"):
-            item.add_marker("exhaustive" if item.get_closest_marker("second_program") else "slow")
+        elif name not in ("auto", "de", "maga", "example"):
+            core = name in ("ma", "smo", "kh", "makha", "gea") and not item.get_closest_marker(
+                "second_program"
+            )
+            item.add_marker("slow" if core or item.path.name == "test_released.py" else "exhaustive")
 
 
 @pytest.fixture(autouse=True)
