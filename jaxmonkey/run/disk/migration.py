@@ -30,7 +30,7 @@ def named(state: Any) -> dict[str, Any]:
 
 def adapted(saved: dict[str, Any], version: int, task: Task, runs: int) -> dict[str, Any]:
     nodes = jax.tree.leaves(task.method, is_leaf=lambda node: isinstance(node, Stepwise))
-    bests = saved.get("tally.best.x")
+    bests = saved.get("tally.best.x", ())
     if not any(isinstance(node, Stepwise) for node in nodes) or np.shape(bests) != (runs, task.space.dim):
         return saved
     states = [named(_begun_at(best, task)) for best in saved["tally.best.x"]]
@@ -42,7 +42,7 @@ def adapted(saved: dict[str, Any], version: int, task: Task, runs: int) -> dict[
     return saved | {key: leaf for key, leaf in fresh.items() if key not in fitting}
 
 
-def _begun_at(x: np.ndarray, task: Task) -> Any:
+def _begun_at(x: Any, task: Task) -> Any:
     """A first state, for which nothing is evaluated."""
     at_x = dataclasses.replace(engine.outline(task), start=x[None], known=None)
     return compiling.call(engine.begin, at_x, np.zeros(2, np.uint32), np.int32(-1))
