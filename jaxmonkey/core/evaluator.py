@@ -183,19 +183,14 @@ class Evaluator:
 
         Components that are not finite, or belong to integer variables, are zero.
         """
-        function = self.objective.function
-        if not isinstance(function, TracedFunction):
+        if not self.differentiable:
             raise TypeError("This method needs gradients, which a jm.host objective lacks: choose another.")
         x = self.space.clip(x)
         search, point = self.evaluate(x[None], jnp.reshape(where, 1))
-        key = self._key(self.tally.spent)
-        slope = jax.grad(lambda x: self.objective.sign * function.at(x, key)[0])(self.space.round(x))
+        slope = self.objective.slope(self.space, self.space.round(x), self._key(self.tally.spent))
         made = search.tally.spent - self.tally.spent
-        usable = jnp.isfinite(slope) & (made > 0)
-        if self.space.integers is not None:
-            usable &= ~self.space.integers
         tally = search.tally._replace(gradients=search.tally.gradients + made)
-        return replace(self, tally=tally), point.score[0], jnp.where(usable, slope, 0)
+        return replace(self, tally=tally), point.score[0], jnp.where(made > 0, slope, 0)
 
     def repeat(
         self,

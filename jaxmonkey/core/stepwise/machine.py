@@ -15,10 +15,11 @@ from jaxmonkey.core.execution import any_run, select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise import review
 from jaxmonkey.core.stepwise.job import Job, Reply, perform
-from jaxmonkey.core.stepwise.part import Part, Proposal, batch_stream, firm, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal, batch_stream, only_if
 from jaxmonkey.core.stepwise.review import Review
 from jaxmonkey.core.tally import PATIENCE, Status, Tally
 from jaxmonkey.core.task import State, Task, blank_tally, opened, run_key
+from jaxmonkey.objective.records import with_precision
 
 
 class Place(NamedTuple):
@@ -52,7 +53,7 @@ def begin(task: Task, seed: Array, run: Array) -> State:
     pending = Review.none(task.space.dtype) if task.objective.noisy else None
     part = task.precise_method.part(search)
     place = Place(jnp.array(part.first_rows(search) > 0), jnp.int32(0), jnp.int32(0), pending)
-    inner = firm(part.begin(search, x), search)
+    inner = with_precision(part.begin(search, x), task.space.dtype)
     if task.known is not None:
         inner = part.informed(search, inner, Reply(task.known, task.known.score < jnp.inf, jnp.array(False)))
     return State(key, search.tally._replace(groups=part.groups(inner)), inner, place)

@@ -15,7 +15,6 @@ from jaxmonkey.core.method import Method
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Job, Reply, noise_keys, perform
-from jaxmonkey.objective.records import with_precision
 
 T = TypeVar("T")
 
@@ -201,7 +200,3 @@ def kept(flag: Array, new: T, old: T) -> T:
 
 def _like(new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: b if a is b else lax.convert_element_type(a, b.dtype), new, old)
-
-
-def firm(state: T, search: Evaluator) -> T:
-    return with_precision(state, search.space.dtype)

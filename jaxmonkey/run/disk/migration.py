@@ -33,7 +33,7 @@ def adapted(saved: dict[str, Any], version: int, task: Task, runs: int) -> dict[
     bests = saved.get("tally.best.x", ())
     if not any(isinstance(node, Stepwise) for node in nodes) or np.shape(bests) != (runs, task.space.dim):
         return saved
-    states = [named(_begun_at(best, task)) for best in saved["tally.best.x"]]
+    states = [named(_begun_at(best, task)) for best in bests]
     anew = [key for key in states[0] if key.startswith(("method.", "place.", "tally.groups"))]
     fresh = {key: np.stack([state[key] for state in states]) for key in anew}
     if version == 1:
