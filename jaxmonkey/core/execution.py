@@ -52,14 +52,7 @@ class Execution:
 
     def update_if(self, flag: Array, update: Callable[[T], T], old: T) -> T:
         """`update(old)` if `flag` holds. In the compact layout, a row that stays as it is costs nothing."""
-        if self.layout != "compact":
-            return select(flag, update(old), old)
-
-        # A loop of one turn or none, since XLA would turn a `cond` this small back into a select.
-        def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-            return jnp.array(False), restore_idle(flag, update(carry[1]), carry[1])
-
-        return lax.while_loop(lambda carry: carry[0], once, (any_run(flag), old))[1]
+        return only_if(flag, update, old) if self.layout == "compact" else select(flag, update(old), old)
 
     def loop(self, going: Callable[[T], Array], turn: Callable[[T], T], carry: T, most: Any = None) -> T:
         """Repeat `turn` until no run is `going`, which is after `most` turns at the latest.
@@ -131,3 +124,27 @@ def restore_idle(active: Array, new: T, old: T) -> T:
     """`select`, for code that `any_run(active)` guards: a run alone there is active, so it is free."""
     leaves, treedef = jax.tree.flatten(new)
     return jax.tree.unflatten(treedef, _new_if_alone(active, leaves, jax.tree.leaves(old))) if leaves else new
+
+
+def only_if(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if `flag` holds. A batch of runs skips the work when none of them needs it."""
+    return if_any(flag, lambda state: kept(flag, update(state), state), state)
+
+
+def if_any(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """For an `update` that leaves a run without the flag as it is."""
+
+    # A loop of one turn or none works in place, where a `cond` would copy the state.
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.array(False), _like(update(carry[1]), carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (any_run(flag), state))[1]
+
+
+def kept(flag: Array, new: T, old: T) -> T:
+    """Within `if_any`: `new`, but `old` for the runs without the flag."""
+    return jax.tree.map(lambda a, b: b if a is b else restore_idle(flag, a, b), _like(new, old), old)
+
+
+def _like(new: T, old: T) -> T:
+    return jax.tree.map(lambda a, b: b if a is b else lax.convert_element_type(a, b.dtype), new, old)

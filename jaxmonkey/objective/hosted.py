@@ -47,13 +47,18 @@ class HostFunction:
         """
         operands, width = (points, *self.args), self.outputs + 1
         reply = jax.ShapeDtypeStruct((len(points), width + points.shape[1]), points.dtype)
-        callback = _Callback(self.outputs, tuple((a.dtype, a.ndim) for a in operands))
+        callback = _Callback(tuple((a.dtype, a.ndim) for a in operands))
         shape = jax.eval_shape(_to_words, reply)
         packed = jax.pure_callback(
             callback, shape, self.handle, live, keys, *map(_to_words, operands), vmap_method="expand_dims"
         )
         table, seen = jnp.split(lax.bitcast_convert_type(packed, points.dtype), [width], axis=1)
         return table[:, :-1], table[:, -1] == _DONE, (table[:, -1] == _HALTED).any(), seen
+
+    def called(self, points: np.ndarray, keys: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The first three of those, for any leading axes, without the millisecond of a callback."""
+        table = _table(_bindings[int(self.handle)], live, keys, points, [])[..., : self.outputs + 1]
+        return table[..., :-1], table[..., -1] == _DONE, (table[..., -1] == _HALTED).any(axis=-1)
 
 
 class Binding:
@@ -140,7 +145,6 @@ class _Starred:
 class _Callback:
     """The host's side. Each operand arrives with one leading axis per enclosing `vmap`, perhaps of size 1."""
 
-    outputs: int
     operand_types: tuple[tuple[Any, int], ...]
 
     def __call__(self, handle: Any, live: Any, keys: Any, *operands: Any) -> np.ndarray:
@@ -148,28 +152,35 @@ class _Callback:
         points, *args = (
             _from_words(a, dtype) for a, (dtype, _) in zip(operands, self.operand_types, strict=True)
         )
-        live, keys, depth = np.asarray(live), np.asarray(keys), points.ndim - 2
-        arg_runs = np.broadcast_shapes((1,) * depth, *(a.shape[:depth] for a in args))
-        runs = np.broadcast_shapes(arg_runs, *(a.shape[:depth] for a in (live, keys, points)))
-        batch = (*runs, live.shape[-1])
-        points, keys = (
-            np.broadcast_to(a, (*batch, a.shape[-1])).reshape(-1, a.shape[-1]) for a in (points, keys)
-        )
-        live = np.broadcast_to(live, batch).ravel()
-        group = np.broadcast_to(np.arange(math.prod(arg_runs)).reshape(*arg_runs, 1), batch).ravel()
-        table = np.zeros((len(live), self.outputs + 1), points.dtype)
-        try:
-            for number, index in enumerate(np.ndindex(arg_runs)):  # runs with equal args go together
-                if len(rows := np.flatnonzero(live & (group == number))):
-                    traced = [np.broadcast_to(a, arg_runs + a.shape[depth:])[index] for a in args]
-                    binding.delegate(functools.partial(binding.fill, table, rows, points, keys, traced))
-        except BaseException as error:
-            binding.error = error
-            if binding.unattended:
-                logging.getLogger("jaxmonkey").exception("A host function raised, and its run has stopped.")
-        table[live & (table[:, -1] != _DONE), -1] = _HALTED
-        table = np.hstack([table, points]).reshape(*batch, -1)
+        table = _table(binding, np.asarray(live), np.asarray(keys), points, args)
         return table[..., None].view(np.uint32) if table.itemsize == 8 else table
+
+
+def _table(
+    binding: Binding, live: np.ndarray, keys: np.ndarray, points: np.ndarray, args: list
+) -> np.ndarray:
+    """For each point: its values, its mark, and the point itself."""
+    depth = points.ndim - 2
+    arg_runs = np.broadcast_shapes((1,) * depth, *(a.shape[:depth] for a in args))
+    runs = np.broadcast_shapes(arg_runs, *(a.shape[:depth] for a in (live, keys, points)))
+    batch = (*runs, live.shape[-1])
+    points, keys = (
+        np.broadcast_to(a, (*batch, a.shape[-1])).reshape(-1, a.shape[-1]) for a in (points, keys)
+    )
+    live = np.broadcast_to(live, batch).ravel()
+    group = np.broadcast_to(np.arange(math.prod(arg_runs)).reshape(*arg_runs, 1), batch).ravel()
+    table = np.zeros((len(live), binding.outputs + 1), points.dtype)
+    try:
+        for number, index in enumerate(np.ndindex(arg_runs)):  # runs with equal args go together
+            if len(rows := np.flatnonzero(live & (group == number))):
+                traced = [np.broadcast_to(a, arg_runs + a.shape[depth:])[index] for a in args]
+                binding.delegate(functools.partial(binding.fill, table, rows, points, keys, traced))
+    except BaseException as error:
+        binding.error = error
+        if binding.unattended:
+            logging.getLogger("jaxmonkey").exception("A host function raised, and its run has stopped.")
+    table[live & (table[:, -1] != _DONE), -1] = _HALTED
+    return np.hstack([table, points]).reshape(*batch, -1)
 
 
 # A callback may run on a thread where `jax.enable_x64` is off, so 64-bit values travel as pairs of words.

@@ -36,8 +36,8 @@ def programs(task: Task, plan: Plan) -> Programs:
     if plan.mesh is not None:
         return spanning(task, plan.mesh, plan.batch)
     if plan.lanes:
-        return alternating(task, plan.batch, plan.lanes, plan.short)
-    return fused(task, plan.devices, plan.batch, plan.threads)
+        return alternating(task, plan.batch, plan.lanes, plan.short, plan.whole)
+    return fused(task, plan.devices, plan.batch, plan.threads, plan.whole)
 
 
 @dataclasses.dataclass
@@ -89,7 +89,7 @@ class Driver:
         busy: dict[Future, Batch] = {}
         pool = ThreadPoolExecutor(self.plan.threads, thread_name_prefix="jaxmonkey")
         limits = contextlib.ExitStack()
-        if self.plan.threads > 1 or len(self.plan.lanes) > 1:
+        if self.plan.threads > 1 or (self.plan.lanes and not self.bindings):
             limits.enter_context(blas.single_threaded())
         try:
             while self.stopped is None and (unopened or ready or busy):

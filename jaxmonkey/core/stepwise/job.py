@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
@@ -60,6 +61,15 @@ class Reply(NamedTuple):
 
 def noise_keys(search: Evaluator, numbers: Array) -> Array:
     return jax.vmap(lambda number: search.noise.fold(number).key_data())(numbers)
+
+
+def performed_on_host(objective: Objective, job: Job) -> Reply:
+    """`perform` in NumPy, for a host objective alone. The job has rounded points, and any leading axes."""
+    function: Any = objective.function
+    keys = np.zeros((*job.live.shape, 2), np.uint32) if job.keys is None else job.keys
+    values, done, halted = function.called(job.points, keys, job.live)
+    values = objective.sign * values[..., -1]
+    return Reply(Sample(job.points, np.where(done & np.isfinite(values), values, np.inf)), done, halted)  # type: ignore[arg-type]
 
 
 def perform(objective: Objective, space: Space, execution: Execution, job: Job) -> Reply:

@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import any_run, select
+from jaxmonkey.core.execution import any_run, only_if, select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise import review
 from jaxmonkey.core.stepwise.job import Job, Reply, perform
-from jaxmonkey.core.stepwise.part import Part, Proposal, batch_stream, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal, batch_stream
 from jaxmonkey.core.stepwise.review import Review
 from jaxmonkey.core.tally import PATIENCE, Status, Tally
 from jaxmonkey.core.task import State, Task, blank_tally, opened, run_key
@@ -60,12 +60,14 @@ def begin(task: Task, seed: Array, run: Array) -> State:
 
 
 def advance(task: Task, state: State, goal: Goal) -> State:
-    def turn(carry: tuple[State, Array]) -> tuple[State, Array]:
+    def turn(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, job = ask(task, *carry)
-        state = tell(task, state, perform(task.objective, task.space, task.execution, job), carry[1])
-        return state, due(task, state, goal)
+        reply = perform(task.objective, task.space, task.execution, job)
+        state = tell(task, state, reply, carry[1])
+        return state, due(task, state, goal), job.points
 
-    return lax.while_loop(lambda carry: any_run(carry[1]), turn, (state, due(task, state, goal)))[0]
+    start = state, due(task, state, goal), idle_job(task, state.key).points
+    return lax.while_loop(lambda carry: any_run(carry[1]), turn, start)[0]
 
 
 def due(task: Task, state: State, goal: Goal) -> Array:
@@ -79,29 +81,24 @@ def due(task: Task, state: State, goal: Goal) -> Array:
     return going | (place.opening & ~tally.halted)
 
 
-def ask(task: Task, state: State, active: Array) -> tuple[State, Job]:
-    """The next batch. That of a run that is not `active` has no live row."""
+def ask(task: Task, state: State, active: Array, spare: Array | None = None) -> tuple[State, Job]:
+    """The next batch, in the memory of the `spare` points. A run that is not `active` gets no live row."""
     search, part, rng = _context(task, state)
-    place = state.place
+    place, reviewing = state.place, _reviewing(state.place)
+    # The first population's noise keys are not those of the first iteration, whose number it shares.
+    drawn = place.used + count.BASE * place.opening
 
-    def propose(carry: tuple[Any, Job]) -> tuple[Any, Job]:
-        inner, proposal = part.propose(search, carry[0], rng)
-        return inner, part.job(search, proposal, place.used)
-
-    def first_points(job: Job) -> Job:
+    def first_points(spare: Proposal) -> Proposal:
         points = part.first_points(search, place.used, _first_stream(task, state))
-        # Its noise keys are not those of the first iteration, whose number it shares.
-        wanted = part.first_rows(search) - place.used
-        return part.job(search, Proposal(points, wanted), place.used + count.BASE)
+        return Proposal(points, part.first_rows(search) - place.used).after(search, spare)
 
     def resample(job: Job) -> Job:
-        again = review.job(search, place.review, rows, place.used + count.BASE * place.opening)
+        again = review.job(search, place.review, part.rows, drawn)
         return job._replace(points=again.points, live=again.live, keys=again.keys)
 
-    rows, reviewing = part.rows, _reviewing(place)
-    idle = idle_job(task, state.key)
-    inner, job = only_if(active & ~place.opening & ~reviewing, propose, (state.method, idle))
-    job = only_if(active & place.opening & ~reviewing, first_points, job)
+    proposal = Proposal.empty(search, idle_job(task, state.key).points if spare is None else spare, drawn)
+    inner, proposal = part.offer(search, state.method, proposal, active & ~place.opening & ~reviewing, rng)
+    job = part.job(search, only_if(active & place.opening & ~reviewing, first_points, proposal), drawn)
     if place.review is not None:
         job = only_if(active & reviewing, resample, job)
     return state._replace(method=inner), job
@@ -109,8 +106,9 @@ def ask(task: Task, state: State, active: Array) -> tuple[State, Job]:
 
 def idle_job(task: Task, key: Array) -> Job:
     search, _ = opened(task, key, blank_tally(task, 0), first=False)
-    part = task.precise_method.part(search)
-    return part.job(search, Proposal(jnp.zeros((part.rows, task.space.dim)), 0), jnp.int32(0))
+    part, zero = task.precise_method.part(search), jnp.int32(0)
+    points = jnp.broadcast_to(search.best.x, (part.rows, task.space.dim))  # an idle run's are in the box too
+    return part.job(search, Proposal.empty(search, points, zero), zero)
 
 
 def tell(task: Task, state: State, reply: Reply, active: Array) -> State:
@@ -129,7 +127,9 @@ def tell(task: Task, state: State, reply: Reply, active: Array) -> State:
     if pending is not None:
         resampled = review.learn(before, pending, reply)
         searching = replace(search, tally=review.searched(tally))
-        searched = select(ends, _challenged(task, searching, part, inner, place), (searching.tally, pending))
+        searched = select(
+            ends, _challenged(task, searching, part, inner, place, rng), (searching.tally, pending)
+        )
         tally, pending = select(reviewing, resampled, searched)
         ends = active & (ends | reviewing) & (pending.left == 0)
     tally = tally.settled((ends & ~place.opening).astype(jnp.int32))
@@ -138,15 +138,21 @@ def tell(task: Task, state: State, reply: Reply, active: Array) -> State:
     return State(state.key, tally, inner, Place(place.opening & ~ends, batches, used, pending))
 
 
-def _challenged(task: Task, search: Evaluator, part: Part, inner: Any, place: Place) -> tuple[Tally, Review]:
+def _challenged(
+    task: Task, search: Evaluator, part: Part, inner: Any, place: Place, rng: Stream
+) -> tuple[Tally, Review]:
     """The review that is due after an iteration. Without constraints, the part names the challenger."""
     last = place.opening | (count.until(search.tally.nit, task.limits.max_iters) == 1)
     tally, pending = review.opened(search, last, part.rows if part.filled else 1)
     if search.constrained:
         return tally, pending
     offered = (pending.left > 0) & ~place.opening
-    x = jnp.where(offered, task.space.round(task.space.clip(part.favourite(search, inner))), tally.best.x)
-    return tally._replace(best=tally.best._replace(x=x)), pending
+    # About a champion that nearly always fails, all may be luck. Then any reliable point would do better.
+    choosing, placing = rng.fold(count.BASE).split(2)
+    abroad = place.review.crowned_luck & choosing.chance(0.5)  # type: ignore[union-attr]
+    x = jnp.where(abroad, task.space.sample(placing), part.favourite(search, inner))
+    x = jnp.where(offered, task.space.round(task.space.clip(x)), tally.best.x)
+    return tally._replace(best=tally.best._replace(x=x)), select(pending.left > 0, pending, place.review)
 
 
 def _context(task: Task, state: State) -> tuple[Evaluator, Part, Stream]:

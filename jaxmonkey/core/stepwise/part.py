@@ -1,22 +1,18 @@
 """What a stepwise method is made of: a state, and pure functions that propose a batch and learn from it."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import any_run, restore_idle
+from jaxmonkey.core.execution import if_any, kept, only_if
 from jaxmonkey.core.measure import Objective
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Job, Reply, noise_keys, perform
-
-T = TypeVar("T")
 
 
 class Proposal(NamedTuple):
@@ -27,6 +23,17 @@ class Proposal(NamedTuple):
     sloped: Any = False  # whether the gradient at the first row is wanted too
     luck: Any = None  # names the points that are compared with each other, where those span several batches
     bare: Any = False  # whether to evaluate the points as they are, without moving them onto equalities
+
+    @classmethod
+    def empty(cls, search: Evaluator, points: Array, drawn: Array) -> "Proposal":
+        """One that wants none of its `points`."""
+        luck = noise_keys(search, drawn[None])[0] if search.objective.shared else None
+        return cls(points, jnp.int32(0), jnp.array(False), luck, jnp.array(False))
+
+    def after(self, search: Evaluator, spare: "Proposal") -> "Proposal":
+        """In the box, and with the luck of `spare` unless it needs its own."""
+        luck = spare.luck if spare.luck is None or self.luck is None else self.luck
+        return self._replace(points=search.space.clip(self.points), luck=luck)
 
 
 class Part:
@@ -78,6 +85,17 @@ class Part:
     def propose(self, search: Evaluator, state: Any, rng: Stream) -> tuple[Any, Proposal]:
         raise NotImplementedError
 
+    def offer(
+        self, search: Evaluator, state: Any, spare: Proposal, own: Array, rng: Stream
+    ) -> tuple[Any, Proposal]:
+        """`propose` if the next batch is its `own`. It is written once, over the `spare` one."""
+
+        def propose(carry: tuple[Any, Proposal]) -> tuple[Any, Proposal]:
+            state, proposal = self.propose(search, carry[0], rng)
+            return state, proposal.after(search, carry[1])
+
+        return only_if(own, propose, (state, spare))
+
     def learn(self, search: Evaluator, state: Any, reply: Reply, rng: Stream) -> Any:
         """Note the values. `rng` is the one that `propose` had.
 
@@ -119,11 +137,9 @@ class Part:
         wanted = jnp.where(self.filled & (proposal.wanted > 0), self.rows, proposal.wanted)
         keys = noise_keys(search, drawn + numbers) if search.objective.noisy else None
         if keys is not None and search.objective.shared:
-            keys = jnp.broadcast_to(keys[0] if proposal.luck is None else proposal.luck, keys.shape)
+            keys = jnp.broadcast_to(proposal.luck, keys.shape)
         sloped = jnp.asarray(proposal.sloped, bool) if self.takes_gradients(search) else None
-        job = Job(
-            search.space.clip(proposal.points), numbers < jnp.minimum(wanted, search.room), keys, sloped
-        )
+        job = Job(proposal.points, numbers < jnp.minimum(wanted, search.room), keys, sloped)
         if not (self.slides() and search.constrained):
             return job
         objective, bare = search.objective, jnp.asarray(proposal.bare, bool)
@@ -158,8 +174,12 @@ class Stepwise(Method):
         part, began = self.part(search), search.tally.spent
 
         def batch(search: Evaluator, carry: tuple[Any, Array], k: Array) -> tuple[Evaluator, Any]:
-            stream = batch_stream(rng, k)
-            state, proposal = part.propose(search, carry[0], stream)
+            stream, points = (
+                batch_stream(rng, k),
+                jnp.zeros((part.rows, search.space.dim), search.space.dtype),
+            )
+            spare = Proposal.empty(search, points, search.tally.spent)
+            state, proposal = part.offer(search, carry[0], spare, jnp.array(True), stream)
             job = part.job(search, proposal, search.tally.spent)
             reply = perform(search.objective, search.space, search.execution, job)
             search = replace(search, tally=reply.added_to(search.tally, search.execution)).recorded()
@@ -176,27 +196,3 @@ def batch_stream(rng: Stream, batch: Array) -> Stream:
         jnp.where(batch == 0, own, folded) for own, folded in zip(rng.key, rng.fold(batch).key, strict=True)
     )
     return replace(rng, key=tuple(key))  # type: ignore[arg-type]
-
-
-def only_if(flag: Array, update: Callable[[T], T], state: T) -> T:
-    """`update(state)` if `flag` holds. A batch of runs skips the work when none of them needs it."""
-    return if_any(flag, lambda state: kept(flag, update(state), state), state)
-
-
-def if_any(flag: Array, update: Callable[[T], T], state: T) -> T:
-    """For an `update` that leaves a run without the flag as it is."""
-
-    # A loop of one turn or none works in place, where a `cond` would copy the state.
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.array(False), _like(update(carry[1]), carry[1])
-
-    return lax.while_loop(lambda carry: carry[0], once, (any_run(flag), state))[1]
-
-
-def kept(flag: Array, new: T, old: T) -> T:
-    """Within `if_any`: `new`, but `old` for the runs without the flag."""
-    return jax.tree.map(lambda a, b: b if a is b else restore_idle(flag, a, b), _like(new, old), old)
-
-
-def _like(new: T, old: T) -> T:
-    return jax.tree.map(lambda a, b: b if a is b else lax.convert_element_type(a, b.dtype), new, old)

@@ -39,7 +39,15 @@ class Review(NamedTuple):
     @property
     def exposes_luck(self) -> Array:
         """Whether a rival failed seven times in eight or more."""
-        return (self.copies >= FIRST_RESAMPLES) & (8 * self.failures.max() >= 7 * self.copies)
+        return self._lucky(self.failures.max())
+
+    @property
+    def crowned_luck(self) -> Array:
+        """Whether the winner did."""
+        return self._lucky(self.failures[WINNER])
+
+    def _lucky(self, failures: Array) -> Array:
+        return (self.copies >= FIRST_RESAMPLES) & (8 * failures >= 7 * self.copies)
 
     @property
     def means(self) -> Array:

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import only_if
 from jaxmonkey.core.method import real, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import row
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, Stepwise, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal, Stepwise
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.cmaes.gaussian import Rates
 from jaxmonkey.methods.cmaes.generation import Generation

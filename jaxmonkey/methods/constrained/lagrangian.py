@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
+from jaxmonkey.core.execution import only_if, select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.scores import ceiling, finite_or_worst
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.methods.cmaes.restarts import Attempts, Restarts
 from jaxmonkey.objective.constraints import equality_tolerance
 

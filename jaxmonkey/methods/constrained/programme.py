@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array, lax, scipy
 
 from jaxmonkey.core.execution import any_run, select
 from jaxmonkey.methods.cmaes.gaussian import product
@@ -64,7 +63,7 @@ def _interior(slope: Array, curvature: Array, rows: Array, offsets: Array, price
         matrix = curvature + product(rows.T * weights, rows)
         factor = lax.linalg.cholesky(matrix + jnp.diag(10 * eps * jnp.diag(matrix)), symmetrize_input=False)
         pull = slope + product(curvature, x) + product(duals[0] + weights * misses, rows)
-        move = -cho_solve((factor, True), pull)
+        move = -scipy.linalg.cho_solve((factor, True), pull)
         dual_moves = sides * weights * (product(rows, move) + misses)
         gap_moves = (target - gaps * dual_moves) / duals - gaps
         length = 1 / jnp.maximum(jnp.maximum(-gap_moves / gaps, -dual_moves / duals).max() / 0.995, 1)

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
+from jaxmonkey.core.execution import only_if, select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import row
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.methods.cmaes.gaussian import product
 from jaxmonkey.methods.constrained.model import Model
 from jaxmonkey.methods.constrained.programme import Programme, solve

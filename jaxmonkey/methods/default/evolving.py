@@ -8,12 +8,13 @@ from jax import Array
 
 from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import only_if
 from jaxmonkey.core.measure import Sample
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import row
 from jaxmonkey.core.stepwise import replay
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.methods.baselines.shade import SHADE
 from jaxmonkey.methods.cmaes.generation import Generation
 

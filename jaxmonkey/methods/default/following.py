@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
+from jaxmonkey.core.execution import only_if, select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population, row
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.methods.cmaes.gaussian import FULL_COVARIANCE_LIMIT
 from jaxmonkey.methods.local import slopes
 from jaxmonkey.methods.local.descent import MOST_TRIALS, Descender, Descent, LineSearch

@@ -12,7 +12,7 @@ from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.execution import select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.methods.cmaes.gaussian import FULL_COVARIANCE_LIMIT
 from jaxmonkey.methods.local.slopes import ITERATION_ELEMENTS
 
@@ -92,38 +92,32 @@ class Portfolio(Part):
         parts = {name: m.part.recentred(search, state.parts[name]) for name, m in self.named.items()}
         return state._replace(parts=parts)
 
-    def propose(self, search: Evaluator, state: Shares, rng: Stream) -> tuple[Shares, Proposal]:
-        ledger = select((state.ledger.credit > 0).any(), state.ledger, self.new_round(search, state))
-        points = jnp.zeros((self.rows, search.space.dim), search.space.dtype)
-        luck = jnp.zeros(2, jnp.uint32) if search.objective.shared else None
-        proposal, parts = (
-            Proposal(points, jnp.int32(0), jnp.array(False), luck, jnp.array(False)),
-            dict(state.parts),
-        )
+    def offer(
+        self, search: Evaluator, state: Shares, spare: Proposal, own: Array, rng: Stream
+    ) -> tuple[Shares, Proposal]:
+        spent = own & (state.ledger.credit <= 0).all()
+        ledger = select(spent, self.new_round(search, state.ledger, state.parts), state.ledger)
+        parts, turn = dict(state.parts), ledger.turn & own
         for k, name, part, stream in self.each(rng):
-
-            def propose(carry: tuple[Any, Proposal], part: Part = part, rng: Stream = stream) -> Any:
-                own, proposal = part.propose(search, carry[0], rng)
-                return own, proposal._replace(luck=None if luck is None else proposal.luck)
-
-            parts[name], proposal = only_if(ledger.turn[k], propose, (parts[name], proposal))
-        return Shares(parts, ledger, search.best.score), proposal
+            parts[name], spare = part.offer(search, parts[name], spare, turn[k], stream)
+        record = jnp.where(own, search.best.score, state.record)
+        return state._replace(parts=parts, ledger=ledger, record=record), spare
 
     def absorb(self, search: Evaluator, state: Shares, reply: Reply, own: Array, rng: Stream) -> Shares:
-        ledger, turn = state.ledger, state.ledger.turn & own
+        turn = state.ledger.turn & own
         parts = {
             name: part.absorb(search, state.parts[name], reply, turn[k], stream)
             for k, name, part, stream in self.each(rng)
         }
         laps = [getattr(parts[name], "laps", 0) != getattr(state.parts[name], "laps", 0) for name in parts]
-        used, best = turn * reply.done.sum(dtype=search.space.dtype), search.best.score
+        ledger, used, best = state.ledger, turn * reply.done.sum(dtype=search.space.dtype), search.best.score
         credit = jnp.where(jnp.array(laps), jnp.minimum(ledger.credit - used, 0), ledger.credit - used)
         if "groups" in parts and "lines" in parts:  # a sweep does little for variables that are in groups
             surveyed = (parts["groups"].laps == 1) & laps[list(parts).index("groups")]
             spared = jnp.where(surveyed, self.covered(parts), 0)
             credit = credit.at[list(parts).index("lines")].multiply(1 - spared)
         gain = ledger.gain + jnp.where(turn & (best < state.record), state.record - best, 0)
-        return Shares(parts, Ledger(credit, ledger.used + used, gain, ledger.merit), state.record)
+        return state._replace(parts=parts, ledger=Ledger(credit, ledger.used + used, gain, ledger.merit))
 
     def rests(self, search: Evaluator, state: Shares, used: Array) -> Array:
         """An iteration is a round, or a piece of one in many dimensions or beside a part that leads."""
@@ -143,17 +137,16 @@ class Portfolio(Part):
         name = "cmaes" if "cmaes" in self.named else next(iter(self.named))
         return self.named[name].part.favourite(search, state.parts[name])
 
-    def new_round(self, search: Evaluator, state: Shares) -> Ledger:
+    def new_round(self, search: Evaluator, ledger: Ledger, parts: dict[str, Any]) -> Ledger:
         """Share out a round's evaluations. A part that overspent in the last one pays that back."""
-        n, ledger = search.space.dim, state.ledger
-        pace = ledger.gain / jnp.maximum(ledger.used, 1)
+        n, pace = search.space.dim, ledger.gain / jnp.maximum(ledger.used, 1)
         merit = MERIT_KEPT * ledger.merit + (1 - MERIT_KEPT) * ((pace == pace.max()) & (pace > 0))
         bonus = MERIT_WEIGHT * (2 if n > FULL_COVARIANCE_LIMIT else 1)  # longer rounds are surer evidence
         claims = jnp.array([member.weight for member in self.members], merit.dtype) + bonus * merit
-        claims *= jnp.array([self.named[name].part.claim(search, state.parts[name]) for name in self.named])
+        claims *= jnp.array([self.named[name].part.claim(search, parts[name]) for name in self.named])
         if "groups" in self.named and "lines" in self.named:  # their gains come from different variables
             groups, lines = map(list(self.named).index, ("groups", "lines"))
-            loose = 1 - self.covered(state.parts)
+            loose = 1 - self.covered(parts)
             claims = claims.at[lines].add(LOOSE_WEIGHT * loose**2 * merit[lines] * claims[groups])
         claims = jnp.where(claims.sum() > 0, claims, 1)
         shares = claims / claims.sum()

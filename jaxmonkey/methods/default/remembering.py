@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
+from jaxmonkey.core.execution import only_if, select
 from jaxmonkey.core.measure import Sample
 from jaxmonkey.core.random import Stream, threefry2x32
 from jaxmonkey.core.selection import row
@@ -70,10 +70,20 @@ class Remembering(Portfolio):
         memory = state.memory.added(reply.samples, jnp.ones_like(reply.done))
         return super().informed(search, state, reply)._replace(memory=memory)
 
-    def propose(self, search: Evaluator, state: Shares, rng: Stream) -> tuple[Shares, Proposal]:
-        space, memory, places = search.space, state.memory, jnp.arange(self.rows, dtype=jnp.int32)
-        state, proposal = super().propose(search, state._replace(memory=None), rng)
-        asked = space.round(space.clip(proposal.points))
+    def offer(
+        self, search: Evaluator, state: Shares, spare: Proposal, own: Array, rng: Stream
+    ) -> tuple[Shares, Proposal]:
+        state, proposal = super().offer(search, state, spare, own, rng)
+        memory, proposal = only_if(
+            own, lambda pair: self.untried(search, *pair, rng), (state.memory, proposal)
+        )
+        return state._replace(memory=memory), proposal
+
+    def untried(
+        self, search: Evaluator, memory: Memory, proposal: Proposal, rng: Stream
+    ) -> tuple[Memory, Proposal]:
+        space, places = search.space, jnp.arange(self.rows, dtype=jnp.int32)
+        asked = space.round(proposal.points)
         wanted = jnp.minimum(self.rows if self.filled else proposal.wanted, self.rows).astype(jnp.int32)
         listed, total = first_untried(space, memory), size_of(space)
         spare = neighbours(space, search.best.x, 3 * self.rows, rng.split(len(self.named) + 1)[-1])
@@ -85,7 +95,7 @@ class Remembering(Portfolio):
         count = jnp.where(total > 0, count, jnp.maximum(count, 1))  # a vast space is never exhausted
         order = jnp.argmax(jnp.cumsum(new) > jnp.where(places < count, places, 0)[:, None], axis=1)
         memory = memory._replace(listed=listed, asked=asked, wanted=wanted)
-        return state._replace(memory=memory), proposal._replace(points=row(points, order), wanted=count)
+        return memory, proposal._replace(points=row(points, order), wanted=count)
 
     def job(self, search: Evaluator, proposal: Proposal, drawn: Array) -> Job:
         """A wide batch is not filled up with repeated points."""
@@ -111,7 +121,7 @@ class Remembering(Portfolio):
             answers["limits"] = select(own, limits, reply.samples.limits)
         samples = reply.samples._replace(x=jnp.where(own, memory.asked, reply.samples.x), **answers)
         reply = reply._replace(samples=samples, done=jnp.where(own, known, reply.done))
-        return super().absorb(search, state._replace(memory=None), reply, own, rng)._replace(memory=memory)
+        return super().absorb(search, state._replace(memory=memory), reply, own, rng)
 
 
 def _answers(samples: Sample) -> dict[str, Any]:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import if_any, only_if
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import put_row, row
 from jaxmonkey.core.space import Space
-from jaxmonkey.core.stepwise.part import if_any, only_if
 from jaxmonkey.methods.cmaes import adapted, gaussian
 from jaxmonkey.methods.cmaes.gaussian import Gaussian, Rates
 from jaxmonkey.methods.cmaes.generation import Generation

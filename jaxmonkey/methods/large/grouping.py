@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
+from jaxmonkey.core.execution import if_any, only_if, select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, if_any, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.methods.large.blocks import Blocks, BlockSearch
 from jaxmonkey.methods.large.roster import LARGEST, Roster
 from jaxmonkey.methods.large.survey import RESTING, Survey
@@ -71,25 +71,35 @@ class Grouping(Part):
     def groups(self, state: Grouped) -> Array:
         return jnp.stack(state.roster[:2])
 
-    def propose(self, search: Evaluator, state: Grouped, rng: Stream) -> tuple[Grouped, Proposal]:
-        roster, survey, blocks, trail, laps = state
-        points, wanted = jnp.zeros((self.rows, self.dim), trail.x.dtype), jnp.int32(self.rows)
-        between, surveys = blocks.generation.batches == 0, jnp.array(False)
-        if survey is not None:
-            starts = ((survey.due(search) & between) | ~roster.sizes.any()) & (survey.phase == RESTING)
-            survey = only_if(starts, lambda survey: survey.started(search, rng), survey)
-            surveys = survey.phase != RESTING
-            points = only_if(surveys, lambda _: survey.points(self.rows), points)
-            wanted = jnp.where(surveys, survey.needed - survey.done, wanted)
-        leaps = ~surveys & between & (trail.batches > LEAP_INTERVAL * roster.sizes.sum() // self.rows + 10)
-        points = only_if(leaps, lambda _: trail.points(search.best.x, self.rows), points)
-        trail = select(leaps, Trail(search.best.x, jnp.int32(0)), trail._replace(batches=trail.batches + 1))
+    def offer(
+        self, search: Evaluator, state: Grouped, spare: Proposal, own: Array, rng: Stream
+    ) -> tuple[Grouped, Proposal]:
+        def propose(carry: tuple[Grouped, Proposal]) -> tuple[Grouped, Proposal]:
+            (roster, survey, blocks, trail, laps), points = carry[0], carry[1].points
+            between, surveys, clip = blocks.generation.batches == 0, jnp.array(False), search.space.clip
+            wanted = jnp.int32(self.rows)
+            if survey is not None:
+                starts = ((survey.due(search) & between) | ~roster.sizes.any()) & (survey.phase == RESTING)
+                survey = only_if(starts, lambda survey: survey.started(search, rng), survey)
+                surveys = survey.phase != RESTING
+                points = only_if(surveys, lambda _: clip(survey.points(self.rows)), points)
+                wanted = jnp.where(surveys, survey.needed - survey.done, wanted)
+            leaps = (
+                ~surveys & between & (trail.batches > LEAP_INTERVAL * roster.sizes.sum() // self.rows + 10)
+            )
+            points = only_if(leaps, lambda _: clip(trail.points(search.best.x, self.rows)), points)
+            trail = select(
+                leaps, Trail(search.best.x, jnp.int32(0)), trail._replace(batches=trail.batches + 1)
+            )
 
-        def sample(carry: tuple[Blocks, Array]) -> tuple[Blocks, Array]:
-            return self.block_search.propose(search, carry[0], roster, rng)
+            def sample(carry: tuple[Blocks, Array]) -> tuple[Blocks, Array]:
+                blocks, points = self.block_search.propose(search, carry[0], roster, rng)
+                return blocks, clip(points)
 
-        blocks, points = only_if(~surveys & ~leaps, sample, (blocks, points))
-        return Grouped(roster, survey, blocks, trail, laps), Proposal(points, wanted)
+            blocks, points = only_if(~surveys & ~leaps, sample, (blocks, points))
+            return Grouped(roster, survey, blocks, trail, laps), spare._replace(points=points, wanted=wanted)
+
+        return only_if(own, propose, (state, spare))
 
     def absorb(self, search: Evaluator, state: Grouped, reply: Reply, own: Array, rng: Stream) -> Grouped:
         def learn(state: Grouped) -> Grouped:

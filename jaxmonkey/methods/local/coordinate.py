@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import only_if
 from jaxmonkey.core.method import size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import row
 from jaxmonkey.core.space import SCALES, Space
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, Stepwise, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal, Stepwise
 
 BATCH = 8  # points that a line takes at a time
 GRID = 16  # its first points

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax import Array, scipy
 
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
@@ -88,7 +87,12 @@ def fit(
     kernel = LINEAR * (1 + inner) * (used & used[:, None]) + ROUND * jnp.outer(squares, squares) + terms[0]
     kernel += sum(variances[k] * term for k, term in enumerate(terms[1:]))
     kernel *= 1 + 50 * jnp.finfo(local.dtype).eps * identity
-    half = solve_triangular(jnp.linalg.cholesky(kernel, symmetrize_input=False), identity, lower=True) * used
+    half = (
+        scipy.linalg.solve_triangular(
+            jnp.linalg.cholesky(kernel, symmetrize_input=False), identity, lower=True
+        )
+        * used
+    )
     precision = product(half.T, half)
     weights = product(precision, rises / unit)
 

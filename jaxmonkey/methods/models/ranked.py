@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.execution import only_if
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population, row
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, only_if
+from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.cmaes.restarts import Attempts, Restarts
 from jaxmonkey.methods.models import quadratic

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array, lax, scipy
 
 from jaxmonkey.methods.cmaes.gaussian import product
 from jaxmonkey.methods.models.quadratic import Quadratic
@@ -44,7 +43,7 @@ def lowest(model: Principal, axes: Array, low: Array, high: Array) -> Array:
         coupling = product(rows * give, rows.T)
         coupling += jnp.diag(jnp.where(held, 10 * limits.eps * jnp.diag(coupling), 1))
         missing = jnp.where(held, bound - product(axes, step), 0)
-        force = cho_solve((jnp.linalg.cholesky(coupling), True), missing)
+        force = scipy.linalg.cho_solve((jnp.linalg.cholesky(coupling), True), missing)
         step += product(force, rows) * give
         offset, length = jnp.where(held, bound, product(axes, step)), jnp.linalg.norm(step)
         crossed = (offset > high).astype(side.dtype) - (offset < low)

@@ -3,6 +3,7 @@
 The method's programs depend on shapes alone, so a new objective compiles only itself.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -13,12 +14,12 @@ import jax
 import numpy as np
 
 from jaxmonkey.core import count, engine
-from jaxmonkey.core.execution import FULL_KERNEL
+from jaxmonkey.core.execution import FULL_KERNEL, if_any
 from jaxmonkey.core.stepwise import machine
-from jaxmonkey.core.stepwise.job import Job, Reply, perform
+from jaxmonkey.core.stepwise.job import Job, Reply, perform, performed_on_host
 from jaxmonkey.core.task import State, Task
 from jaxmonkey.run import debugging
-from jaxmonkey.run.devices import batch
+from jaxmonkey.run.devices import batch, blas
 from jaxmonkey.run.devices.batch import Length, Programs, over_runs
 from jaxmonkey.run.devices.packing import Packing
 from jaxmonkey.run.disk import compiling
@@ -37,11 +38,11 @@ class _Run(NamedTuple):
     going: Any
 
 
-def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool) -> Programs:
+def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool, whole: bool) -> Programs:
     """`lanes` has a device for each piece into which a batch of points is split. The first has the method."""
     place = batch.shardings((lanes[0],))[0]
     outline = jax.device_put(engine.outline(task), place)
-    options = batch.compiler_options(lanes[0].platform, True)
+    options = batch.compiler_options(lanes[0].platform, True, whole)
     options |= HASTY if hasty and options else {}
     seed, counts = np.zeros(2, np.uint32), np.zeros(2, np.int32)
     run = _Run(compiling.state_shapes(task), machine.Goal(counts, counts), np.False_, np.False_)
@@ -49,14 +50,17 @@ def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool) -> Pro
     jobs = batch.batched(compiling.shapes(machine.idle_job, (outline, seed)), size, place)
     idle = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jobs)
     nothing, packing = Reply.blank(idle, task.objective), Packing.of(runs)
+    bare = dataclasses.replace(task, method=None, limits=None, start=None)  # type: ignore[arg-type]
+    measure, objectives = _measure(bare, jobs, lanes)  # they compile while the method loads
     programs = (
         compiling.compiled(batch.begun, (outline, seed, numbers), options),
         compiling.compiled(
             _turn, (outline, packing, nothing, packing.shapes()), options, len(packing.shapes())
         ),
     )
-    measure = _measure(dataclasses.replace(task, method=None, limits=None, start=None), jobs, lanes)  # type: ignore[arg-type]
-    begin, turn = compiling.wait(*programs)
+    begin, turn, *_ = compiling.wait(*programs, *objectives)
+    # A host function keeps its own threads. For others, the driver holds the limit throughout.
+    limit: Any = blas.single_threaded if task.objective.on_host else contextlib.nullcontext
 
     def advance(time_used: float, length: Length, states: State) -> tuple[State, Any]:
         shared = jax.device_put(jax.tree.leaves(batch.at_time(outline, time_used)), place)
@@ -65,8 +69,10 @@ def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool) -> Pro
         # A copy, since each turn overwrites the last.
         vectors, reply = jax.tree.map(np.array, packing.pack(_Run(states, goals, no, no))), nothing
         while True:
-            vectors, jobs, active = turn(*shared, *jax.tree.leaves((reply, vectors)))
-            if not np.asarray(active):
+            with limit():
+                vectors, jobs, active = turn(*shared, *jax.tree.leaves((reply, vectors)))
+                active = np.asarray(active)
+            if not active:
                 runs = packing.unpack(jax.tree.map(np.asarray, vectors))
                 return runs.state, runs.going
             reply = measure(jobs)
@@ -86,22 +92,33 @@ def _turn(task: Task, packing: Packing, replies: Reply, vectors: Any) -> tuple[A
         state = machine.tell(task, run.state, reply, run.asked)
         active, going = machine.due(task, state, run.goal), engine.going(task, state)
         state, job = machine.ask(task, state, active)
-        return _Run(state, run.goal, active, going), job
+        return _Run(state, run.goal, active, going), job._replace(points=task.space.round(job.points))
 
-    runs, jobs = over_runs(turn, (packing.unpack(vectors), replies))
-    return packing.pack(runs), jobs, runs.asked.any()
+    def turns(carry: tuple[Any, Job, Any]) -> tuple[Any, Job, Any]:
+        runs, jobs = over_runs(turn, (packing.unpack(carry[0]), replies))
+        return packing.pack(runs), jobs, runs.asked.any()
+
+    # Always so, but XLA cannot know: it makes one kernel of a loop.
+    always, runs = jax.lax.optimization_barrier(np.True_), packing.unpack(vectors)
+    idle = over_runs(lambda key: machine.idle_job(task, key), runs.state.key)
+    return if_any(always, turns, (vectors, idle, always))
 
 
 def _performed(task: Task, jobs: Job) -> Reply:
     return over_runs(lambda job: perform(task.objective, task.space, task.execution, job), jobs)
 
 
-def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> Callable[[Job], Reply]:
+def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> tuple[Callable[[Job], Reply], list[Any]]:
     """Lane k takes rows k, k + len(lanes), ..., so that each has a like share of the live ones."""
-    rows = jobs.live.shape[1]
+    objective, rows = task.objective, jobs.live.shape[1]
+    if objective.on_host and not (objective.constraints or objective.function.args):  # type: ignore[union-attr]
+        plain = jax.device_get(objective)
+        return lambda job: performed_on_host(plain, jax.tree.map(np.asarray, job)), []
     lanes = lanes[:rows]
     each = -(-rows // len(lanes))
     options = batch.compiler_options(lanes[0].platform, len(lanes) > 1 or task.objective.size < FULL_KERNEL)
+
+    objectives = []
 
     def program_on(device: Any) -> Callable[[Job], Reply]:
         place = batch.shardings((device,))[0]
@@ -109,12 +126,13 @@ def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> Callable[[Job], Rep
         piece = jax.tree.map(
             lambda a: a.update(shape=a.shape[:1] + (each,) * (a.ndim > 1) + a.shape[2:], sharding=place), jobs
         )
-        program, leaves = compiling.compiled(_performed, (own, piece), options).flat, jax.tree.leaves(own)
-        return lambda job: program(*leaves, *jax.tree.leaves(job))
+        program, leaves = compiling.compiled(_performed, (own, piece), options), jax.tree.leaves(own)
+        objectives.append(program)
+        return lambda job: program.flat(*leaves, *jax.tree.leaves(job))
 
     programs = [program_on(device) for device in lanes]
     if len(lanes) == 1:
-        return programs[0]
+        return programs[0], objectives
     pool = ThreadPoolExecutor(len(lanes), thread_name_prefix="jaxmonkey-lane")
     places = np.arange(each * len(lanes)).reshape(each, -1).T
     settings = debugging.carried()
@@ -136,4 +154,4 @@ def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> Callable[[Job], Rep
         samples, done = jax.tree.map(joined, *(reply[:2] for reply in replies))
         return replies[0]._replace(samples=samples, done=done)
 
-    return measure
+    return measure, objectives

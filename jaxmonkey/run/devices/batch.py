@@ -15,6 +15,14 @@ from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.task import State, Task
 from jaxmonkey.run.disk import compiling
 
+# Without calls to libraries and thread pools, XLA makes one kernel of a whole loop over small arrays.
+WHOLE_LOOPS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
+
 
 class Length(NamedTuple):
     """Of a slice. Each field has an entry for each run."""
@@ -30,13 +38,13 @@ class Programs(NamedTuple):
     advance: Callable[[float, Length, State], tuple[State, Any]]  # the first is the share of max_time used
 
 
-def compiler_options(platform: str, unsplit: bool) -> dict[str, Any]:
+def compiler_options(platform: str, unsplit: bool, whole: bool = False) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if unsplit:  # where cores are taken or kernels small, sharing one among them only adds waiting
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return options
+    return options | WHOLE_LOOPS if whole else options
 
 
 def shardings(devices: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -47,12 +55,12 @@ def shardings(devices: tuple[Any, ...]) -> tuple[Any, Any]:
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
 
 
-def fused(task: Task, devices: tuple[Any, ...], size: int, threads: int) -> Programs:
+def fused(task: Task, devices: tuple[Any, ...], size: int, threads: int, whole: bool) -> Programs:
     """The method and the objective in one program."""
     shared, split = shardings(devices)
     task = jax.device_put(task, shared)
     small = isinstance(task.method, Stepwise) and max(task.space.dim, task.objective.size) < FULL_KERNEL
-    options = compiler_options(devices[0].platform, threads * len(devices) > 1 or small)
+    options = compiler_options(devices[0].platform, threads * len(devices) > 1 or small, whole)
     seed, numbers = jax.ShapeDtypeStruct((2,), np.uint32), batched(np.int32(0), size, split)
     states = batched(compiling.state_shapes(task), size, split)
     runs = Length(numbers, numbers), states

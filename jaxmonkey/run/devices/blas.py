@@ -1,4 +1,4 @@
-"""Keeps LAPACK to one thread while runs fill the cores: its idle threads spin, and starve the other runs."""
+"""Keeps LAPACK to one thread while small work runs: its idle threads spin, and starve the others."""
 
 import contextlib
 import functools

@@ -27,6 +27,8 @@ SIDE_BY_SIDE_BYTES = 2**29
 ACCELERATOR_BLOCK = 8
 # Work is short if compiling would outlast it. An evaluation has an overhead, counted in coordinates.
 SHORT_WORK, OVERHEAD = 2e7, 100
+# One kernel for a fused loop halves its time, and takes 5 s longer to compile. Products must be small for it.
+LONG_WORK, WHOLE_LIMIT = 2e8, 40
 # An objective is costly if a point takes this many operations, and this many for each coordinate.
 COSTLY_POINT, COSTLY_COORDINATE = 3e5, 50
 
@@ -41,6 +43,7 @@ class Plan:
         Any, ...
     ] = ()  # if Python alternates method and objective, a device for each piece of a batch
     short: bool = False
+    whole: bool = False  # whether a stepwise method's loop is compiled as one kernel
     mesh: Any = None  # the user's, if every program spans it
 
     @property
@@ -85,7 +88,8 @@ def plan(
     threaded = threaded and not task.objective.on_host  # a host function may not be safe on two threads
     offered = as_devices(devices)
     devices = offered[: runs if threaded else 1]
-    lanes, short = _alternation(task, runs, offered) if eager else ((), False)
+    work = _work(task, runs) if eager else 0
+    lanes, short = _alternation(task, runs, work, offered) if eager else ((), False)
     devices = lanes[:1] or devices
     platform, dim = devices[0].platform, point_size(task)
     threads = min(cores(), runs) if threaded and platform == "cpu" and len(devices) == 1 else 1
@@ -109,9 +113,10 @@ def plan(
         runs if together else max(threads, SIDE_BY_SIDE_BYTES // (state_bytes * width * len(devices)))
     )
     chosen = execution(layout, platform, dim, width, functions)
-    return dataclasses.replace(task, execution=chosen), Plan(
-        devices, width, threads, open_batches, lanes, short
-    )
+    small = task.space.dim <= WHOLE_LIMIT and (bool(lanes) or task.objective.size <= WHOLE_LIMIT**2)
+    whole = isinstance(task.method, Stepwise) and small and (bool(lanes) or work >= LONG_WORK)
+    placed = Plan(devices, width, threads, open_batches, lanes, short, whole)
+    return dataclasses.replace(task, execution=chosen), placed
 
 
 def on_mesh(task: Task, layout: str, functions: Sequence[Marked], runs: int, mesh: Any) -> tuple[Task, Plan]:
@@ -120,13 +125,20 @@ def on_mesh(task: Task, layout: str, functions: Sequence[Marked], runs: int, mes
     return task, dataclasses.replace(alone, mesh=mesh)
 
 
-def _alternation(task: Task, runs: int, devices: tuple[Any, ...]) -> tuple[tuple[Any, ...], bool]:
+def _work(task: Task, runs: int) -> float:
+    """In coordinates."""
+    dim, limits = task.space.dim, task.limits
+    evaluations = min(count.value(limits.max_evals, float), 50 * dim * count.value(limits.max_iters, float))
+    return float(runs * evaluations * (dim + OVERHEAD))
+
+
+def _alternation(
+    task: Task, runs: int, work: float, devices: tuple[Any, ...]
+) -> tuple[tuple[Any, ...], bool]:
     """`Plan.lanes` and `Plan.short`. They follow from sizes, never the clock, so a seed fixes the result."""
     if not isinstance(task.method, Stepwise) or task.numbering is not None:
         return (), False
-    dim, limits = task.space.dim, task.limits
-    evaluations = min(count.value(limits.max_evals, float), 50 * dim * count.value(limits.max_iters, float))
-    short = bool(runs * evaluations * (dim + OVERHEAD) <= SHORT_WORK)
+    dim, short = task.space.dim, work <= SHORT_WORK
     spare = devices if len(devices) > 1 or devices[0].platform != "cpu" else devices * cores()
     if task.objective.on_host:
         return devices[:1], short

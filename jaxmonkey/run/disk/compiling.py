@@ -86,11 +86,9 @@ def compiled(
         name = name if len(devices) <= 1 else None
         if name and (program := _loaded(name, device)):
             return Executable(lambda: program)
-        lowered = jax.jit(
-            flat, donate_argnums=range(len(types) - spent, len(types)), compiler_options=options
-        ).lower(*types)
+        lowered = jax.jit(flat, donate_argnums=range(len(types) - spent, len(types))).lower(*types)
         pool = ThreadPoolExecutor(1, thread_name_prefix="jaxmonkey-compile")
-        future = pool.submit(_compiled, lowered, name if cache.folder() else None)
+        future = pool.submit(_compiled, lowered, options, name if cache.folder() else None)
         pool.shutdown(wait=False)
         return Executable(future.result)
 
@@ -145,8 +143,13 @@ def _remembered(make: Callable[[str | None], Any], function: Any, structure: Any
     return made
 
 
-def _compiled(lowered: Any, name: str | None) -> Any:
-    program = lowered.compile()
+def _compiled(lowered: Any, options: dict[str, Any], name: str | None) -> Any:
+    try:
+        program = lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:  # options only bring speed, and another XLA may lack one
+        if "compile option" not in str(error):
+            raise
+        program = lowered.compile()
     with contextlib.suppress(Exception):  # not every program can be serialised
         if name:
             cache.write(name, (serialize_executable.serialize(program), "lapack_" in lowered.as_text()))
