@@ -1,21 +1,20 @@
 """The one-call interface."""
 
-import contextlib
 import dataclasses
 import functools
 import inspect
 import os
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable
 from typing import Any, ParamSpec
 
 import jax
 import numpy as np
 
-from jaxmonkey.core import count, engine
+from jaxmonkey.core import count
 from jaxmonkey.core.meshes import ambient, varying
 from jaxmonkey.core.method import Method
-from jaxmonkey.core.tally import Status, Tally
-from jaxmonkey.core.task import Task, constant
+from jaxmonkey.core.tally import Status
+from jaxmonkey.core.task import Task
 from jaxmonkey.objective.arguments import with_rows
 from jaxmonkey.objective.checks import (
     is_traced,
@@ -25,16 +24,15 @@ from jaxmonkey.objective.checks import (
     unknown_keyword,
     whole_number,
 )
-from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux, with_derivatives
+from jaxmonkey.run.attending import follow
 from jaxmonkey.run.devices import placement
-from jaxmonkey.run.devices.batch import over_runs
+from jaxmonkey.run.devices.staged import refuse_host_options, run_traced
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.disk.checkpoint import Checkpoint
 from jaxmonkey.run.driver import Driver
 from jaxmonkey.run.known import with_known
-from jaxmonkey.run.progress import Bar
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
 
@@ -150,13 +148,13 @@ def _optimize(
     with ambient.entered(ambient.missing(task), staged):
         if staged:
             options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint}
-            _refuse_host_options(options | {"devices": devices, "progress": progress or None})
+            refuse_host_options(options | {"devices": devices, "progress": progress or None})
             axes = varying.axes_of((task, words))
             if axes and implicit_diff:
                 raise ValueError(
                     "implicit_diff inside shard_map needs check_vma=False: pass it to shard_map."
                 )
-            tally = _run_traced(request, varying.retyped(task), bindings, varying.retyped(words), numbers)
+            tally = run_traced(request, varying.retyped(task), bindings, varying.retyped(words), numbers)
             tally = with_derivatives(request, task, args, tally) if implicit_diff else tally
             return varying.restored(report(tally), axes)
 
@@ -168,7 +166,7 @@ def _optimize(
             if (saved := file.load()) is not None:
                 driver.resume(saved)
         slices = driver.slices(max_time, round_length, file is not None)
-        return _follow(driver, slices, report, aux, callback, file, progress)
+        return follow(driver, slices, report, aux, callback, file, progress)
 
 
 def _plan(
@@ -179,49 +177,6 @@ def _plan(
     if devices is not None:
         raise ValueError("devices is given, but a mesh is set or the data is sharded: leave devices out.")
     return placement.on_mesh(task, request.layout, request.functions, runs, mesh)
-
-
-def _follow(
-    driver: Driver,
-    slices: Generator[bool, None, None],
-    report: Callable[..., Result],
-    aux: Aux,
-    callback: Callable[[Result], Any] | None,
-    file: Checkpoint | None,
-    progress: bool | None,
-) -> Result:
-    """Do the work, and between its slices all that needs the host."""
-
-    def measure() -> tuple[float, str]:
-        share, scores = driver.progress()
-        return share, f"best {driver.task.objective.sign * scores.min():.6g}"
-
-    try:
-        with (
-            Bar(progress, type(driver.task.method).__name__) as bar,
-            contextlib.closing(slices),
-        ):
-            for round_over in slices:
-                bar.update(measure)
-                aux.tidy(driver.tallies)
-                if callback is not None and round_over and _asks_to_stop(callback, report(driver.tallies())):
-                    driver.stopped = driver.stopped or Status.CALLBACK
-                if file is not None and file.due:
-                    file.save(driver.whole_states())
-            bar.update(measure, final=True)
-    except KeyboardInterrupt:
-        if all(batch.state is None for batch in driver.batches):
-            raise
-        driver.stopped = Status.INTERRUPTED
-    except Exception as error:
-        if any(error is binding.error for binding in driver.bindings):
-            with contextlib.suppress(AttributeError):  # an exception may refuse new attributes
-                error.jaxmonkey_result = report(driver.tallies())  # type: ignore[attr-defined]
-        raise
-    finally:
-        if file is not None:
-            file.save(driver.whole_states(), last=True)
-    return report(driver.tallies(), driver.stopped)
 
 
 def _entry_point(function: Callable[P, Result], name: str, extreme: str) -> Callable[P, Result]:
@@ -263,40 +218,3 @@ def _check_differentiable(request: Request) -> None:
         raise ValueError("implicit_diff needs exact values, but fun is noisy: pass a fixed key in args.")
     if any(function.on_host for function in request.functions):
         raise ValueError("implicit_diff needs derivatives, which a jm.host function lacks: write it in JAX.")
-
-
-def _refuse_host_options(options: dict[str, Any]) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise ValueError(
-                f"{name} needs the host, but this call is traced by jit, vmap or scan. "
-                f"Leave {name} out, or call from outside the transformation."
-            )
-
-
-def _run_traced(
-    request: Request, task: Task, bindings: Sequence[Binding], seed: Any, numbers: range
-) -> Tally:
-    """The runs inside the caller's program, one batch after another."""
-    task, plan = placement.plan(task, request.layout, request.functions, len(numbers), threaded=False)
-    for binding in bindings:
-        binding.pin()
-    tallies = _whole_runs(constant(task), seed, plan.batches(numbers))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(numbers)], tallies)
-
-
-@jax.jit
-def _whole_runs(task: Task, seed: Any, batches: Any) -> Tally:
-    def run(number: Any) -> Tally:
-        return engine.advance(task, engine.begin(task, seed, number)).tally
-
-    return jax.lax.map(lambda batch: over_runs(run, batch), batches)
-
-
-def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
-    try:
-        answer = callback(result)
-    except StopIteration:  # SciPy's other way to stop
-        return True
-    # Not any true value: a callback that logs may well return the count of characters written.
-    return getattr(answer, "dtype", type(answer)) in (bool, np.bool_) and bool(np.all(answer))

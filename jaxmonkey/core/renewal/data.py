@@ -60,9 +60,10 @@ def _scattered(search: Evaluator, state: Any, change: Array, rng: Stream) -> Any
     herd = stored.main_population(state)
     if herd is None or not (moved := int(SCATTERED * herd.size)):
         return state
-    space, (sizing, drawing), worst = search.space, rng.split(2), jnp.argsort(herd.score)[-moved:]
+    space, (sizing, drawing, placing), worst = search.space, rng.split(3), jnp.argsort(herd.score)[-moved:]
     radii = 10 ** sizing.uniform((moved, 1), -3, -0.5) * space.width
     points = space.clip(search.best.x + radii * drawing.normal((moved, space.dim)))
+    points = points.at[1::2].set(space.sample(placing, moved // 2))  # it may have moved far
     shrunk = change > herd.score.max() - herd.score.min()
     spread = Population(herd.x.at[worst].set(jnp.where(shrunk, points, herd.x[worst])), herd.score)
     return stored.each_population(lambda other: spread if other is herd else other, state)

@@ -116,9 +116,7 @@ class Auto(Stepwise):
         members = {
             "model": Member(TrustRegion(rows), weight=1, opening=60, leads=True),
             "ranked": Member(Ranked(rows, dataclasses.replace(restarts, family=adapted)), weight=patience),
-            "descent": Member(
-                FollowingDescent(rows, descender, filled), descent, merit=1, opening=5 if few else 8
-            ),
+            "descent": Member(FollowingDescent(rows, descender, filled), descent, merit=1, opening=5),
             "lines": Member(Lines.of(rows, n), weight=lines, merit=0.5, opening=64),
             "cmaes": Member(restarts, weight=1) if few else Member(restarts, weight=0.2, merit=0.5),
             "mirrored": Member(Mirrored(rows), weight=1),
