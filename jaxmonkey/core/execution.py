@@ -67,7 +67,7 @@ class Execution:
         if self.block == 1:
             return in_blocks(1, carry)
         turn = jax.jit(turn)  # so that it is traced once
-        if _has_loop(turn.trace(carry).jaxpr):  # such a turn is long, or asks the host anyway
+        if has_loop(turn.trace(carry).jaxpr):  # such a turn is long, or asks the host anyway
             return in_blocks(1, carry)
         if isinstance(most, int):
             return in_blocks(max(k for k in range(1, self.block + 1) if most % k == 0), carry)
@@ -85,10 +85,10 @@ def scan(turn: Callable[[Array, T], T], carry: T, times: int) -> T:
     return lax.fori_loop(np.int32(0), np.int32(times), turn, carry)
 
 
-def _has_loop(jaxpr: Any) -> bool:
+def has_loop(jaxpr: Any) -> bool:
     return any(
         equation.primitive.name in ("while", "scan")
-        or any(_has_loop(inner) for inner in jax.tree.leaves(equation.params) if hasattr(inner, "eqns"))
+        or any(has_loop(inner) for inner in jax.tree.leaves(equation.params) if hasattr(inner, "eqns"))
         for equation in jaxpr.eqns
     )
 

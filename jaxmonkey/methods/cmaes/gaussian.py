@@ -20,6 +20,8 @@ MARGIN = 0.01
 WIDEST = 0.3
 # Above this dimension a full covariance takes more evaluations to learn than most budgets hold.
 FULL_COVARIANCE_LIMIT = 100
+# Up to this size a product is a plain sum: a call to a library would keep its loop from becoming one kernel.
+SMALL_PRODUCT = 40
 
 
 class Gaussian(NamedTuple):
@@ -231,4 +233,6 @@ def stride(gaussian: Gaussian, space: Space) -> Array:
 
 
 def product(a: Array, b: Array) -> Array:
+    if max(*a.shape, *b.shape) <= SMALL_PRODUCT and b.ndim == 2:
+        return (a[..., None] * b).sum(axis=-2)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)  # not the default on a GPU

@@ -40,8 +40,8 @@ class Generation(NamedTuple):
         table = lax.dynamic_update_index_in_dim(self.scores, scores, self.batches, 0)
         return self._replace(scores=table, batches=self.batches + 1)
 
-    def weighed(self, moments: Callable[[Array, Array], T]) -> tuple[T, Array, Array]:
-        """The sum of `moments(batch, ranks)`, the best score, and the first quartile."""
+    def weighed(self, moments: Callable[[Array, Array], T]) -> tuple["Generation", T, Array, Array]:
+        """The next generation, the sum of `moments(batch, ranks)`, the best score and the first quartile."""
         rows = self.scores.shape[1]
 
         def ranks(batch: Array, own: Array) -> Array:
@@ -68,5 +68,6 @@ class Generation(NamedTuple):
         shapes = jax.eval_shape(moments, self.batches, jnp.zeros(rows, jnp.int32))
         nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         start = jnp.int32(0), nothing, jnp.full(2, jnp.inf, self.scores.dtype)
-        _, total, (best, quartile) = lax.while_loop(unfinished, weigh, start)
-        return total, best, quartile
+        turns, total, (best, quartile) = lax.while_loop(unfinished, weigh, start)
+        # Not a plain 0: XLA may write that before a small loop has read the old count. See docs/limits.md.
+        return self._replace(batches=jnp.maximum(self.batches - turns, 0)), total, best, quartile

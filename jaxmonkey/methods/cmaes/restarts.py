@@ -115,12 +115,11 @@ class Restarts(Part):
                 normals = generation.normals(rng, batch, space.dim)
                 return self.family.moments(attempt.gaussian, normals, ranks, rates)
 
-            total, best, quartile = generation.weighed(moments)
+            following, total, best, quartile = generation.weighed(moments)
             attempt = attempt._replace(gaussian=self.family.updated(attempt.gaussian, total, rates, space))
             attempt, stalled = watch(search, attempt, best, quartile, state.record, rates)
             credit = state.local_credit + rates.size * jnp.where(attempt.local, -1, self.local_effort)
-            generation = generation._replace(batches=jnp.int32(0))
-            return state._replace(current=attempt, local_credit=credit, generation=generation), stalled
+            return state._replace(current=attempt, local_credit=credit, generation=following), stalled
 
         complete = state.generation.batches == self.least_batches << state.current.doublings
         state, stalled = only_if(complete, evolve, (state, jnp.array(False)))

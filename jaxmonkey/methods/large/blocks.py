@@ -165,7 +165,7 @@ class BlockSearch:
         def moments(batch: Array, ranks: Array) -> Any:
             return adapted.moments(old, generation.normals(rng, batch, width) * used, ranks, rates)
 
-        total, best, quartile = generation.weighed(moments)
+        _, total, best, quartile = generation.weighed(moments)
         new, before = adapted.updated(old, total, rates, space), Standing(*row(state.standings, group))
         members = lax.dynamic_slice_in_dim(roster.members, group, width)
         offset = new.mean - gaussian.out_of_box(row(search.best.x, members), space)

@@ -15,11 +15,9 @@ from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.task import State, Task
 from jaxmonkey.run.disk import compiling
 
-# Without calls to libraries and thread pools, XLA makes one kernel of a whole loop over small arrays.
+# Without calls to libraries, XLA makes one kernel of a whole loop over small arrays.
 WHOLE_LOOPS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 

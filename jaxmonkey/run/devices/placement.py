@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from jaxmonkey.core import count
-from jaxmonkey.core.execution import FULL_KERNEL, Execution
+from jaxmonkey.core.execution import FULL_KERNEL, Execution, has_loop
 from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.task import Task
-from jaxmonkey.objective.traced import MOST_ELEMENTS
+from jaxmonkey.methods.cmaes.gaussian import SMALL_PRODUCT
+from jaxmonkey.objective.traced import MOST_ELEMENTS, TracedFunction
 from jaxmonkey.objective.wrappers import Marked
 from jaxmonkey.run.devices import cost
 from jaxmonkey.run.devices.hardware import cores, memory
@@ -27,8 +28,8 @@ SIDE_BY_SIDE_BYTES = 2**29
 ACCELERATOR_BLOCK = 8
 # Work is short if compiling would outlast it. An evaluation has an overhead, counted in coordinates.
 SHORT_WORK, OVERHEAD = 2e7, 100
-# One kernel for a fused loop halves its time, and takes 5 s longer to compile. Products must be small for it.
-LONG_WORK, WHOLE_LIMIT = 2e8, 40
+# One kernel for a fused loop halves its time, and takes 5 s longer to compile.
+LONG_WORK = 2e8
 # An objective is costly if a point takes this many operations, and this many for each coordinate.
 COSTLY_POINT, COSTLY_COORDINATE = 3e5, 50
 
@@ -113,9 +114,7 @@ def plan(
         runs if together else max(threads, SIDE_BY_SIDE_BYTES // (state_bytes * width * len(devices)))
     )
     chosen = execution(layout, platform, dim, width, functions)
-    small = task.space.dim <= WHOLE_LIMIT and (bool(lanes) or task.objective.size <= WHOLE_LIMIT**2)
-    whole = isinstance(task.method, Stepwise) and small and (bool(lanes) or work >= LONG_WORK)
-    placed = Plan(devices, width, threads, open_batches, lanes, short, whole)
+    placed = Plan(devices, width, threads, open_batches, lanes, short, _whole(task, work, bool(lanes)))
     return dataclasses.replace(task, execution=chosen), placed
 
 
@@ -123,6 +122,18 @@ def on_mesh(task: Task, layout: str, functions: Sequence[Marked], runs: int, mes
     """One batch at a time: two programs that exchange data at once could wait for each other."""
     task, alone = plan(task, layout, functions, runs, mesh.local_devices[0], together=True, threaded=False)
     return task, dataclasses.replace(alone, mesh=mesh)
+
+
+def _whole(task: Task, work: float, alternates: bool) -> bool:
+    if not isinstance(task.method, Stepwise) or task.space.dim > SMALL_PRODUCT:
+        return False
+    if alternates:
+        return True
+    # The user's own loops are compiled as JAX would compile them.
+    plain = all(
+        isinstance(f, TracedFunction) and not has_loop(f.program.jaxpr) for f in task.objective.functions
+    )
+    return plain and work >= LONG_WORK and task.objective.size <= SMALL_PRODUCT**2
 
 
 def _work(task: Task, runs: int) -> float:

@@ -1,0 +1,42 @@
+"""XLA's CPU compiler turns a small loop into one kernel, and then forgets what had to wait for that loop."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxmonkey as jm
+from jaxmonkey.run.devices import placement
+from jaxmonkey.run.devices.batch import WHOLE_LOOPS
+
+
+def ellipsoid(x):
+    return jnp.sum((x - 1) ** 2 * 10 ** jnp.linspace(0, 3, len(x)))
+
+
+def ordered_loops(function, *arguments, options):
+    """The loops that only a control dependency keeps in their place."""
+    program = jax.jit(function).lower(*arguments)
+    text = program.compile(options | {"xla_disable_hlo_passes": "small-while-loop-hoisting"}).as_text()
+    loops = set(re.findall(r"%(\S+) = .* while\(", text))
+    assert loops
+    waiting = re.findall(r"%(\S+) = .*control-predecessors=\{([^}]*)\}", text)
+    return loops & {name for own, others in waiting for name in (own, *re.findall(r"%([^, ]+)", others))}
+
+
+@pytest.mark.parametrize("method", ["auto", pytest.param("groups", marks=pytest.mark.slow)])
+def test_no_loop_rests_on_a_control_dependency(method):
+    def search(seed):
+        return jm.minimize(ellipsoid, jm.Box(-5, 5, shape=4), method=method, seed=seed, max_evals=5000).fun
+
+    assert not ordered_loops(search, 0, options=WHOLE_LOOPS)
+
+
+@pytest.mark.parametrize("fused", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_cmaes_learns_when_its_loop_is_one_kernel(fused, monkeypatch):
+    if fused:
+        monkeypatch.setattr(placement, "SHORT_WORK", 0)
+        monkeypatch.setattr(placement, "LONG_WORK", 0)
+    result = jm.minimize(ellipsoid, jm.Box(-5, 5, shape=10), method=jm.Auto(parts="cmaes"), max_evals=8000)
+    assert result.fun < 1e-10
