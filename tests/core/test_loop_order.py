@@ -25,10 +25,10 @@ def ordered_loops(function, *arguments, options):
     return loops & {name for own, others in waiting for name in (own, *re.findall(r"%([^, ]+)", others))}
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("groups", marks=pytest.mark.slow)])
-def test_no_loop_rests_on_a_control_dependency(method):
+@pytest.mark.parametrize("name", ["auto", pytest.param("groups", marks=pytest.mark.slow)])
+def test_no_loop_rests_on_a_control_dependency(name):
     def search(seed):
-        return jm.minimize(ellipsoid, jm.Box(-5, 5, shape=4), method=method, seed=seed, max_evals=5000).fun
+        return jm.minimize(ellipsoid, jm.Box(-5, 5, shape=4), method=name, seed=seed, max_evals=5000).fun
 
     assert not ordered_loops(search, 0, options=WHOLE_LOOPS)
 

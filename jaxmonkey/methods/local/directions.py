@@ -14,7 +14,7 @@ FIRST_STEP = 0.1
 # BFGS soon corrects steps that are too long, and only slowly those that are too short.
 OVERESTIMATE = 300
 # BFGS takes over once L-BFGS has renewed its pairs this often, with curvature that is steady to this share.
-MATURITY, STEADY = 3, 0.05
+MATURITY, STEADY = 1, 0.15
 
 
 class Pairs(NamedTuple):
