@@ -9,6 +9,7 @@ import pytest
 import jaxmonkey as jm
 from jaxmonkey.run import driver
 from jaxmonkey.run.devices import placement
+from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.request import Request
 
 BOX = jm.Box(-5, 5, shape=3)
@@ -93,3 +94,19 @@ def test_callbacks_come_at_exact_iterations_across_slices():
         sphere, BOX, method="de", max_iters=900, callback=lambda r: seen.append(r.nit), callback_every=300
     )
     assert seen == [300, 600, 900]
+
+
+def test_only_small_plain_work_is_compiled_as_one_kernel(monkeypatch):
+    monkeypatch.setattr(placement, "cores", lambda: 1)
+    plans = [
+        plan_of(sphere),
+        plan_of(sphere, max_evals=1e7),
+        plan_of(sphere, max_evals=1e6),
+        plan_of(simulated, max_evals=1e7),
+        plan_of(sphere, method="de", max_evals=1e7),
+    ]
+    assert [plan.whole for plan in plans] == [True, True, False, False, False]
+
+
+def test_an_option_that_xla_lacks_is_left_out():
+    assert compiling.compiled(sphere, (jnp.ones(2),), {"xla_no_such_option": 1})(jnp.full(2, 1.3)) == 2
