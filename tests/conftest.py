@@ -27,6 +27,20 @@ from examples.own_method import Hiker
 jax.config.update("jax_enable_x64", True)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with Ctrl-C ignored
 
+# Nearly every test in these files compiles a large program of its own.
+MANY_PROGRAMS = {
+    *(
+        "constrained_default",
+        "groups",
+        "identity",
+        "implicit_diff",
+        "migration",
+        "models",
+        "options_together",
+    ),
+    *("remembering", "samples", "scipy_method", "simulators", "study_processes", "wide_layout"),
+}
+
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **_: (
@@ -60,6 +74,8 @@ def pytest_generate_tests(metafunc):
 def pytest_collection_modifyitems(items):
     """Compiling is what takes the time, so most methods' contracts are left to the longer runs."""
     for item in items:
+        if item.path.stem.removeprefix("test_") in MANY_PROGRAMS:
+            item.add_marker("slow")
         if "method" not in item.fixturenames or item.config.getoption("method"):
             continue
         name = item.callspec.id.split("-")[0]

@@ -147,12 +147,13 @@ def _challenged(
     if search.constrained:
         return tally, pending
     offered = (pending.left > 0) & ~place.opening
+    earlier: Any = place.review
     # About a champion that nearly always fails, all may be luck. Then any reliable point would do better.
     choosing, placing = rng.fold(count.BASE).split(2)
-    abroad = place.review.crowned_luck & choosing.chance(0.5)  # type: ignore[union-attr]
+    abroad = earlier.crowned_luck & choosing.chance(0.5)
     x = jnp.where(abroad, task.space.sample(placing), part.favourite(search, inner))
     x = jnp.where(offered, task.space.round(task.space.clip(x)), tally.best.x)
-    return tally._replace(best=tally.best._replace(x=x)), select(pending.left > 0, pending, place.review)
+    return tally._replace(best=tally.best._replace(x=x)), select(pending.left > 0, pending, earlier)
 
 
 def _context(task: Task, state: State) -> tuple[Evaluator, Part, Stream]:

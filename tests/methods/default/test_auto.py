@@ -18,7 +18,7 @@ def next_round(credit, used, gain):
     search = SimpleNamespace(space=SimpleNamespace(dim=2), budget=1e6)
     team = portfolio.Portfolio(1, dict.fromkeys("ab", portfolio.Member(Part(), 1)))
     ledger = portfolio.Ledger(*np.array([credit, used, gain, [0, 0]], float))
-    return jax.jit(lambda state: team.new_round(search, state))(portfolio.Shares({"a": 0, "b": 0}, ledger, 0))
+    return jax.jit(lambda ledger: team.new_round(search, ledger, {"a": 0, "b": 0}))(ledger)
 
 
 def test_the_faster_gain_earns_the_larger_share():

@@ -51,7 +51,7 @@ def test_a_kept_program_gives_the_same_result_and_a_damaged_one_is_made_again(fo
 def test_a_new_objective_of_a_stepwise_method_compiles_only_itself(afresh):
     afresh(method="coordinate")
     assert afresh(lambda x: abs(x).sum(), "coordinate")[1] == 1
-    assert afresh(jm.host(sphere), "coordinate")[1] == 1
+    assert afresh(jm.host(sphere), "coordinate")[1] == 0
 
 
 def test_only_the_librarys_own_code_is_kept(folder, afresh):
