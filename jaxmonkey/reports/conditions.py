@@ -50,25 +50,49 @@ def title(outcomes: Collection[Outcome], with_dim: bool = True) -> str:
 
 def tables(outcomes: Collection[Outcome]) -> list[Table]:
     """The problems with their limits, the methods' fields, and the versions."""
+    variants = _variants(outcomes)
     cases: dict[tuple, dict[str, None]] = {}
     for one in outcomes:
-        cases.setdefault((one.problem, one.dim, *map(_text, of(one).values())), {})[one.method] = None
-    everyone = {one.method for one in outcomes}
+        case = one.problem, one.dim, *map(_text, of(one).values())
+        cases.setdefault(case, {})[variants[one.method][fields(one)]] = None
     problems = [
-        [*case, "all" if names.keys() == everyone else ", ".join(names)] for case, names in cases.items()
+        [*case, "all" if names.keys() == variants.keys() else "; ".join(names)]
+        for case, names in cases.items()
     ]
-    methods = dict.fromkeys(
-        (one.method, name, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
-        for one in outcomes
-        for name, value in one.settings["method"].items()
-    )
     made_with = dict.fromkeys(pair for one in outcomes for pair in one.versions.items())
     note = "A number under shift or rotate is its seed."
     return [
         Table("What was run", ["problem", "n", *NAMES, "methods"], problems, note),
-        Table("Methods", ["method", "field", "value"], list(methods), "Null leaves a field to the method."),
+        _methods(variants),
         Table("Made with", ["part", "version"], list(made_with)),
     ]
+
+
+def _variants(outcomes: Collection[Outcome]) -> dict[str, dict[str, str]]:
+    """By label and `fields`, a name. It is numbered if the label's fields differ between problems."""
+    found: dict[str, dict[str, None]] = {}
+    for one in outcomes:
+        found.setdefault(one.method, {})[fields(one)] = None
+    return {
+        label: {text: label + f" #{number}" * (len(texts) > 1) for number, text in enumerate(texts, 1)}
+        for label, texts in found.items()
+    }
+
+
+def _methods(variants: dict[str, dict[str, str]]) -> Table:
+    rows = []
+    for names in variants.values():
+        first, *others = map(json.loads, names)
+        changes = ({key: v for key, v in other.items() if (key, v) not in first.items()} for other in others)
+        rows += [
+            [name, field, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)]
+            for name, shown in zip(names.values(), [first, *changes], strict=True)
+            for field, value in shown.items()
+        ]
+    note = "Null leaves a field to the method."
+    if any(len(names) > 1 for names in variants.values()):
+        note += " From #2 on, a variant shows only the fields that differ from those of #1."
+    return Table("Methods", ["method", "field", "value"], rows, note)
 
 
 def _text(value: Any) -> str:

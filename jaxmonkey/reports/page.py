@@ -27,8 +27,8 @@ h2 { font-size: 1.2em; margin: 2em 0 .2em; }
 .note { color: #555; margin: 0 0 .8em; max-width: 52em; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; border-block: 2px solid; font-size: .9em; }
-th { border-bottom: 1px solid; white-space: nowrap; }
 th, td { padding: .2em .6em; text-align: left; vertical-align: top; }
+th { border-bottom: 1px solid; vertical-align: bottom; }
 tbody tr:nth-child(even) { background: #f4f6f8; }
 .number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
 img { max-width: 100%; }

@@ -92,7 +92,7 @@ class Table:
             cells = (f"<{tag}{side}>{cell}</{tag}>" for side, cell in zip(sides, row, strict=True))
             return f"<tr>{''.join(cells)}</tr>\n"
 
-        head, *body = self._cells(_Style(html.escape, bold="<b>%s</b>"))
+        head, *body = self._cells(_Style(_html, bold="<b>%s</b>"))
         rows = "".join(line("td", row) for row in body)
         note = self.note and f'<p class="note">{html.escape(self.note)}</p>'
         table = f"<table><thead>{line('th', head)}</thead><tbody>{rows}</tbody></table>"
@@ -142,6 +142,11 @@ def number(value: Any, digits: int = 4) -> str:
     if 10**digits - 0.5 <= abs(value) < 1e6:
         return f"{value:,.0f}"
     return f"{value + 0.0:.{digits}g}"  # adding zero drops the sign of -0
+
+
+def _html(text: str) -> str:
+    # A browser would break 2e-08 after its hyphen.
+    return re.sub(r"\b\d[\d.]*e-\d+", r'<span style="white-space: nowrap">\g<0></span>', html.escape(text))
 
 
 def _markdown(text: str) -> str:

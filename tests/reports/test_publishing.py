@@ -30,6 +30,18 @@ def test_every_output_says_what_was_run(tmp_path, monkeypatch):
     assert conditions.title(study.outcomes) == "own, shifted, rotated, n = 2"
 
 
+def test_a_label_whose_fields_vary_says_which_problem_had_which():
+    sphere = jm.problems.get("sphere", 2)
+    cells = [
+        studies.Cell(Scatter(spread), sphere, runs=2, max_evals=20, method_label="S", problem_label=problem)
+        for problem, spread in {"a": 0.125, "b": 0.375, "c": 0.125}.items()
+    ]
+    problems, methods, _ = conditions.tables(studies.run(cells).outcomes)
+    assert [(row[0], row[-1]) for row in problems.rows] == [("a", "S #1"), ("b", "S #2"), ("c", "S #1")]
+    assert [row[2] for row in methods.rows if row[0] == "S #2"] == ["0.375"]
+    assert "0.125" in [row[2] for row in methods.rows if row[0] == "S #1"]
+
+
 def test_what_an_old_store_lacks_is_unknown():
     study = studies.load(Path(__file__).parents[1] / "studies/format_1")
     assert {row[name] for row in study.rows() for name in ("shift", "rotate", "bounds")} == {"unknown"}
