@@ -12,7 +12,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 # The paper's result, with the optimum at the origin; then the default, with the optimum moved.
 demo: $(VENV)/.demo
 	$(BIN)/jaxmonkey run --method maga --problem rastrigin --dim 10000 --runs 8 --target 1e-4 --max-evals 5e4
-	$(BIN)/jaxmonkey run --problem rastrigin --dim 1000 --shift 1 --target 1e-4 --max-evals 1.5e5
+	$(BIN)/jaxmonkey run --problem rastrigin --dim 10000 --shift 1 --target 1e-4 --max-evals 5e6
 
 test: $(VENV)/.test
 	$(PYTEST) -m 'not slow and not exhaustive'
