@@ -6,8 +6,6 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, NamedSharding
 
-from jaxmonkey.objective.checks import is_traced
-
 
 def current() -> Mesh | None:
     """Outside `jit`."""
@@ -20,7 +18,7 @@ def missing(tree: Any) -> Mesh | None:
         return None
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array):
-            place: Any = jax.typeof(leaf).sharding if is_traced(leaf) else leaf.sharding
+            place: Any = jax.typeof(leaf).sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding
             if isinstance(place, NamedSharding) and not place.mesh.empty:
                 return place.mesh  # type: ignore[return-value]
     return None

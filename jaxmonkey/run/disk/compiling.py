@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,18 @@ _lock = threading.Lock()
 
 class _Foreign(Exception):
     """A program depends on code that is not the library's, and that may change unseen."""
+
+
+class _Type(NamedTuple):
+    """Of a leaf. A `jax.ShapeDtypeStruct` is too slow to make, hash and compare in each call."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    weak_type: bool
+    sharding: Any
+
+    def struct(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype, weak_type=self.weak_type, sharding=self.sharding)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +98,8 @@ def compiled(
         name = name if len(devices) <= 1 else None
         if name and (program := _loaded(name, device)):
             return Executable(lambda: program)
-        lowered = jax.jit(flat, donate_argnums=range(len(types) - spent, len(types))).lower(*types)
+        jitted = jax.jit(flat, donate_argnums=range(len(types) - spent, len(types)))
+        lowered = jitted.lower(*map(_Type.struct, types))
         pool = ThreadPoolExecutor(1, thread_name_prefix="jaxmonkey-compile")
         future = pool.submit(_compiled, lowered, options, name if cache.folder() else None)
         pool.shutdown(wait=False)
@@ -102,12 +115,13 @@ def wait(*programs: Executable) -> list[Callable[..., Any]]:
 def shapes(function: Callable[..., Any], arguments: tuple) -> Any:
     """`jax.eval_shape`. Tracing a method takes longer than a short search."""
     leaves, structure = jax.tree.flatten(arguments)
-    types = tuple(each.update(sharding=None) for each in _types(leaves))
+    types = tuple(each._replace(sharding=None) for each in _types(leaves))
 
     def make(name: str | None) -> Any:
         entry = cache.read(name) if name else None
         if entry is None:
-            outputs, tree = jax.tree.flatten(jax.eval_shape(_flat(function, structure), *types))
+            shaped = jax.eval_shape(_flat(function, structure), *map(_Type.struct, types))
+            outputs, tree = jax.tree.flatten(shaped)
             entry = tree, [(output.shape, output.dtype) for output in outputs]
             if name:
                 cache.write(name, entry)
@@ -182,16 +196,15 @@ def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(numpy_rules()(function))
 
 
-def _types(leaves: Sequence[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
+def _types(leaves: Sequence[Any]) -> tuple[_Type, ...]:
     """Those on the default device have no sharding, so that results stay free to move."""
     default = {_default_device()}
 
-    def of(leaf: Any) -> jax.ShapeDtypeStruct:
-        kind, place = jax.typeof(leaf), None if is_traced(leaf) else getattr(leaf, "sharding", None)
-        placed = place is not None and getattr(leaf, "committed", True) and place.device_set != default
-        return jax.ShapeDtypeStruct(
-            kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=place if placed else None
-        )
+    def of(leaf: Any) -> _Type:
+        fixed = not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", True)
+        kind, place = jax.typeof(leaf), getattr(leaf, "sharding", None) if fixed else None
+        placed = place is not None and place.device_set != default
+        return _Type(kind.shape, kind.dtype, kind.weak_type, place if placed else None)
 
     return tuple(map(of, leaves))
 
@@ -205,12 +218,12 @@ def _plain(value: Any) -> Any:
     """What a program depends on, as numbers and text that mean the same in another process."""
     if isinstance(value, bool | int | float | str | bytes | None):
         return value
+    if isinstance(value, _Type):
+        return value.shape, str(value.dtype), value.weak_type, value.sharding is None
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _plain((value.node_data(), value.children()))
-    if isinstance(value, jax.ShapeDtypeStruct):
-        return value.shape, str(value.dtype), value.weak_type, value.sharding is None
     if isinstance(value, jax.Device):
         return value.id, value.device_kind, value.client.platform_version, value.client.device_count()
     if isinstance(value, Program) and value.portable:
