@@ -85,6 +85,7 @@ def value_axis(axes: Any, samples: Sequence[Any], errors: bool, prefix: str = ""
         if zeros:
             decades = np.log10(positive.max()) - np.log10(positive.min())
             floor = max(positive.min() / 10 ** max(1, decades / 10), 1e-307)
+            axes.update_datalim([(1, positive.max())], updatex=False)  # the floor alone has no height
             _mark_as_zero(axes, floor)
     elif not len(values):
         axes.set_yticks([])

@@ -12,7 +12,7 @@ import pytest
 
 import jaxmonkey as jm
 from jaxmonkey import cli, studies
-from jaxmonkey.reports import conditions, fonts, latex, plots, tables
+from jaxmonkey.reports import canvas, conditions, fonts, latex, plots, tables
 from tests.studies.study_parts import Scatter, run
 
 LABELS = ["μ+λ Ωμέγα", "差分进化", "Žluť Привет", r"[a]_$\b{ & 5% #"]
@@ -73,6 +73,12 @@ def test_a_full_disk_names_the_file(name, tmp_path, monkeypatch):
     with pytest.raises(OSError, match=f"No space.*{name}'"):
         run(out=tmp_path, report=True)
     assert not list(tmp_path.rglob("*.partial"))
+
+
+def test_an_axis_with_a_floor_for_zero_has_a_height_from_the_start():
+    _, (axes,) = canvas.panels([""])
+    canvas.value_axis(axes, [np.array([0, 1e-300, 4e3])], errors=True)
+    assert axes.dataLim.intervaly == pytest.approx([1e-307, 4e3], abs=0)
 
 
 def test_a_figure_draws_no_letter_as_a_box(tmp_path):
