@@ -12,6 +12,8 @@ from jaxmonkey.reports.typeset import width
 
 NORMAL, SMALL = 9, 8
 WIDTH, COLUMNS = 7.2, 3
+# Beyond these, matplotlib's margins and spare ticks would overflow. Larger values are not drawn.
+TINY, VAST = 1e-307, 1e250
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"  # Okabe and Ito's
 _MARKERS, _DASHES = "os^Dv<>Ph", ("-", "--", "-.", ":")
 
@@ -76,15 +78,17 @@ def value_axis(axes: Any, samples: Sequence[Any], errors: bool, prefix: str = ""
     A logarithmic axis cannot show an error of zero, so those lie on a dotted floor marked 0.
     """
     values = np.concatenate([np.ravel(sample) for sample in samples]).astype(float)
-    values = values[abs(values) < 1e300]  # matplotlib's margins would overflow
+    values = values[abs(values) < VAST]
     positive = values[values > 0]
     axes.set_ylabel(prefix + ("error" if errors else "best value"))
     zeros, floor = len(positive) < len(values), -np.inf
     if len(positive) and (errors if zeros else positive.max() > 10 * positive.min()):
         axes.set_yscale("log")
+        floor = TINY
+        if (decades := np.log10(positive.max()) - np.log10(positive.min())) > 100:
+            _round_decades(axes, 50 if decades < 300 else 100)
         if zeros:
-            decades = np.log10(positive.max()) - np.log10(positive.min())
-            floor = max(positive.min() / 10 ** max(1, decades / 10), 1e-307)
+            floor = max(positive.min() / 10 ** max(1, decades / 10), TINY)
             axes.update_datalim([(1, positive.max())], updatex=False)  # the floor alone has no height
             _mark_as_zero(axes, floor)
     elif not len(values):
@@ -94,7 +98,16 @@ def value_axis(axes: Any, samples: Sequence[Any], errors: bool, prefix: str = ""
         )
     else:
         axes.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False, useMathText=True)
-    return lambda shown: np.where(abs(shown) < 1e300, np.maximum(shown, floor), np.nan)
+    return lambda shown: np.where(abs(shown) < VAST, np.maximum(shown, floor), np.nan)
+
+
+def _round_decades(axes: Any, stride: int) -> None:
+    """Over so wide a range, matplotlib's own last tick may be infinite, and its margin may reach zero."""
+    from matplotlib.ticker import FixedLocator, NullLocator
+
+    axes.yaxis.set_major_locator(FixedLocator([10.0**power for power in range(-300, 301, stride)]))
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.set_ymargin(0.025)
 
 
 def _mark_as_zero(axes: Any, floor: float) -> None:

@@ -75,10 +75,20 @@ def test_a_full_disk_names_the_file(name, tmp_path, monkeypatch):
     assert not list(tmp_path.rglob("*.partial"))
 
 
-def test_an_axis_with_a_floor_for_zero_has_a_height_from_the_start():
-    _, (axes,) = canvas.panels([""])
-    canvas.value_axis(axes, [np.array([0, 1e-300, 4e3])], errors=True)
-    assert axes.dataLim.intervaly == pytest.approx([1e-307, 4e3], abs=0)
+@pytest.mark.parametrize(
+    "values",
+    [[1e-5, 9e299], [5e-324, 1], [0, 1e-300, 4e3], [0, 1e-300, 9e249], [1e150, 9e249], [-9e249, 9e249]],
+    ids=str,
+)
+def test_an_axis_holds_values_of_any_size(values):
+    figure, (axes,) = canvas.panels([""])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        shown = canvas.value_axis(axes, [np.array(values)], errors=values[0] >= 0)(np.array(values))
+        axes.fill_between(range(len(values)), shown, shown)
+        figure.draw_without_rendering()
+    low, high = axes.get_ylim()
+    assert -np.inf < low <= np.nanmin(shown) <= np.nanmax(shown) <= high < np.inf
 
 
 def test_a_figure_draws_no_letter_as_a_box(tmp_path):
