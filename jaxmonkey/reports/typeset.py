@@ -146,7 +146,9 @@ def number(value: Any, digits: int = 4) -> str:
 
 def _html(text: str) -> str:
     # A browser would break 2e-08 after its hyphen.
-    return re.sub(r"\b\d[\d.]*e-\d+", r'<span style="white-space: nowrap">\g<0></span>', html.escape(text))
+    return re.sub(
+        r"\(?\b\d[\d.]*e-\d+\)?", r'<span style="white-space: nowrap">\g<0></span>', html.escape(text)
+    )
 
 
 def _markdown(text: str) -> str:

@@ -55,7 +55,7 @@ def test_a_table_in_each_format():
     ]
     assert table.markdown().splitlines()[3:5] == ["| ---- | -------: |", "| a_b  |   22,827 |"]
     assert r"$1.25 \times 10^{-8}$" in table.latex()
-    assert 'nowrap">2.5e-08</span>)' in dataclasses.replace(table, rows=[["1 (2.5e-08)", 1]]).html()
+    assert 'nowrap">(2.5e-08)</span>' in dataclasses.replace(table, rows=[["1 (2.5e-08)", 1]]).html()
     assert dataclasses.replace(table, rows=table.rows * 20).latex().count(r"\begin{table}") == 2
 
 
