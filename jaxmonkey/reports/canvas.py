@@ -12,6 +12,7 @@ from jaxmonkey.reports.typeset import width
 
 NORMAL, SMALL = 9, 8
 WIDTH, COLUMNS = 7.2, 3
+LETTER = 0.058  # the room for one letter of a tick's label, as a share of a narrow panel
 # Beyond these, matplotlib's margins and spare ticks would overflow. Larger values are not drawn.
 TINY, VAST = 1e-307, 1e250
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"  # Okabe and Ito's
@@ -140,7 +141,7 @@ def dimension_axis(axes: Any, dims: Sequence[int]) -> None:
     axes.set_xlim(dims[0] / margin, dims[-1] * margin)
     ticks = list(dims[:1])
     for dim in dims:  # as many as have room for their labels
-        if dim / ticks[-1] > (dims[-1] / dims[0]) ** 0.24:
+        if dim / ticks[-1] > (dims[-1] / dims[0]) ** (LETTER * len(f"{ticks[-1]:,}{dim:,}") / 2):
             ticks.append(dim)
     axes.set_xticks(ticks, [f"{dim:,}" for dim in ticks])
     axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)

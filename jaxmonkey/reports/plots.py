@@ -109,6 +109,8 @@ def _running_times(axes: Any, rows: Mapping[str, Sequence[Outcome]], names: Sequ
     axes.set_yscale("log")
     axes.set_ylabel("expected running time")
     axes.margins(y=0.2)
+    low, high = np.log10(axes.get_ylim())  # in whole decades, or a rise of 1% would look steep
+    axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
     if fits:
         axes.legend(handles=fits, frameon=False, fontsize=canvas.SMALL, ncols=1 + len(fits) // 4)
 

@@ -1,5 +1,7 @@
 import csv
+import dataclasses
 import errno
+import itertools
 import json
 import os
 import shutil
@@ -116,3 +118,19 @@ def test_tables_compile_with_labels_in_any_script(engine, packages, tmp_path):
         [engine, "-interaction=nonstopmode", "paper.tex"], cwd=tmp_path, capture_output=True
     )
     assert done.returncode == 0, done.stdout.decode(errors="replace")
+
+
+def test_a_scaling_figure_has_clear_labels_and_does_not_magnify_a_flat_cost():
+    (outcome,) = run(methods=[Scatter(0.1)], tolerance=1e9)
+    cells = [
+        dataclasses.replace(outcome, problem=name, dim=dim)
+        for name in "abc"
+        for dim in range(1000, 7501, 500)
+    ]
+    figure = plots.scaling(studies.Study(tuple(cells)))
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+        assert len(boxes) >= 3
+        assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+        assert axes.get_ylim()[1] >= 9.99 * axes.get_ylim()[0]
