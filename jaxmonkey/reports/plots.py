@@ -108,11 +108,12 @@ def _running_times(axes: Any, rows: Mapping[str, Sequence[Outcome]], names: Sequ
             fits += axes.plot(dims[solved], fit.coefficient * dims[solved] ** fit.exponent, **line)
     axes.set_yscale("log")
     axes.set_ylabel("expected running time")
-    axes.margins(y=0.2)
-    low, high = np.log10(axes.get_ylim())  # in whole decades, or a rise of 1% would look steep
-    axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+    # Whole decades, or a rise of 1% would look steep. The top is above them, as it may stand for infinity.
+    low, high = np.log10(axes.get_ylim())
+    axes.set_ylim(10 ** np.floor(low), 4 * 10 ** np.ceil(high))
     if fits:
-        axes.legend(handles=fits, frameon=False, fontsize=canvas.SMALL, ncols=1 + len(fits) // 4)
+        tight = {"labelspacing": 0, "borderpad": 0, "handlelength": 1.6, "handletextpad": 0.4}
+        axes.legend(handles=fits, frameon=False, fontsize=canvas.SMALL, ncols=1 + len(fits) // 4, **tight)
 
 
 def _median_errors(axes: Any, rows: Mapping[str, Sequence[Outcome]], names: Sequence[str]) -> None:
