@@ -75,6 +75,11 @@ class Space:
         return self.upper - self.lower
 
     @property
+    def nonzero_width(self) -> Array:
+        """The width to divide by: 1 where a variable is fixed."""
+        return jnp.where(self.width > 0, self.width, 1)
+
+    @property
     def floor(self) -> Array:
         """The least value that a coordinate may take."""
         return self.lower if self.limits is None else self.limits[0]
@@ -102,7 +107,7 @@ class Space:
 
     def to_unit(self, x: Array) -> Array:
         """Coordinates in [0, 1]. A fixed coordinate maps to 0."""
-        return (x - self.lower) / jnp.where(self.width > 0, self.width, 1)
+        return (x - self.lower) / self.nonzero_width
 
     def from_unit(self, unit: Array) -> Array:
         return self.lower + unit * self.width

@@ -219,7 +219,7 @@ def limited(step_size: Array, space: Space) -> Array:
     limits = jnp.finfo(space.dtype)
     if space.bounded:
         return jnp.clip(step_size, limits.eps / 10, WIDEST)
-    room = ((space.ceiling - space.floor) / jnp.where(space.width > 0, space.width, 1)).max()
+    room = ((space.ceiling - space.floor) / space.nonzero_width).max()
     return jnp.clip(step_size, limits.eps / 10, WIDEST * jnp.clip(room, 1, limits.max**0.25))
 
 

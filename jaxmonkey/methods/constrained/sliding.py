@@ -273,7 +273,7 @@ def _new_descent(model: Model, zero: Array) -> Descent:
 
 
 def _width(space: Space) -> Array:
-    return jnp.broadcast_to(jnp.where(space.width > 0, space.width, 1), (space.dim,))
+    return jnp.broadcast_to(space.nonzero_width, (space.dim,))
 
 
 def _mobile(space: Space) -> Array:

@@ -81,7 +81,7 @@ def forage(search: Evaluator, herd: Herd, seen: Survey) -> Array:
 
 
 def in_widths(space: Space, offset: Array) -> Array:
-    return offset * (1 / jnp.where(space.width > 0, space.width, 1))
+    return offset * (1 / space.nonzero_width)
 
 
 def per_length(strength: Array, squared_length: Array) -> Array:

@@ -33,7 +33,7 @@ class Frame(NamedTuple):
         return product(self.offsets(space, x), self.inverse.T)
 
     def offsets(self, space: Space, x: Array) -> Array:
-        return (x - self.centre) / jnp.where(space.width > 0, space.width, 1)
+        return (x - self.centre) / space.nonzero_width
 
     @property
     def reach(self) -> Array:
