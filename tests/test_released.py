@@ -1,6 +1,6 @@
-"""What has been released keeps working: the public surface, and checkpoints of format 1.
+"""What has been released keeps working: the public surface, and checkpoints of each format.
 
-The files in released/checkpoints_1 never change. A method whose state changes needs a migration.
+The files in released/checkpoints_* never change. A method whose state changes needs a migration.
 """
 
 import shutil
@@ -31,12 +31,28 @@ def test_the_public_surface_is_pinned():
     assert list(surface.lines()) == (RELEASED / "surface.txt").read_text().splitlines()
 
 
-def test_a_checkpoint_of_format_1_opens_whole_and_goes_on(method, tmp_path):
-    if type(method) not in jm.METHODS.values():
-        pytest.skip("not a released method")
-    if isinstance(method, jm.GroupSearch | jm.LMMAES):
-        pytest.skip("newer than format 1")
-    path = Path(shutil.copy(RELEASED / "checkpoints_1" / f"{type(method).__name__}.npz", tmp_path))
+def test_the_released_surface_is_still_there():
+    """A signature may gain arguments, but those that it had keep their order and their defaults."""
+    current = dict(map(name_and_arguments, surface.lines()))
+    for name, arguments in map(
+        name_and_arguments, (RELEASED / "surface_63ec88d.txt").read_text().splitlines()
+    ):
+        assert [argument for argument in current[name] if argument in arguments] == arguments
+        positional = arguments[: arguments.index("*")] if "*" in arguments else arguments
+        assert current[name][: len(positional)] == positional
+
+
+def name_and_arguments(line):
+    name, _, arguments = line.partition("(")
+    return name, arguments.removesuffix(")").split(", ")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_checkpoint_opens_whole_and_goes_on(method, version, tmp_path):
+    stored = RELEASED / f"checkpoints_{version}" / f"{type(method).__name__}.npz"
+    if type(method) not in jm.METHODS.values() or not stored.exists():
+        pytest.skip("newer than this format")
+    path = Path(shutil.copy(stored, tmp_path))
     with np.load(path) as stored:
         x, fun, nfev = stored["tally.best.x"][0], stored["tally.best.score"][0], stored["tally.nfev"][0, 1]
     opened = search(method, path, 2)

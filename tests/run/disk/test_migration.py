@@ -8,6 +8,7 @@ import jaxmonkey as jm
 from jaxmonkey.run.disk import first_hashes
 from jaxmonkey.run.disk.files import read_archive
 from tests.released.default_1 import calls
+from tests.released.default_2 import calls as calls_2
 
 QUICK = "plain_6", "noisy_6"
 
@@ -30,6 +31,19 @@ def test_a_released_checkpoint_of_the_default_carries_over_and_goes_on(name, tmp
     assert (later.nfev > opened.nfev).all()
     assert (later.fun < opened.fun).all()
     assert later.feasible.all()
+
+
+@pytest.mark.parametrize("name", calls_2.CALLS)
+def test_a_checkpoint_of_format_2_keeps_every_array_and_goes_on(name, tmp_path):
+    path = Path(shutil.copy(Path(calls_2.__file__).with_name(f"{name}.npz"), tmp_path))
+    _, old = read_archive(path)
+    opened = calls_2.search(name, path, max_iters=3)
+    kept = {array.tobytes() for array in read_archive(path)[1].values()}
+    assert [key for key, array in old.items() if array.tobytes() not in kept] == []
+
+    later = calls_2.search(name, path, max_iters=60 if "noisy" in name else 8)
+    assert (later.nfev > opened.nfev).all()
+    assert "noisy" in name or (later.fun <= opened.fun).all()
 
 
 def test_the_default_keeps_the_settings_under_which_released_studies_know_it():
