@@ -1,6 +1,7 @@
 """The region to search, as the user states it."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmonkey.objective.checks import is_traced, whole_number
-from jaxmonkey.objective.variables import Logarithms, Variables, inward, is_number_list, is_numeric, namespace
+from jaxmonkey.objective.variables import (
+    Logarithms,
+    Variables,
+    as_numbers,
+    inward,
+    is_number_list,
+    is_numeric,
+    namespace,
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -20,6 +29,9 @@ class Box:
 
     `search` picks the leaves to search: a function of a leaf, or a pytree of booleans. The others pass
     through, and every leaf keeps its dtype. `log` is a mask of the variables to search over their logarithm.
+
+    A variable is complex if its leaf of `like` is, or without `like`, if a bound is. It is two coordinates.
+    A complex bound limits the real and the imaginary part, and a real bound holds for both.
 
     >>> Box(-5, 5, shape=3)
     Box(-5, 5, shape=(3,))
@@ -60,7 +72,7 @@ class Box:
 
     @property
     def size(self) -> int:
-        """The number of coordinates."""
+        """The number of real coordinates."""
         return self._variables.size
 
     @property
@@ -93,10 +105,11 @@ class Box:
 
     def _fit_leaves(self) -> None:
         """Narrow the bounds to values that each leaf's dtype holds, so that no cast leaves the box."""
-        for dtype in dict.fromkeys(slot.dtype for slot in self._variables.searched):
+        for own in dict.fromkeys(slot.dtype for slot in self._variables.searched):
+            dtype = np.finfo(own).dtype if own is not None and own.kind == "c" else own
             if dtype is None or dtype == np.float64 or dtype == np.float32 == self._precision:
                 continue
-            xp, mask = namespace((self._lower, self._upper)), self._variables.having(dtype)
+            xp, mask = namespace((self._lower, self._upper)), self._variables.having(own)
             if jnp.issubdtype(dtype, jnp.integer):
                 info = np.iinfo(jax.dtypes.canonicalize_dtype(dtype))
                 # The largest int of a wide type rounds up, as a float, to one that is too large.
@@ -155,7 +168,7 @@ class Box:
 
 
 def as_box(bounds: Any, x0: Any = None, finite: bool = True) -> Box:
-    """A `Box` from a `Box`, SciPy's `Bounds`, or `(low, high)` pairs; or, unless `finite`, from x0 alone."""
+    """A `Box` from a `Box`, SciPy's `Bounds`, or pairs, perhaps by name; unless `finite`, from x0 alone."""
     box = _everywhere(x0) if bounds is None and not finite else _read(bounds, x0)
     if not is_traced((box._lower, box._upper)):
         box._check(finite=finite)  # the precision may have changed since it was made
@@ -183,21 +196,45 @@ def with_integers(box: Box, integrality: Any) -> tuple[Box, np.ndarray]:
 
 def _everywhere(x0: Any) -> Box:
     """All of space, for points like `x0`. In a pytree, arrays of integers are counters, and pass through."""
+    x0 = as_numbers(x0)
     if is_numeric(x0) or is_number_list(x0):
         return Box(-np.inf, np.inf, like=namespace(x0).asarray(x0))
-    picks = jax.tree.map(lambda leaf: is_numeric(leaf) and _is_real(leaf), x0)
+    picks = jax.tree.map(_is_continuous, x0)
     if not any(jax.tree.leaves(picks)):
         raise ValueError(f"x0 holds no floating-point numbers to search: got {x0!r:.80}.")
     return Box(-np.inf, np.inf, like=x0, search=picks)
 
 
-def _is_real(leaf: Any) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jnp.floating)) if hasattr(leaf, "dtype") else True
+def _is_continuous(leaf: Any) -> bool:
+    leaf = as_numbers(leaf)
+    return is_numeric(leaf) and (not hasattr(leaf, "dtype") or bool(jnp.issubdtype(leaf.dtype, jnp.inexact)))
+
+
+def _named_ends(name: str, entry: Any) -> tuple[Any, Any]:
+    """The lower and the upper bounds in a pair, or in a mapping of pairs that may be nested."""
+    if isinstance(entry, Mapping):
+        ends = {key: _named_ends(f"{name}[{key!r}]", item) for key, item in entry.items()}
+        return {key: low for key, (low, _) in ends.items()}, {key: high for key, (_, high) in ends.items()}
+    remedy = "Give (low, high): two numbers, or for a variable that is an array, a tuple of two arrays."
+    entry = as_numbers(entry)
+    sized = isinstance(entry, tuple | list) or (is_numeric(entry) and np.ndim(entry) > 0)
+    if not sized or len(entry) != 2:
+        raise ValueError(f"{name} is {entry!r:.80}, which is not a pair. {remedy}")
+    low, high = (-np.inf if entry[0] is None else entry[0]), (np.inf if entry[1] is None else entry[1])
+    pair = as_numbers(low), as_numbers(high)
+    if not all(is_numeric(end) or is_number_list(end) for end in pair):
+        raise ValueError(f"{name} is {entry!r:.80}, which is not a pair of numbers. {remedy}")
+    low, high = (end if is_numeric(end) else namespace(end).asarray(end) for end in pair)
+    if np.shape(low) == np.shape(high) == (2,) and (type(entry) is not tuple or type(entry[0]) is tuple):
+        raise ValueError(f"{name} is {entry!r:.80}, which may be two pairs or (low, high). {remedy}")
+    return low, high
 
 
 def _read(bounds: Any, x0: Any) -> Box:
     if isinstance(bounds, Box):
         return bounds
+    if isinstance(bounds, Mapping):
+        return Box(*_named_ends("bounds", bounds))
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         one_for_all = np.size(bounds.lb) == np.size(bounds.ub) == 1 and x0 is not None
         return Box(bounds.lb, bounds.ub, shape=np.shape(x0)[-1:] if one_for_all else None)
@@ -223,7 +260,13 @@ def _read(bounds: Any, x0: Any) -> Box:
             f"bounds looks like (lower, upper), since as pairs it would fix both coordinates. {remedy}"
         )
     if pairs.dtype == object:  # as in SciPy, None is no bound
-        pairs = np.where(np.equal(pairs, None), [-np.inf, np.inf], pairs).astype(float)  # type: ignore[call-overload]
+        absent = np.equal(pairs, None)  # type: ignore[call-overload]
+        if any(map(np.iscomplexobj, pairs.flat)):
+            pairs = np.where(absent, [complex(-np.inf, -np.inf), complex(np.inf, np.inf)], pairs).astype(
+                complex
+            )
+        else:
+            pairs = np.where(absent, [-np.inf, np.inf], pairs).astype(float)
     return Box(*pairs.reshape(-1, 2).T)
 
 
@@ -231,7 +274,8 @@ def _template(lower: Any, upper: Any, shape: Any) -> Any:
     """The structure of a point, when the user gave no example of one."""
     if shape is not None:
         axes = shape if isinstance(shape, tuple | list) else (shape,)
-        return jax.ShapeDtypeStruct(tuple(whole_number("shape", axis, 0) for axis in axes), float)
+        kind = complex if any(map(np.iscomplexobj, jax.tree.leaves((lower, upper)))) else float
+        return jax.ShapeDtypeStruct(tuple(whole_number("shape", axis, 0) for axis in axes), kind)
     trees = [jax.tree.map(_shape_of, bound, is_leaf=is_number_list) for bound in (lower, upper)]
     trees.sort(
         key=lambda tree: sum(len(path) for path, _ in jax.tree.leaves_with_path(tree))
@@ -248,15 +292,17 @@ def _template(lower: Any, upper: Any, shape: Any) -> Any:
 
 
 def _shape_of(bound: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(namespace(bound).asarray(bound).shape, float)
+    array = namespace(bound).asarray(bound)
+    return jax.ShapeDtypeStruct(array.shape, complex if np.iscomplexobj(array) else float)
 
 
 def _common(a: jax.ShapeDtypeStruct, b: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(np.broadcast_shapes(a.shape, b.shape), float)
+    return jax.ShapeDtypeStruct(np.broadcast_shapes(a.shape, b.shape), np.promote_types(a.dtype, b.dtype))
 
 
 def _precision(tree: Any) -> np.dtype:
     """float32 if every typed real among the bounds is that narrow, else float64."""
     typed = [leaf for leaf in jax.tree.leaves(tree) if not getattr(leaf, "weak_type", False)]
-    reals = [leaf.dtype for leaf in typed if jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)]
+    dtypes = [leaf.dtype for leaf in typed if isinstance(getattr(leaf, "dtype", None), np.dtype)]
+    reals = [jnp.finfo(dtype).dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
     return np.dtype(np.float32 if reals and all(real.itemsize <= 4 for real in reals) else np.float64)

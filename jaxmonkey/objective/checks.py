@@ -80,10 +80,19 @@ def _scalar(value: Any) -> Any:
     return value if isinstance(value, numbers.Real) and not isinstance(value, bool) else None
 
 
+def signature(function: Any) -> inspect.Signature:
+    """From Python 3.14 this evaluates annotations, whose names may exist only for a type checker."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+    return inspect.signature(function)
+
+
 def takes_one(function: Any) -> bool:
     """Whether it can be called with one argument."""
     try:
-        inspect.signature(function).bind(None)
+        signature(function).bind(None)
     except TypeError:
         return False
     except ValueError:  # built-in functions have no signature

@@ -2,6 +2,9 @@
 
 import dataclasses
 import math
+import numbers
+import sys
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -29,6 +32,27 @@ def is_number_list(value: Any) -> bool:
     return all(is_number_list(item) or (is_numeric(item) and np.ndim(item) == 0) for item in value)
 
 
+def as_numbers(leaf: Any) -> Any:
+    """Numbers of a type that JAX does not know, such as a pandas Series or a Fraction, as a NumPy array.
+
+    Anything else is returned as it is.
+    """
+    foreign = hasattr(leaf, "__array__") or isinstance(leaf, numbers.Number | Sequence)
+    if not foreign or isinstance(leaf, str | bytes | type) or not jax.tree_util.all_leaves([leaf]):
+        return leaf
+    if is_numeric(leaf) and getattr(leaf, "dtype", None) != np.dtype(object):
+        return leaf
+    try:
+        array = np.asarray(leaf)
+    except ValueError:  # a ragged sequence
+        return leaf
+    if array.dtype == object and all(isinstance(item, numbers.Number) for item in array.flat):
+        return array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
+    if array.dtype.kind in "iu":
+        return array.astype(float)
+    return array if array.dtype.kind in "fc" else leaf
+
+
 def inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
     """The bounds in `dtype`, rounded toward each other so that no point falls outside the stated box."""
     if is_traced((lower, upper)):
@@ -43,13 +67,44 @@ def inward(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Searched:
-    """A leaf that is a variable. Without a `dtype` of its own, it has the search's."""
+    """A leaf that is a variable. Without a `dtype` of its own, it has the search's.
+
+    A complex leaf always has a dtype. Each of its numbers is two coordinates: the real part, then the
+    imaginary part.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype | None = None
 
+    @classmethod
+    def of(cls, leaf: Any, keep_dtype: bool) -> "Searched":
+        if keep_dtype and hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False):
+            return cls(np.shape(leaf), np.dtype(leaf.dtype))
+        return cls(np.shape(leaf), np.dtype(complex) if np.iscomplexobj(leaf) else None)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype is not None and self.dtype.kind == "c"
+
+    @property
+    def coordinates(self) -> tuple[int, ...]:
+        """The shape of its real coordinates."""
+        return (*self.shape, 2) if self.is_complex else self.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.coordinates)
+
+    def joined(self, parts: Any) -> Any:
+        """Its values from its coordinates. `real + 1j * imag` would turn an infinite bound into NaN."""
+        if not self.is_complex:
+            return parts
+        if isinstance(parts, np.ndarray):
+            return np.ascontiguousarray(parts).view(np.result_type(parts, np.complex64))[..., 0]
+        return jax.lax.complex(parts[..., 0], parts[..., 1])
+
     def typed(self, values: Any) -> Any:
-        if self.dtype is None or (self.dtype.kind == "f" and self.dtype.itemsize >= values.dtype.itemsize):
+        if self.dtype is None or (self.dtype.kind in "fc" and self.dtype.itemsize >= values.dtype.itemsize):
             return values
         on_host = isinstance(values, np.ndarray)
         return values.astype(self.dtype if on_host else jax.dtypes.canonicalize_dtype(self.dtype))
@@ -101,14 +156,12 @@ class Variables:
         """With `search`, the leaves that it picks, each keeping its dtype. Without, every number."""
         leaves, treedef = jax.tree.flatten(like)
         picks = _all_numbers(like) if search is None else _picked(search, like)
+        _refuse_shared(like, picks)
         slots: list[Searched | Fixed] = []
         kept = []
         for leaf, pick in zip(leaves, picks, strict=True):
             if pick:
-                typed = (
-                    search is not None and hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
-                )
-                slots.append(Searched(np.shape(leaf), np.dtype(leaf.dtype) if typed else None))
+                slots.append(Searched.of(as_numbers(leaf), keep_dtype=search is not None))
             elif isinstance(leaf, np.ndarray | np.generic | jax.Array) and is_data(leaf):
                 slots.append(Fixed(None))
                 kept.append(leaf if is_traced(leaf) or _is_key(leaf) else np.array(leaf)[()])
@@ -126,7 +179,7 @@ class Variables:
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(slot.size for slot in self.searched)
 
     @property
     def is_array(self) -> bool:
@@ -135,7 +188,7 @@ class Variables:
     def having(self, dtype: Any) -> np.ndarray:
         """A mask of the coordinates whose leaves keep this dtype, or one of this kind."""
         found = [slot.dtype is not None and jnp.issubdtype(slot.dtype, dtype) for slot in self.searched]
-        return np.repeat(found, [math.prod(shape) for shape in self.shapes])
+        return np.repeat(found, [slot.size for slot in self.searched])
 
     def encoded(self, plain: Any) -> Any:
         """Flat plain values in the search's coordinates."""
@@ -150,8 +203,8 @@ class Variables:
         rows, kept, start, leaves = flat.shape[:-1], iter(self.kept), 0, []
         for slot in self.slots:
             if isinstance(slot, Searched):
-                end = start + math.prod(slot.shape)
-                piece, start = flat[..., start:end].reshape(rows + slot.shape), end
+                end = start + slot.size
+                piece, start = slot.joined(flat[..., start:end].reshape(rows + slot.coordinates)), end
                 leaves.append(slot.typed(piece) if typed else piece)
             elif slot.value is None:
                 array = next(kept)
@@ -161,19 +214,23 @@ class Variables:
                 leaves.append(slot.value)
         return self.treedef.unflatten(leaves)
 
-    def spread(self, name: str, prefix: Any) -> Any:
-        """One flat value per coordinate, from a scalar, an array or a pytree that is a prefix of a point."""
+    def spread(self, name: str, prefix: Any, missing: Any = None) -> Any:
+        """One flat value per coordinate, from a scalar, an array or a pytree that is a prefix of a point.
+
+        A real value holds for both parts of a complex variable. `missing` is for names that are left out.
+        """
         if self.is_array:
             pairs = [(prefix, self.treedef.unflatten([0]))]
         else:
             indices = self.treedef.unflatten(range(len(self.slots)))
-            pairs = self._pair(name, prefix, indices)
+            pairs = self._pair(name, _by_name(name, prefix, indices, missing), indices)
         xp = namespace(prefix)
         pieces = []
         for value, subtree in pairs:
-            for slot in (self.slots[index] for index in jax.tree.leaves(subtree)):
-                if not isinstance(slot, Fixed):
-                    pieces.append(_broadcast(name, xp, value, slot.shape).ravel())
+            slots = [self.slots[index] for index in jax.tree.leaves(subtree)]
+            searched = [slot for slot in slots if isinstance(slot, Searched)]
+            any_complex = any(slot.is_complex for slot in searched)
+            pieces += [_broadcast(name, xp, value, slot, any_complex).ravel() for slot in searched]
         return xp.concatenate(pieces)
 
     def _pair(self, name: str, prefix: Any, indices: Any) -> list[tuple[Any, Any]]:
@@ -192,17 +249,28 @@ class Variables:
 
     def ravel_points(self, name: str, points: Any) -> Any:
         """One point, or several along a leading axis, as rows of a matrix."""
+        if not self.is_array:
+            points = _by_name(name, points, self.treedef.unflatten(range(len(self.slots))))
         xp = namespace(points)
         try:
             leaves = self.treedef.flatten_up_to(points)
             arrays = [
-                xp.asarray(leaf, dtype=float)
+                _as_array(xp, leaf)
                 for leaf, slot in zip(leaves, self.slots, strict=True)
                 if not isinstance(slot, Fixed)
             ]
         except (ValueError, TypeError) as error:
             raise ValueError(f"{name} must be numbers in the structure of a point: {error}") from None
-        found = [array.shape for array in arrays]
+        found, start = [array.shape for array in arrays], 0
+        for i, slot in enumerate(self.searched):
+            if slot.is_complex:
+                arrays[i] = xp.stack([arrays[i].real, arrays[i].imag], axis=-1)
+            elif np.iscomplexobj(arrays[i]) and slot.size:
+                raise ValueError(
+                    f"{name} is complex, but {self.coordinate_name(start)} is real. To search its imaginary "
+                    "part too, give complex bounds, such as (-1 - 1j, 1 + 1j)."
+                )
+            start += slot.size
         for rows in ((), found[0][:1]):
             if rows != (0,) and found == [rows + shape for shape in self.shapes]:
                 return xp.concatenate([array.reshape(math.prod(rows), -1) for array in arrays], axis=1)
@@ -218,20 +286,66 @@ class Variables:
         for (path, _), slot in zip(paths, self.slots, strict=True):
             if isinstance(slot, Fixed):
                 continue
-            if index < math.prod(slot.shape):
-                position = ", ".join(str(i) for i in np.unravel_index(index, slot.shape))
-                return f"x{jax.tree_util.keystr(path)}" + (f"[{position}]" if slot.shape else "")
-            index -= math.prod(slot.shape)
+            if index < slot.size:
+                place = np.unravel_index(index, slot.coordinates)
+                position = f"[{', '.join(map(str, place[: len(slot.shape)]))}]" if slot.shape else ""
+                part = (".real", ".imag")[place[-1]] if slot.is_complex else ""
+                return f"x{jax.tree_util.keystr(path)}{position}{part}"
+            index -= slot.size
         raise IndexError(index)
 
     def mask(self, name: str, prefix: Any) -> np.ndarray:
-        """A flat mask from one boolean, an array of them or a pytree. None marks nothing."""
+        """A flat mask from one boolean, an array of them or a pytree. What it leaves out is not marked."""
         if is_traced(prefix):
             raise TypeError(f"{name} cannot be traced: pass a NumPy mask or a list of booleans.")
-        mask = np.zeros(self.size) if prefix is None else self.spread(name, prefix)
+        mask = np.zeros(self.size) if prefix is None else self.spread(name, prefix, missing=False)
         if not np.isin(mask, (0, 1)).all():
             raise ValueError(f"{name} must be a mask of True and False, got {prefix!r:.80}.")
         return mask.astype(bool)
+
+
+def _by_name(name: str, given: Any, point: Any, missing: Any = None) -> Any:
+    """`given` with a dict wherever a point has one, so that any mapping, or a Series, is read by name."""
+    if type(point) is not dict or not hasattr(given, "items"):
+        return given
+    entries = dict(given.items())
+    if unknown := [key for key in entries if key not in point]:
+        raise ValueError(
+            f"{name} has the name {unknown[0]!r}, which is not in the structure of a point. "
+            f"Choose from: {', '.join(map(repr, point))}."
+        )
+    if missing is None and (absent := [key for key in point if key not in entries]):
+        raise ValueError(f"{name} lacks {absent[0]!r}, which is in the structure of a point: add it.")
+    return {key: _by_name(name, entries.get(key, missing), part, missing) for key, part in point.items()}
+
+
+def _refuse_shared(like: Any, picks: list[bool]) -> None:
+    """A pytree has no shared nodes, so each use of a shared NNX variable would be searched on its own."""
+    nnx = sys.modules.get("flax.nnx")  # whoever has such a model has imported it
+    if nnx is None:
+        return
+    searched = [path for (path, _), pick in zip(jax.tree.leaves_with_path(like), picks, strict=True) if pick]
+    seen: dict[int, tuple[tuple, Any]] = {}
+    for path, node in _nodes(like, (nnx.Variable, nnx.Module)):
+        first, _ = seen.setdefault(id(node), (path, node))
+        if first != path and any(leaf[: len(use)] == use for leaf in searched for use in (first, path)):
+            raise ValueError(
+                f"x{jax.tree_util.keystr(first)} and x{jax.tree_util.keystr(path)} are shared, and a pytree "
+                "would untie them. Search the state from `graph, state = nnx.split(model)`, "
+                "and call `nnx.merge(graph, state)` in the objective."
+            )
+
+
+def _nodes(tree: Any, kinds: tuple[type, ...], above: tuple = ()) -> Iterator[tuple[tuple, Any]]:
+    """The nodes of these kinds below the root, with their paths."""
+
+    def wanted(node: Any) -> bool:
+        return node is not tree and isinstance(node, kinds)
+
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=wanted):
+        if wanted(node):
+            yield above + path, node
+            yield from _nodes(node, kinds, above + path)
 
 
 def _is_key(leaf: Any) -> bool:
@@ -239,10 +353,12 @@ def _is_key(leaf: Any) -> bool:
 
 
 def _is_searchable(leaf: Any) -> bool:
+    leaf = as_numbers(leaf)
+    if not is_numeric(leaf) and not isinstance(leaf, jax.ShapeDtypeStruct):
+        return False
     if hasattr(leaf, "dtype"):
-        real = jnp.issubdtype(leaf.dtype, jnp.floating) or jnp.issubdtype(leaf.dtype, jnp.integer)
-        return real and (is_numeric(leaf) or isinstance(leaf, jax.ShapeDtypeStruct))
-    return is_numeric(leaf) and not isinstance(leaf, bool)
+        return jnp.issubdtype(leaf.dtype, jnp.inexact) or jnp.issubdtype(leaf.dtype, jnp.integer)
+    return not isinstance(leaf, bool)
 
 
 def _all_numbers(like: Any) -> list[bool]:
@@ -276,16 +392,29 @@ def _picked(search: Any, like: Any) -> list[bool]:
                 raise TypeError(f"search must give True or False for each leaf, got {pick!r:.80}.")
             picks.append(bool(pick))
     if not any(picks):
-        raise ValueError("search selects no leaf of real numbers, so there is nothing to search: widen it.")
+        raise ValueError("search selects no leaf of numbers, so there is nothing to search: widen it.")
     return picks
 
 
-def _broadcast(name: str, xp: Any, value: Any, shape: tuple[int, ...]) -> Any:
+def _as_array(xp: Any, value: Any) -> Any:
+    value = as_numbers(value)
+    return xp.asarray(value, dtype=complex if any(map(np.iscomplexobj, jax.tree.leaves(value))) else float)
+
+
+def _broadcast(name: str, xp: Any, value: Any, slot: Searched, allow_complex: bool) -> Any:
+    """A value for each of the slot's coordinates. A real leaf beside complex ones takes the real part."""
     try:
-        array = xp.asarray(value, dtype=float)
+        array = _as_array(xp, value)
     except (ValueError, TypeError):
         raise ValueError(f"{name} must hold real numbers, got {value!r}.") from None
+    if np.iscomplexobj(array) and not allow_complex:
+        raise ValueError(f"{name} must hold real numbers for variables that are real, got {value!r:.80}.")
     try:
-        return xp.broadcast_to(array, shape)
+        array = xp.broadcast_to(array, slot.shape)
     except ValueError:
-        raise ValueError(f"{name} has shape {array.shape}, which does not fit the shape {shape}.") from None
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not fit the shape {slot.shape}."
+        ) from None
+    if not slot.is_complex:
+        return array.real
+    return xp.stack([array.real, array.imag if np.iscomplexobj(array) else array], axis=-1)
