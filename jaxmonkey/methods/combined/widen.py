@@ -26,7 +26,8 @@ class Widen(Method):
     """For when you know where to start looking, but not how far the optimum is. The bounds are hard limits.
 
     method:    a name or a method. It starts again, from the best point, in each wider box.
-    first_box: where to start; by default a tenth of the bounds, around `x0` or a random point.
+    first_box: where to start; by default a tenth of the bounds, around `x0` or a random point. With
+               `scale`, it is a tenth of the starting region, and widens beyond that region.
     interval:  evaluations between looks at the best point; by default 100 (n + 1), or a twentieth of
                the budget if that is less.
     margin:    the best point presses on a side when it is within this share of the width.
@@ -64,15 +65,20 @@ class Widen(Method):
         # A side of no width, which only a first box can have, moves out as a narrow one would.
         width = jnp.where(window.upper > window.lower, window.upper - window.lower, space.width / 1000)
         lost = search.best.score == jnp.inf  # nothing valid has been seen, so every side moves
-        low = (lost | (x <= window.lower + self.margin * width)) & (window.lower > space.lower)
-        high = (lost | (x >= window.upper - self.margin * width)) & (window.upper < space.upper)
+        near = self.margin * width
+        if space.integers is not None:  # the outermost integer may be up to 1 from its side
+            near = jnp.where(space.integers, jnp.maximum(near, 1), near)
+        # Clipping makes an infinite limit finite, so that a side which has reached it stops moving.
+        low = (lost | (x <= window.lower + near)) & (window.lower > space.clip(space.floor))
+        high = (lost | (x >= window.upper - near)) & (window.upper < space.clip(space.ceiling))
         interval = (
             jnp.minimum(100 * (space.dim + 1), search.budget / 20) if self.interval is None else self.interval
         )
         looks = (window.waited >= interval) | (search.tally.idle > 0)
 
         def widen(search: Evaluator, window: Window) -> tuple[Evaluator, Window]:
-            lower, upper = window.lower - self.growth * width * low, window.upper + self.growth * width * high
+            lower = window.lower - self.growth * (width * low)
+            upper = window.upper + self.growth * (width * high)
             return self.begin(from_best(search), lower, upper, starting)
 
         search, window = search.when(looks & (low | high).any(), widen, window)
@@ -84,8 +90,8 @@ class Widen(Method):
         space = search.space
         if space.integers is not None:  # a narrower range might hold no integer
             lower, upper = (
-                jnp.where(space.integers, space.lower, lower),
-                jnp.where(space.integers, space.upper, upper),
+                jnp.where(space.integers, jnp.minimum(space.lower, lower), lower),
+                jnp.where(space.integers, jnp.maximum(space.upper, upper), upper),
             )
         window = Window(None, space.clip(lower), space.clip(upper), search.progress, jnp.zeros(()))
         inside, inner = self.method.init(_inside(search, window), rng)
