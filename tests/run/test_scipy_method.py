@@ -71,3 +71,32 @@ def test_lmfit_fits_through_it():
 def test_minimize_says_what_to_write_for_a_callback_of_two_arguments():
     with pytest.raises(TypeError, match=r"lambda result: .*scipy_method"):
         jm.minimize(np.sum, [(0, 1)], callback=lambda xk, convergence: None)
+
+
+@pytest.mark.parametrize("vast", [1e20, 1e300, np.finfo(float).max])
+def test_vast_bounds_mean_none(vast):
+    assert solve(bounds=[(0, vast), (-vast, vast)]).fun < 1e-6
+
+
+@pytest.mark.parametrize(("workers", "endless"), [(None, np.inf), (-1, 2**63 - 1)])
+def test_scipys_other_forms(workers, endless):
+    result = solve(
+        bounds=[(np.array([-5.0]), 5), (-5, np.array([[5]]))],
+        constraints=(rule for rule in [{"type": "ineq", "fun": lambda x: 1 - x[0]}]),
+        options={"maxfev": 300, "maxiter": endless, "workers": workers},
+    )
+    assert result.x == pytest.approx([1, -5], abs=0.01)
+
+
+def test_something_ends_a_search_without_limits():
+    assert solve(options={"maxfev": np.inf, "maxiter": np.inf, "method": "de"}).nfev <= 3000
+    assert solve(options={"maxfev": np.inf, "maxiter": 2, "method": "de"}).nit == 2
+
+
+def test_ctrl_c_reaches_the_caller_of_a_search_on_the_cpu():
+    def interrupt(x):
+        assert jax.config.jax_default_device.platform == "cpu"
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(callback=interrupt, options={"method": "de"})
