@@ -1,6 +1,7 @@
 """The promises hold for options drawn at random. Each seed compiles programs of its own, so most are slow."""
 
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +73,7 @@ class Case:
     def excess(self, x):
         return x[..., 0] + x[..., 1] - 1
 
-    def search(self, runs, **options):
+    def search(self, runs, factor=1.0, **options):
         fun = jm.noisy(self.objective, shared=self.noise == "shared") if self.noise else self.objective
         fun = jm.vectorized(fun) if self.vectorized else fun
         parts = (
@@ -85,7 +86,7 @@ class Case:
         low = 0 if self.constraint == "equality" else -np.inf
         rule = NonlinearConstraint(lambda point: self.excess(self.flat(point)), low, 0)
         options |= {"x0": self.shaped(np.array([3.0, 1, 4])), "scale": 1.0} if self.scale else {}
-        options |= {"args": (CENTRES[runs],), "args_axes": 0} if self.rows else {"args": (1.0,)}
+        options |= {"args": (factor * CENTRES[runs],), "args_axes": 0} if self.rows else {"args": (factor,)}
         return (jm.maximize if self.maximize else jm.minimize)(
             jm.host(fun) if self.host else fun,
             box,
@@ -139,3 +140,67 @@ def test_the_promises_hold(seed, methods, tmp_path, compilations):
     case.search(range(2), checkpoint=tmp_path / "run.npz", callback=lambda result: True)
     resumed = case.search(range(2), checkpoint=tmp_path / "run.npz")
     jax.tree.map(np.testing.assert_array_equal, resumed, result)
+
+
+def under_vmap(f):
+    return lambda factor: jax.tree.map(lambda leaf: leaf[1], jax.vmap(f)(jnp.stack([factor / 2, factor])))
+
+
+def under_grad(f):
+    return jax.grad(f, has_aux=True)
+
+
+def under_jvp(f):
+    return lambda factor: jax.jvp(f, (factor,), (1.0,), has_aux=True)[1:]
+
+
+# Each takes and gives a function with two values: a number, which a derivative replaces, and the result.
+TRANSFORMATIONS = {
+    "none": lambda f: f,
+    "jit": jax.jit,
+    "vmap": under_vmap,
+    "grad": under_grad,
+    "jvp": under_jvp,
+}
+PAIRS = list(itertools.product(TRANSFORMATIONS, repeat=2))
+
+
+# Seed 10 is a plain `grad`, outside `jit`.
+@pytest.mark.filterwarnings("ignore:implicit_diff gives NaN")
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(seed, marks=() if seed == 10 else pytest.mark.exhaustive)
+        for seed in range(2 * len(PAIRS))
+    ],
+)
+def test_the_promises_hold_under_transformations(seed):
+    names = PAIRS[np.random.default_rng(0).permutation(len(PAIRS))[seed % len(PAIRS)]]
+    order = sum(name in ("grad", "jvp") for name in names)
+    case = dataclasses.replace(Case.drawn(seed, [jm.DE(population_size=20)]), budget=3000)
+    if order and seed < len(PAIRS):  # so that each pair meets implicit_diff, which needs exact JAX values
+        case.host, case.noise = False, ""
+    case.aux &= not case.host
+    implicit = not (case.host or case.noise)
+    print(names, case)
+
+    def f(factor):
+        result = case.search(range(2), factor, implicit_diff=implicit)
+        return result.fun.sum(), (case.flat(result.x), result.fun, result.nfev, result.aux)
+
+    for name in names:
+        f = TRANSFORMATIONS[name](f)
+    number, (x, fun, nfev, aux) = f(1.0)
+    x, centres = np.asarray(x), CENTRES[:2, None] if case.rows else np.ones((2, 1))
+    assert (nfev <= case.budget).all()
+    values = case.value(x, centres)
+    assert (values >= 0).all()
+    np.testing.assert_allclose(case.sign * fun, values, rtol=1e-12, atol=1e-3 if case.noise else 1e-15)
+    if case.aux:
+        np.testing.assert_allclose(aux, x - centres, atol=1e-15)
+    if order and not implicit:
+        assert number == 0
+    elif order and case.constraint != "equality":  # on which the search may not have converged
+        assert np.isfinite(number)
+    if order == 1 and implicit and np.isfinite(number):  # the envelope theorem
+        np.testing.assert_allclose(number, case.sign * 2 * (centres * (centres - x)).sum(), atol=0.05)

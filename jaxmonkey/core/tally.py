@@ -83,7 +83,7 @@ class Tally(NamedTuple):
         if answer.value is None:
             return answer.score
         feasible = answer.violation == 0
-        return namespace(feasible).where(feasible, answer.value, jnp.inf)
+        return namespace(answer).where(feasible, answer.value, jnp.inf)
 
     def with_samples(
         self, samples: Sample, done: Array, halted: Array | None, execution: Execution

@@ -158,3 +158,12 @@ def test_a_failed_run_that_is_not_used_does_no_harm():
 def test_a_function_without_derivatives_is_refused(fun):
     with pytest.raises(ValueError, match="implicit_diff needs"):
         at([0, 0], fun)
+
+
+def test_a_constrained_answer_has_a_derivative_outside_jit():
+    def least(centre):
+        options = {"constraints": lambda x, c: x.sum() - 1, "max_evals": 4000, "implicit_diff": True}
+        box = jm.Box(-5, 5, shape=2)
+        return jm.minimize(lambda x, c: ((x - c) ** 2).sum(), box, method="de", args=(centre,), **options).fun
+
+    np.testing.assert_allclose(jax.grad(least)(1.0), 2, atol=1e-4)
