@@ -1,7 +1,8 @@
 """Is this the same function? One answer, for the caches of programs, checkpoints and studies.
 
 A `Fingerprint` follows an object to everything that decides what it does: code, closures, the globals that
-it reads, classes, attributes, and helpers in the user's other modules. A library's code is known by its name.
+it reads, classes, attributes, and helpers in the user's other modules. A library's code is known by its name
+and version. An installed package without a version is followed as the user's code is.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import dataclasses
 import dis
 import functools
 import hashlib
+import importlib.machinery
 import importlib.util
 import inspect
 import re
@@ -35,6 +37,7 @@ _STEADY = {"jax", "jaxlib", "jaxmonkey", "numpy", "optax", "scipy", *sys.stdlib_
 _ATOMS = (bool, int, float, complex, str, bytes, type(None), type(...))
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _IMMUTABLE_TYPE = 1 << 8  # a flag that only a class written in C has
+_EXTENSIONS = tuple(importlib.machinery.EXTENSION_SUFFIXES)
 _METHODS = (staticmethod, classmethod, property)
 
 
@@ -45,9 +48,13 @@ class Fingerprint:
     own:     the user's functions, classes and modules that were met.
     unread:  the types of what could not be read, such as an open connection. With any, equal digests do not
              show that two values are the same.
+
+    `trusting` knows a package without a version by its name alone, as earlier releases did. It serves only
+    to recognise their files.
     """
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Any, trusting: bool = False) -> None:
+        self._trusting = trusting
         self.own: list[Any] = []
         self.unread: list[str] = []
         self._hasher = hashlib.sha256()
@@ -113,7 +120,8 @@ class Fingerprint:
 
     def _open_definition(self, value: Any) -> tuple[str, Any]:
         is_function = inspect.isfunction(value)
-        library = _library(value.__globals__) if is_function else _library_of(value)
+        trusting = self._trusting
+        library = _library(value.__globals__, trusting) if is_function else _library_of(value, trusting)
         if library is None:
             self.own.append(value)
         if isinstance(value, ModuleType):
@@ -126,7 +134,8 @@ class Fingerprint:
         code = value.__code__
         held = tuple(map(_cell, value.__closure__ or ())), value.__defaults__, value.__kwdefaults__
         if library is None:
-            return "function", (code, held, tuple(vars(value).items()), *_read_by(code, value.__globals__))
+            read = _read_by(code, value.__globals__, trusting)
+            return "function", (code, held, tuple(vars(value).items()), *read)
         return f"{library} {code.co_qualname}", (held, code if code.co_name == "<lambda>" else None)
 
     def _contents(self, value: Any) -> Iterable[Any]:
@@ -145,7 +154,7 @@ class Fingerprint:
         if type(value).__name__ in ("Jaxpr", "ClosedJaxpr"):
             consts = map(as_bytes, getattr(value, "consts", ()))
             return without_addresses(str(value)), *consts, *constants(value)
-        bases = list(map(_library_of, type(value).__mro__))
+        bases = [_library_of(base, self._trusting) for base in type(value).__mro__]
         # Not by the user's own rule for pickling, which may leave something out.
         state = object.__getstate__(value) if bases[0] is None else None
         if not any(bases[:-1]) and type(value) is not object:
@@ -159,7 +168,7 @@ class Fingerprint:
         reduce = copyreg.dispatch_table.get(type(value))
         recipe: Any = reduce(value) if reduce else value.__reduce_ex__(4)
         if isinstance(recipe, str):  # compiled code, which has only its name to show
-            if (library := _library_of(value)) is None:
+            if (library := _library_of(value, self._trusting)) is None:
                 self.unread.append(recipe)
             return library, recipe
         return state, *recipe[:3], *(tuple(items or ()) for items in recipe[3:5])
@@ -169,23 +178,45 @@ class Fingerprint:
         return "unread", (type(value), tuple(getattr(value, "__dict__", {}).items()))
 
 
-def _library_of(value: Any) -> str | None:
+def _library_of(value: Any, trusting: bool = False) -> str | None:
     """The package that defines a module, a class or a compiled function, or None if the user does."""
     if isinstance(value, ModuleType):
-        return _library(vars(value))
+        return _library(vars(value), trusting)
     home = sys.modules.get(str(getattr(value, "__module__", None) or type(value).__module__))
-    library = _library(getattr(home, "__dict__", {}))
+    library = _library(getattr(home, "__dict__", {}), trusting)
     return library or ("compiled" if isinstance(value, type) and value.__flags__ & _IMMUTABLE_TYPE else None)
 
 
-def _library(module: dict[str, Any]) -> str | None:
-    """The installed package that has a module with these globals, or None if the module is the user's."""
+def _library(module: dict[str, Any], trusting: bool = False) -> str | None:
+    """The installed package that has a module with these globals, or None if its code must be followed."""
     package, file = str(module.get("__name__")).partition(".")[0], module.get("__file__")
     if package == "jaxmonkey" or (package in _STEADY and (not file or _is_installed(file))):
         return package
     if not file or not _is_installed(file) or package == "__main__":
         return None
-    return f"{package} {getattr(sys.modules.get(package), '__version__', '')}"
+    if trusting:
+        return f"{package} {getattr(sys.modules.get(package), '__version__', '')}"
+    if (version := _version(str(module.get("__name__")))) is not None:
+        return f"{package} {version}"
+    return f"{package} {_file_hash(file)}" if file.endswith(_EXTENSIONS) else None
+
+
+def _version(name: str) -> str | None:
+    """That of the outermost package around a module that has one. A namespace package has none of its own."""
+    parts = name.split(".")
+    for depth in range(1, len(parts) + 1):
+        version = str(getattr(sys.modules.get(".".join(parts[:depth])), "__version__", ""))
+        if re.search("[1-9]", version):  # "unknown" and "0.0.0" are placeholders
+            return version
+    return None
+
+
+@functools.cache
+def _file_hash(file: str) -> str | None:
+    """Compiled code cannot be followed. A process loads it once, so it is read once too."""
+    with contextlib.suppress(OSError), open(file, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+    return None
 
 
 @functools.cache
@@ -194,8 +225,8 @@ def _is_installed(file: str) -> bool:
     return file.startswith(standard) or "site-packages" in file or "dist-packages" in file
 
 
-def _read_by(code: CodeType, scope: dict[str, Any]) -> Iterator[Any]:
-    """The globals that code reads, and the user's modules that it imports as it runs."""
+def _read_by(code: CodeType, scope: dict[str, Any], trusting: bool = False) -> Iterator[Any]:
+    """The globals that code reads, and the modules without a version that it imports as it runs."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     for index, step in enumerate(steps):
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in scope:
@@ -206,8 +237,12 @@ def _read_by(code: CodeType, scope: dict[str, Any]) -> Iterator[Any]:
                 spec = None if level else importlib.util.find_spec(step.argval.partition(".")[0])
                 if spec is None or not (spec.name in _STEADY or _is_installed(spec.origin or "")):
                     yield __import__(step.argval, scope, None, names, level)
+                elif not trusting and spec.name not in _STEADY:
+                    module = __import__(step.argval, scope, None, names, level)
+                    if _version(step.argval) is None:
+                        yield module
         elif isinstance(step.argval, CodeType):
-            yield from _read_by(step.argval, scope)
+            yield from _read_by(step.argval, scope, trusting)
 
 
 def _is_dunder(name: str) -> bool:

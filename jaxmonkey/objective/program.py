@@ -49,6 +49,9 @@ class Program:
             views, self._unseen = (), [object()]
         hidden = [*views, *(equation.params for equation in foreign)]
         self.rules = Fingerprint(hidden).digest if hidden else ""
+        self.trusting_rules = self.rules  # as earlier releases stored them
+        if foreign:
+            self.trusting_rules = Fingerprint(hidden, trusting=True).digest
         text = str(jaxpr)
         digest = hashlib.sha256(f"{text} {self.rules} {batched is None}".encode())
         for constant in constants(jaxpr):

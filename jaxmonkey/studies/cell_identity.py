@@ -68,10 +68,12 @@ class Identity:
         hosted = request.host_code(cell.args)
         python = Fingerprint((hosted, callbacks))
         rules = [f.program.rules for f in traced if f.program.rules]
-        if method.own or method.unread or hosted or callbacks or rules:
-            self.settings["code"] = identity.digest(
-                (method.digest if method.own else "", python.digest, rules)
-            )
+        old_rules = [f.program.trusting_rules for f in traced if f.program.rules]
+        old_method = Fingerprint(cell.method, trusting=True)
+        old_python = Fingerprint((hosted, callbacks), trusting=True)
+        in_python = bool(hosted or callbacks)
+        self._trusting_key = _key(self.settings | _code(old_method, old_python, old_rules, in_python))
+        self.settings |= _code(method, python, rules, in_python)
         self.key = _key(self.settings)
         self._readable, self._has_rules = not python.unread, any(map(_has_users_rule, traced))
         self._first_knew_method = not method.own or first_hashes.covers(members, method, classes)
@@ -84,6 +86,12 @@ class Identity:
         """This cell's outcome, if `read` has one that is shown to be its own. `key` is then where it lies."""
         if (saved := read(self.key)) is not None:
             return saved if self._readable or self._has_its_values(saved) else None
+        # Earlier releases left packages without a version out of the key, so the values must vouch for them.
+        if self._trusting_key != self.key and (saved := read(self._trusting_key)) is not None:
+            if not self._has_its_values(saved):
+                return None
+            self.key = self._trusting_key
+            return saved
         if not self._first_knew_method or (saved := read(self._first_key)) is None:
             return None
         if self._has_rules and (saved.result.ngev.any() or self._cell.problem.constraints):
@@ -105,6 +113,13 @@ class Identity:
             return scores_again(*request.task(self._cell.args), x, value, violation)
         except Exception:  # running the cell will report it
             return False
+
+
+def _code(method: Fingerprint, python: Fingerprint, rules: list[str], in_python: bool) -> dict[str, str]:
+    """The setting for the code that a traced program does not show, if there is any."""
+    if not (method.own or method.unread or in_python or rules):
+        return {}
+    return {"code": identity.digest((method.digest if method.own else "", python.digest, rules))}
 
 
 def _key(settings: dict[str, Any]) -> str:

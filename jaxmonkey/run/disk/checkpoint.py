@@ -134,7 +134,8 @@ class Checkpoint:
                 hashed = name in ("box", "variables", "args", "x0", "constraints")
                 values = "" if hashed else f" ({saved}; this call has {current})"
                 raise self._refusal(f"is from another search, with a different {name}{values}")
-        if not first and self._header["method_sources"][0] not in header["method_sources"]:
+        sources = {self._header["method_sources"][0], self._method_source(trusting=True)}
+        if not first and sources.isdisjoint(header["method_sources"]):
             raise self._refusal(
                 "is from another search, with a different method: its code, a field that is a function, "
                 "or something that they read has changed, or this is another version of Python"
@@ -159,6 +160,9 @@ class Checkpoint:
             complete = first_hashes.covers(functions, source)
         else:
             matches, complete = source.digest in header["host_sources"], not source.unread
+            if not matches:  # an earlier release's hash, which left out the packages that have no version
+                matches = self._host_source(trusting=True).digest in header["host_sources"]
+                complete = False
         if matches and (complete or task.objective.noisy):
             return
         if task.objective.noisy:
@@ -186,15 +190,15 @@ class Checkpoint:
             raise self._refusal("is damaged, or is not a checkpoint")
         return header, arrays
 
-    def _method_source(self) -> str:
+    def _method_source(self, trusting: bool = False) -> str:
         """The library's own methods are known by their settings, so that they may gain fields."""
         fields: list[Any] = []
         identity.settings(self._request.method, fields.append)
-        whole = Fingerprint(self._request.method)
-        return Fingerprint((fields, [part for part in whole.own if isinstance(part, type)])).digest
+        whole = Fingerprint(self._request.method, trusting)
+        return Fingerprint((fields, [part for part in whole.own if isinstance(part, type)]), trusting).digest
 
-    def _host_source(self) -> Fingerprint:
-        return Fingerprint(self._request.host_code(self._args))
+    def _host_source(self, trusting: bool = False) -> Fingerprint:
+        return Fingerprint(self._request.host_code(self._args), trusting)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
