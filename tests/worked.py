@@ -6,10 +6,11 @@ import numpy as np
 from jaxmonkey.core.task import blank_tally, opened
 from jaxmonkey.run.request import Request
 
+_BINDINGS = []  # which must outlive their evaluators
+
 
 def evaluator(fun, bounds, args=(), **options):
     """A fresh evaluator, and a stream of random numbers."""
     task, bindings = Request.read(fun, bounds, "de", **options).task(args)
-    for binding in bindings:
-        binding.pin()
+    _BINDINGS.extend(bindings)
     return opened(task, np.array([1, 2], np.uint32), blank_tally(task, jnp.int32(0)), first=True)

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmonkey.objective.arguments import Rows, partition
+from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Variables
 from jaxmonkey.objective.wrappers import Marked
@@ -29,7 +30,6 @@ from jaxmonkey.objective.wrappers import Marked
 _DONE, _HALTED = 1.0, -1.0
 _handles = itertools.count()
 _bindings: "weakref.WeakValueDictionary[int, Binding]" = weakref.WeakValueDictionary()
-_pinned: list["Binding"] = []
 
 
 @record
@@ -71,7 +71,7 @@ class Binding:
         traced, self.combine = partition(args, lambda leaf: isinstance(leaf, jax.core.Tracer | Rows))
         self.error: BaseException | None = None
         self.deadline = math.inf
-        self.unattended = False
+        self.unattended = False  # in a traced call, where nobody can raise `error`
         self.delegate: Callable[..., None] = operator.call  # may hand the work to the caller's thread
         self.handle, self.outputs = next(_handles), outputs
         self._traced = traced
@@ -79,13 +79,15 @@ class Binding:
 
     def compiled_side(self) -> HostFunction:
         traced, self._traced = self._traced, []
-        return HostFunction(np.int32(self.handle), traced, self.outputs)  # type: ignore[arg-type]
+        handle: Any = np.int32(self.handle)
+        if is_traced(jax.device_put(np.False_)):
+            # The user's program may run at any later time. JAX keeps a callback for as long as its program,
+            # so this one keeps the binding for just that long. Using its value saves it from being pruned.
+            handle = jax.pure_callback(self._handle, jax.ShapeDtypeStruct((), np.int32))
+        return HostFunction(handle, traced, self.outputs)
 
-    def pin(self) -> None:
-        """Keep this for a program that the user compiled, which may run at any later time."""
-        if not self.unattended:
-            self.unattended = True
-            _pinned.append(self)
+    def _handle(self) -> np.int32:
+        return np.int32(self.handle)
 
     def fill(
         self, table: np.ndarray, rows: np.ndarray, points: Any, keys: Any, traced: Sequence[Any]

@@ -1,9 +1,11 @@
 """A search as pure functions, for people who own the loop."""
 
 import dataclasses
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,24 +13,36 @@ import numpy as np
 from jaxmonkey.core import count, engine
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.task import State, Task, constant, opened
-from jaxmonkey.objective.arguments import flatten, is_data, partition
+from jaxmonkey.objective.arguments import as_tuple, flatten, is_data
 from jaxmonkey.objective.checks import is_traced, true_or_false, whole_number
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.identity import Fingerprint
 from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux
 from jaxmonkey.run.desk import Desk
-from jaxmonkey.run.devices import placement
+from jaxmonkey.run.devices import placement, staged
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.known import with_known
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
+
+# A solver keeps the traces for this many kinds of `args`.
+MOST_TRACES = 32
+_IMMUTABLE = (str, bytes, bool, int, float, complex, type(None))
+_lock = threading.Lock()
+
+
+class _Trace(NamedTuple):
+    task: Task  # without the arrays of `args`
+    contents: str | None  # a hash of the objects that were read while tracing, or None if there were none
+    has_tracers: bool
 
 
 class Solver:
     """`init`, `step` and `result` are pure: they work under `jit`, `vmap` and `lax.scan`.
 
     The arguments are those of `minimize`. A step leaves a run that has met a limit as it is.
+    Threads may share a solver. An object in `args` is read at each call, so a change to it is seen.
 
     stationary: False lets `args` change at each step. Stored scores are then renewed, and counted, so that
                 the result belongs to the latest `args`; and `max_evals` has no default.
@@ -71,26 +85,29 @@ class Solver:
             execution=execution,
             has_aux=has_aux,
         )
-        self._watched: dict[debugging.Tools, Request] = {}
-        self._tasks: dict[Any, Task] = {}
-        self._bindings: list[Binding] = []
+        self._watched: dict[tuple[debugging.Tools, int | None], Request] = {}
+        self._traces: dict[Any, _Trace] = {}
         self._outline: Task | None = None  # the task without its objective, which takes `args` to trace
 
     @debugging.shielded()
     def init(self, key: Any, args: Any = (), *, run: Any = 0) -> State:
         """The first state of the run that `minimize(..., seed=key)` numbers `run`."""
-        task, seed = self._task(args), seed_words(key)
+        request = self._request
+        task, bindings = self._task(request, args)
+        seed = seed_words(key)
         if not debugging.tools().disable_jit:  # measuring would trace the method
             placement.check_memory(task, placement.run_bytes(task), 1, jax.local_devices()[0])
-        task = with_known(task, self._request.fun0, self._bindings)
+        task = constant(with_known(task, request.fun0, bindings))
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
-        return self._with_aux(self._call(engine.init, task, seed, number), args)
+        return _with_aux(request, _call(engine.init, task, bindings, seed, number), args)
 
     @debugging.shielded()
     def step(self, state: State, args: Any = ()) -> State:
         """One iteration of the method."""
-        state = self._call(self._step, self._task(args), _checked(state)._replace(aux=None))
-        return self._with_aux(state, args)
+        request = self._request
+        task, bindings = self._task(request, args)
+        state = _call(self._step, task, bindings, _checked(state)._replace(aux=None))
+        return _with_aux(request, state, args)
 
     @debugging.shielded()
     def result(self, state: State) -> Result:
@@ -101,76 +118,124 @@ class Solver:
     def population(self, state: State) -> Any:
         """The current points, like `x` with a leading axis. For a distribution, its mean as one row."""
         state = _checked(state)._replace(aux=None)
-        task = self._task(()) if self._outline is None else self._outline
+        task = self._task(self._request, ())[0] if self._outline is None else self._outline
         points = compiling.call(_points, constant(task), state)
         return self._request.box._variables.unravel(points)
 
     @property
     def _request(self) -> Request:
-        return self._watched.setdefault(debugging.tools(), self._given.watched())
+        # A request keeps a host function's aux by its point, which two threads may score with other args.
+        key = debugging.tools(), threading.get_ident() if self._given.has_aux else None
+        return self._watched.get(key) or self._watched.setdefault(key, self._given.watched())
 
-    def _with_aux(self, state: State, args: Any) -> State:
-        aux = Aux(self._request, args)
-        state = state._replace(aux=aux.of(state.tally))
-        aux.tidy(lambda: state.tally)
-        return state
+    def _task(self, request: Request, args: Any) -> tuple[Task, list[Binding]]:
+        """The task for these arguments, which is traced again if their shapes or their objects change."""
+        leaves, treedef = flatten(as_tuple(args))
+        data, objects, kinds = [], [], list[Any]()
+        for leaf in leaves:
+            if is_data(leaf):
+                data.append(leaf)
+                kinds.append(jax.typeof(leaf))
+            else:
+                objects.append(leaf)
+                kinds.append((type(leaf), leaf) if type(leaf) in _IMMUTABLE else _Same(leaf))
+        signature = debugging.tools(), treedef, *kinds
+        known = self._traces.get(signature)
+        if known is None or known.contents is not None:
+            contents, readable = _contents(request, objects, treedef)
+            if known is None or not readable or known.contents != contents:
+                task, bindings = self._traced(request, args)
+                if bindings or not readable:
+                    return constant(task), bindings
+                task = _with_args(request, task, [])
+                known = _Trace(task, contents, is_traced(task))
+                with _lock:
+                    self._traces[signature] = known
+                    if len(self._traces) > MOST_TRACES:
+                        del self._traces[next(iter(self._traces))]
+        task = _with_args(request, known.task, data) if data else known.task
+        return constant(task) if known.has_tracers or is_traced(data) else task, []
 
-    def _task(self, args: Any) -> Task:
-        """The task for these arguments. Tracing is done once for each shape of them."""
-        data, _ = partition(args, is_data)
-        leaves, treedef = flatten(args)
-        signature = (
-            debugging.tools(),
-            treedef,
-            *(jax.typeof(leaf) if is_data(leaf) else _Same(leaf) for leaf in leaves),
-        )
-        if signature in self._tasks:
-            self._bindings = []
-            return self._with_args(self._tasks[signature], data)
-        request, platform = self._request, jax.default_backend()
-        task, self._bindings = request.task(args)
+    def _traced(self, request: Request, args: Any) -> tuple[Task, list[Binding]]:
+        task, bindings = request.task(args)
         execution = placement.execution(
-            request.layout, platform, placement.point_size(task), 1, request.functions
+            request.layout, jax.default_backend(), placement.point_size(task), 1, request.functions
         )
         task = dataclasses.replace(task, execution=execution)
         self._outline = dataclasses.replace(task, objective=task.objective.outline(True))
-        if not self._bindings:
-            self._tasks[signature] = self._with_args(task, [])
-        return task
+        return task, bindings
 
-    def _with_args(self, task: Task, data: list[Any]) -> Task:
-        own_args = [None, *(constraint.args for constraint in self._request.constraints)]
-        function, *constraints = (
-            dataclasses.replace(function, args=data) if own is None else function
-            for function, own in zip(task.objective.functions, own_args, strict=True)
-        )
-        objective = dataclasses.replace(task.objective, function=function, constraints=tuple(constraints))
-        return dataclasses.replace(task, objective=objective)
 
-    def _call(self, function: Callable[..., State], task: Task, *others: Any) -> State:
-        """Raise what a host function raised. In a traced call nobody can, so it is logged when it happens."""
-        arguments = constant(task), *others
-        if debugging.tools().disable_jit and Fingerprint(jax.tree.structure(task.method)).own:
-            with jax.disable_jit():  # so that its author can stop in the method too
-                return self._attended(function(*arguments))
-        if not self._bindings or compiling.is_staged(arguments):
-            for binding in self._bindings:
-                binding.pin()
-            return compiling.call(function, *arguments)
-        program, desk = compiling.compiled(function, arguments), Desk()
-        for binding in self._bindings:
-            binding.delegate = desk.hand_in
-        settings = debugging.carried()()
-        with ThreadPoolExecutor(1) as pool:
-            work = desk.watch(pool.submit(settings(lambda: jax.block_until_ready(program(*arguments)))))
-            desk.finish([work])
-        return self._attended(work.result())
+def _contents(request: Request, objects: list[Any], treedef: Any) -> tuple[str | None, bool]:
+    """A hash of what may change in the arguments, or None if nothing can; and whether it covers them all."""
+    if all(function.on_host for function in request.functions):  # these read their arguments as they run
+        return None, False
+    own_leaves, own_treedef = flatten([constraint.args for constraint in request.constraints])
+    held = (*objects, *(leaf for leaf in own_leaves if not is_data(leaf)), treedef, own_treedef)
+    if _is_immutable(held):
+        return None, True
+    found = Fingerprint(held)
+    if any(isinstance(part, ModuleType) for part in found.own):  # the code tells which of its names matter
+        found = Fingerprint((held, [function.fn for function in request.functions]))
+    return found.digest, not found.unread
 
-    def _attended(self, state: State) -> State:
-        for binding in self._bindings:
-            if binding.error is not None:
-                raise binding.error
+
+def _is_immutable(value: Any) -> bool:
+    if isinstance(value, jax.tree_util.PyTreeDef):  # a node's static fields may hold objects too
+        kind, fields = value.node_data() or (None, None)  # type: ignore[attr-defined]
+        fields = tuple(fields or ()) if kind is dict else None if fields is kind else fields
+        return _is_immutable((fields, *value.children()))  # type: ignore[attr-defined]
+    return all(map(_is_immutable, value)) if type(value) is tuple else type(value) in _IMMUTABLE
+
+
+def _with_args(request: Request, task: Task, data: list[Any]) -> Task:
+    own_args = [None, *(constraint.args for constraint in request.constraints)]
+    function, *constraints = (
+        dataclasses.replace(function, args=data) if own is None else function
+        for function, own in zip(task.objective.functions, own_args, strict=True)
+    )
+    objective = dataclasses.replace(task.objective, function=function, constraints=tuple(constraints))
+    return dataclasses.replace(task, objective=objective)
+
+
+def _with_aux(request: Request, state: State, args: Any) -> State:
+    if not request.has_aux:
         return state
+    aux = Aux(request, args)
+    state = state._replace(aux=aux.of(state.tally))
+    aux.tidy(lambda: state.tally)
+    return state
+
+
+def _call(function: Callable[..., State], task: Task, bindings: list[Binding], *others: Any) -> State:
+    """Raise what a host function raised. In a traced call nobody can, so it is logged when it happens."""
+    arguments = task, *others
+    if debugging.tools().disable_jit and Fingerprint(jax.tree.structure(task.method)).own:
+        with jax.disable_jit():  # so that its author can stop in the method too
+            return _attended(function(*arguments), bindings)
+    if not bindings:
+        return compiling.call(function, *arguments)
+    if compiling.is_staged(arguments):
+        for binding in bindings:
+            binding.unattended = True
+        state = compiling.call(function, *arguments)
+        staged.wait_for(state.tally)
+        return state
+    program, desk = compiling.compiled(function, arguments), Desk()
+    for binding in bindings:
+        binding.delegate = desk.hand_in
+    settings = debugging.carried()()
+    with ThreadPoolExecutor(1) as pool:
+        work = desk.watch(pool.submit(settings(lambda: jax.block_until_ready(program(*arguments)))))
+        desk.finish([work])
+    return _attended(work.result(), bindings)
+
+
+def _attended(state: State, bindings: list[Binding]) -> State:
+    for binding in bindings:
+        if binding.error is not None:
+            raise binding.error
+    return state
 
 
 def _checked(state: Any) -> State:

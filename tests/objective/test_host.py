@@ -1,6 +1,8 @@
+import gc
 import multiprocessing
 import threading
 import time
+import weakref
 
 import chex
 import jax
@@ -120,3 +122,22 @@ def test_args_arrive_untouched():
         solve(jm.host(lambda x, *args: all(a is b for a, b in zip(args, odd, strict=True))), args=odd).fun
         == 1
     )
+
+
+class Simulator:
+    def __call__(self, x):
+        return sphere(x)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_host_function_lives_as_long_as_its_program(compiled):
+    simulator, seeds = Simulator(), np.arange(2)
+    alive = weakref.ref(simulator)
+    program = jax.vmap(lambda seed, fun=simulator: solve(jm.host(fun), seed=seed).fun)
+    program = jax.jit(program).lower(seeds).compile() if compiled else program
+    del simulator
+    gc.collect()
+    assert (program(seeds) < 1).all()
+    del program
+    gc.collect()
+    assert alive() is None

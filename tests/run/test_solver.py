@@ -1,5 +1,9 @@
 """`Solver` with data that changes. The contract suite has the promises that hold for every method."""
 
+import dataclasses
+import types
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
@@ -77,3 +81,44 @@ def test_bad_input():
         jm.Solver(sphere, BOX, stationary=None)
     with pytest.raises(TypeError, match="state must come from"):
         jm.Solver(sphere, BOX).population(None)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(eq=False)
+class Static:
+    centre: object
+
+
+@pytest.mark.parametrize("kind", [types.SimpleNamespace, Static, lambda centre: types.ModuleType("settings")])
+def test_a_change_to_an_object_in_args_is_seen(kind):
+    data = kind(centre=None)
+    data.centre = np.zeros(3)
+    solver = jm.Solver(lambda x, given: sphere(x, given["data"][0].centre), BOX, "de", stationary=False)
+    args = ({"data": [data]},)
+    state = solver.step(solver.init(0, args), args)
+    data.centre += 3
+    result = solver.result(solver.step(state, args))
+    np.testing.assert_allclose(result.fun, sphere(result.x, 3.0))
+
+
+def test_unchanged_args_are_traced_once():
+    traces = []
+    solver = jm.Solver(lambda x, data, _: traces.append(1) or sphere(x, data.centre), BOX, "de")
+    args = types.SimpleNamespace(centre=1.0), "text"
+    solver.step(solver.step(solver.init(0, args), args), args)
+    assert len(traces) == 1
+
+
+def test_threads_share_a_solver():
+    solver = jm.Solver(jm.host(lambda x, c: (sphere(x, c), c)), BOX, "de", has_aux=True)
+
+    def search(centre):
+        state = solver.init(0, (centre,))
+        for _ in range(10):
+            state = solver.step(state, (centre,))
+        return solver.result(state)
+
+    with ThreadPoolExecutor(3) as pool:
+        for centre, result in enumerate(pool.map(search, range(3))):
+            np.testing.assert_allclose(result.fun, sphere(result.x, centre))
+            assert result.aux == centre

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from jaxmonkey.core import engine
+from jaxmonkey.core.execution import any_run
 from jaxmonkey.core.tally import Tally
 from jaxmonkey.core.task import Task, constant
 from jaxmonkey.objective.hosted import Binding
@@ -27,9 +28,19 @@ def run_traced(request: Request, task: Task, bindings: Sequence[Binding], seed: 
     """The runs inside the caller's program, one batch after another."""
     task, plan = placement.plan(task, request.layout, request.functions, len(numbers), threaded=False)
     for binding in bindings:
-        binding.pin()
+        binding.unattended = True
     tallies = _whole_runs(constant(task), seed, plan.batches(numbers))
+    if bindings:
+        wait_for(tallies)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(numbers)], tallies)
+
+
+def wait_for(tally: Tally) -> None:
+    """Under `vmap` or `grad` without `jit`, no program keeps the bindings, so the work must end before them.
+
+    A batched value cannot be waited for, but its reduction over the batch can.
+    """
+    jax.block_until_ready(any_run(tally.halted.any()))
 
 
 @jax.jit
