@@ -43,8 +43,8 @@ def test_the_released_surface_is_still_there():
 
 
 def name_and_arguments(line):
-    name, _, arguments = line.partition("(")
-    return name, arguments.removesuffix(")").split(", ")
+    name, bracket, arguments = line.partition("(")
+    return name + bracket, arguments.removesuffix(")").split(", ")
 
 
 @pytest.mark.parametrize("version", [1, 2])

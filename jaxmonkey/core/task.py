@@ -32,6 +32,7 @@ class Task:
     execution: Execution = static()
     numbering: Any = None  # if each run has a row of `args`: the first run's number, and the step to the next
     known: Sample | None = None  # the rows of `start`, if their values were given
+    code: Any = static(default=None)  # a hash of the user's code in the method, so that an edit compiles again
 
     @property
     def precise_method(self) -> Any:

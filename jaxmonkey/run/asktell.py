@@ -26,7 +26,7 @@ from jaxmonkey.objective.variables import namespace
 from jaxmonkey.objective.wrappers import Marked
 from jaxmonkey.run import debugging
 from jaxmonkey.run.devices import placement
-from jaxmonkey.run.disk import compiling
+from jaxmonkey.run.disk import compiling, provenance
 from jaxmonkey.run.known import with_known
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
@@ -96,6 +96,7 @@ class AskTell:
             raise ValueError("fun0 lacks the constraints' values at x0: leave it out, and tell both for x0.")
         task = Task(objective, request.space, request.limits, stepwise, request.start, Execution())
         self._task = constant(with_known(task, request.fun0))
+        self._notice_edits()
         name = type(request.method).__name__
         try:
             self.batch: int = len(compiling.shapes(machine.idle_job, (self._task, _NO_SEED)).live)
@@ -111,6 +112,7 @@ class AskTell:
     @debugging.shielded()
     def init(self, key: Any, *, run: Any = 0) -> Exchange:
         """The first state of the run that `minimize(..., seed=key)` numbers `run`."""
+        self._notice_edits()
         placement.check_memory(self._task, placement.run_bytes(self._task), 1, jax.local_devices()[0])
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
         return compiling.call(_begin, self._task, seed_words(key), number)
@@ -151,6 +153,9 @@ class AskTell:
         if not self._declared:
             tally = _unranked(*(lambda a: a if is_traced(a) else jax.device_get(a))((tally, *state[2:])))
         return self._request.result(tally)
+
+    def _notice_edits(self) -> None:
+        self._task = dataclasses.replace(self._task, code=provenance.of_method(self._task.method))
 
     def _numbers(self, name: str, given: Any) -> Any:
         given = plain(given)

@@ -24,21 +24,14 @@ from jaxmonkey.objective.box import Box, as_box, with_integers
 from jaxmonkey.objective.checks import is_traced, known_name, real_number, true_or_false, whole_number
 from jaxmonkey.objective.constraints import Constraint, as_constraints
 from jaxmonkey.objective.hosted import Binding
-from jaxmonkey.objective.identity import Fingerprint, digest
+from jaxmonkey.objective.identity import digest
 from jaxmonkey.objective.problem import Problem
-from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Fixed, namespace
 from jaxmonkey.objective.wrappers import Marked, marked
 from jaxmonkey.run import debugging
+from jaxmonkey.run.disk import provenance
 from jaxmonkey.run.known import known_values
 from jaxmonkey.run.result import Result, summarise
-
-
-@record
-class _OwnTask(Task):
-    """A task whose method has code of the user's. `jit` would miss an edit to it, or to what it reads."""
-
-    code: str = static(default="")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,7 +82,7 @@ class Request:
             function,
             tuple(rules),
             box,
-            space if scale is None else _starting_region(space, box, start, scale),
+            space if scale is None else _starting_region(space, box, start, _aligned(scale, x0)),
             as_method(method),
             start,
             sign,
@@ -143,9 +136,8 @@ class Request:
         if isinstance(method, Stepwise):
             batch = max(function.batch or 0 for function in self.functions)
             method = method.fitted(objective, self.space, self.budget, batch or None)
-        task = Task(objective, self.space, self.limits, method, self.start, Execution())
-        code = Fingerprint(jax.tree.structure(method))
-        return _OwnTask(**vars(task), code=code.digest) if code.own else task, bindings
+        code = provenance.of_method(method)
+        return Task(objective, self.space, self.limits, method, self.start, Execution(), code=code), bindings
 
     @numpy_rules()
     def result(self, tally: Any, stopped: Status | None = None, aux: Any = None) -> Result:
@@ -208,6 +200,14 @@ def _first_rows(box: Box, x0: Any) -> Any:
                 f"and its bounds are [{low}, {high}]. Move x0, or widen the box."
             )
     return box._variables.encoded(rows).astype(box.dtype)
+
+
+def _aligned(scale: Any, x0: Any) -> Any:
+    """A Series as x0 is read in its own order, so a `scale` with the same labels must follow that order."""
+    labelled = hasattr(x0, "__array__") and hasattr(x0, "keys") and hasattr(scale, "keys")
+    if labelled and list(x0.keys()) != list(scale.keys()) and set(x0.keys()) == set(scale.keys()):
+        return [scale[label] for label, _ in x0.items()]
+    return scale
 
 
 def _starting_region(space: Space, box: Box, start: Any, scale: Any) -> Space:

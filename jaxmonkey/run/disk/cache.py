@@ -7,6 +7,7 @@ import contextlib
 import hashlib
 import os
 import pickle
+import re
 import stat
 import zlib
 from pathlib import Path
@@ -18,7 +19,8 @@ import platformdirs
 from jaxmonkey.run.disk.files import atomic_write
 
 MOST_BYTES = 2**28
-SUFFIX = ".program"
+# An entry, or what a killed writer left of one. The folder may be the user's own, so nothing else is deleted.
+OWN_FILE = re.compile(r"[0-9a-f]{64}\.program|\.[0-9a-f]{64}\.program\.\d+\.partial")
 
 
 def folder() -> Path | None:
@@ -41,7 +43,7 @@ def read(name: str) -> Any:
     """The entry, or None if it is absent or damaged."""
     if (place := folder()) is None:
         return None
-    path = place / (name + SUFFIX)
+    path = _path(place, name)
     try:
         with path.open("rb") as file:
             check, data = file.read(32), file.read()
@@ -59,18 +61,28 @@ def write(name: str, entry: Any) -> None:
         return
     with contextlib.suppress(OSError, pickle.PicklingError):
         data = zlib.compress(pickle.dumps(entry), 1)
-        with atomic_write(place / (name + SUFFIX)) as file:
+        with atomic_write(_path(place, name)) as file:
             os.chmod(file.name, 0o600)
             file.write(_checksum(name, data) + data)
         _trim(place)
 
 
+def remove(name: str) -> None:
+    if (place := folder()) is not None:
+        with contextlib.suppress(OSError):
+            _path(place, name).unlink()
+
+
+def _path(place: Path, name: str) -> Path:
+    return place / f"{hashlib.sha256(name.encode()).hexdigest()}.program"
+
+
 def _trim(place: Path) -> None:
-    """Partial files of killed writers count too."""
     found, total = [], 0
-    for path in place.glob(f"*{SUFFIX}*"):
+    for path in place.iterdir():
         with contextlib.suppress(OSError):  # another process was quicker
-            found.append((path.stat(), path))
+            if OWN_FILE.fullmatch(path.name) and stat.S_ISREG((facts := path.lstat()).st_mode):
+                found.append((facts, path))
     for facts, path in sorted(found, key=lambda pair: -pair[0].st_mtime):
         total += facts.st_size
         if total > MOST_BYTES:

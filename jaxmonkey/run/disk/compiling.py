@@ -5,18 +5,13 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import os
-import platform
-import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
@@ -26,7 +21,8 @@ from jaxmonkey.core.task import State, Task, numpy_rules
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.hosted import HostFunction
 from jaxmonkey.objective.program import Program
-from jaxmonkey.run.disk import cache
+from jaxmonkey.run import debugging
+from jaxmonkey.run.disk import cache, provenance
 
 # Each takes some hundreds of a process's 65,530 memory maps.
 MOST_HELD = 48
@@ -94,18 +90,32 @@ def compiled(
     devices = {device for each in types if each.sharding for device in each.sharding.device_set}
     device = next(iter(devices), _default_device())
 
-    def make(name: str | None) -> Executable:
-        name = name if len(devices) <= 1 else None
-        if name and (program := _loaded(name, device)):
-            return Executable(lambda: program)
+    def compile_in_background(name: str | None) -> Executable:
         jitted = jax.jit(flat, donate_argnums=range(len(types) - spent, len(types)))
         lowered = jitted.lower(*map(_Type.struct, types))
+        # What JAX's own cache has loaded cannot be serialised again: the copy lacks its machine code.
+        keeps = cache.folder() is not None and not jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
         pool = ThreadPoolExecutor(1, thread_name_prefix="jaxmonkey-compile")
-        future = pool.submit(_compiled, lowered, options, name if cache.folder() else None)
+        future = pool.submit(_compiled, lowered, options, name if keeps else None)
         pool.shutdown(wait=False)
         return Executable(future.result)
 
-    return _remembered(make, function, structure, types, device, tuple(options.items()), spent)
+    def make(name: str | None) -> Executable:
+        if name is None or len(devices) > 1:
+            return compile_in_background(None)
+        if (program := _loaded(name, device)) is None:
+            return compile_in_background(name)
+        settings = debugging.carried()
+
+        def compile_again() -> Any:
+            cache.remove(name)
+            with settings():  # the first run may be on another thread
+                return compile_in_background(None).flat
+
+        stored = _Stored(program, compile_again, spent)
+        return Executable(lambda: stored)
+
+    return _remembered(make, function, structure, device, types, tuple(options.items()), spent)
 
 
 def wait(*programs: Executable) -> list[Callable[..., Any]]:
@@ -127,7 +137,7 @@ def shapes(function: Callable[..., Any], arguments: tuple) -> Any:
                 cache.write(name, entry)
         return jax.tree.unflatten(entry[0], [jax.ShapeDtypeStruct(*pair) for pair in entry[1]])
 
-    return _remembered(make, function, structure, types, _default_device(), "shapes")
+    return _remembered(make, function, structure, _default_device(), types, "shapes")
 
 
 def state_shapes(task: Task) -> State:
@@ -137,21 +147,25 @@ def state_shapes(task: Task) -> State:
     return shapes(engine.begin, arguments)
 
 
-def _remembered(make: Callable[[str | None], Any], function: Any, structure: Any, *facts: Any) -> Any:
+def _remembered(
+    make: Callable[[str | None], Any], function: Any, structure: Any, device: Any, *facts: Any
+) -> Any:
     """`make(name)`, where the name stands for all that it depends on, or is None if nothing can."""
     mesh = jax.sharding.get_abstract_mesh()
-    key = function, structure, facts, None if mesh.empty else mesh, repr(sorted(jax.config.values.items()))
+    settings = repr(sorted(jax.config.values.items()))
+    key = function, structure, device, facts, None if mesh.empty else mesh, settings
     with _lock:
-        if key in _held:
-            _held.move_to_end(key)
-            return _held[key]
+        if (entry := (key, provenance.library.edits)) in _held:
+            _held.move_to_end(entry)
+            return _held[entry]
     try:
-        name = hashlib.sha256(repr((_plain(key), _surroundings())).encode()).hexdigest()
+        known = provenance.library.code(), provenance.compiler(device), key
+        name = None if known[1] is None else hashlib.sha256(repr(_plain(known)).encode()).hexdigest()
     except _Foreign:
         name = None
     made = make(name)
     with _lock:
-        _held[key] = made
+        _held[key, provenance.library.edits] = made
         while len(_held) > MOST_HELD:
             _held.popitem(last=False)
     return made
@@ -171,15 +185,40 @@ def _compiled(lowered: Any, options: dict[str, Any], name: str | None) -> Any:
 
 
 def _loaded(name: str, device: Any) -> Any:
-    if (entry := cache.read(name)) is None:
-        return None
-    (data, inputs, outputs), uses_lapack = entry
-    if uses_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one
-        jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
     try:
+        if (entry := cache.read(name)) is None:
+            return None
+        (data, inputs, outputs), uses_lapack = entry
+        if uses_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one for a CPU
+            matrix = jax.ShapeDtypeStruct((1, 1), np.float32)
+            jax.jit(jnp.linalg.cholesky).trace(matrix).lower(lowering_platforms=(device.platform,))
         return serialize_executable.deserialize_and_load(data, inputs, outputs, device.client, [device])
     except Exception:
         return None
+
+
+class _Stored:
+    """A program from disk, which is compiled again if its first run fails.
+
+    No stored program calls back to Python, so running it twice has no other effect.
+    """
+
+    def __init__(self, program: Any, compile_again: Callable[[], Any], donated: int) -> None:
+        self._program, self._compile_again, self._donated = program, compile_again, donated
+        self._has_run = False
+
+    def __call__(self, *leaves: Any) -> Any:
+        if self._has_run:
+            return self._program(*leaves)
+        kept = len(leaves) - self._donated
+        copies = [jax.device_put(leaf, may_alias=False) for leaf in leaves[kept:]]
+        try:
+            outputs = jax.block_until_ready(self._program(*leaves[:kept], *copies))
+        except Exception:
+            self._program = self._compile_again()
+            outputs = self._program(*leaves)
+        self._has_run = True
+        return outputs
 
 
 def _flat(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
@@ -220,6 +259,8 @@ def _plain(value: Any) -> Any:
         return value
     if isinstance(value, _Type):
         return value.shape, str(value.dtype), value.weak_type, value.sharding is None
+    if isinstance(value, provenance.Code) and not value.portable:
+        raise _Foreign
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     if isinstance(value, jax.tree_util.PyTreeDef):
@@ -238,21 +279,3 @@ def _plain(value: Any) -> Any:
         if dataclasses.is_dataclass(value):
             return name, _plain([getattr(value, field.name) for field in dataclasses.fields(value)])
     raise _Foreign
-
-
-@functools.cache
-def _surroundings() -> tuple:
-    """The library's code, the versions beneath it, XLA's flags and the processor."""
-    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py")))
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    return hashlib.sha256(source).hexdigest(), versions, os.environ.get("XLA_FLAGS"), _processor()
-
-
-def _processor() -> tuple:
-    """Its features. Where the system does not list them, the machine's name stands in."""
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
-        first = iter(file.readline, "\n")
-        fields = "model name", "flags", "Features", "CPU part", "CPU implementer"
-        if found := [line for _, line in zip(range(100), first, strict=False) if line.startswith(fields)]:
-            return platform.machine(), *found
-    return platform.machine(), platform.processor(), platform.node()

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -10,7 +11,7 @@ import pytest
 
 import jaxmonkey as jm
 from examples.own_method import Hiker
-from jaxmonkey.run.disk import cache, compiling
+from jaxmonkey.run.disk import cache, compiling, provenance
 
 BOX = jm.Box(-5, 5, shape=3)
 
@@ -64,16 +65,18 @@ def test_the_name_of_a_program_covers_what_it_depends_on(folder, monkeypatch):
         compiling._held.clear()
         leaves, structure = jax.tree.flatten((leaf,))
         return compiling._remembered(
-            lambda name: name, function, structure, compiling._types(leaves), options
+            lambda name: name, function, structure, jax.devices()[0], compiling._types(leaves), options
         )
 
     names = [name(), name(jm.Stream.fold), name(leaf=np.ones(2)), name(leaf=jm.DE()), name(leaf=jm.DE(9))]
     names.append(name(options=(("a", 1),)))
     with jax.default_matmul_precision("highest"):
         names.append(name())
-    monkeypatch.setattr(compiling, "_surroundings", compiling._surroundings.__wrapped__)
-    for part, value in ("_processor", lambda: "older"), ("jaxlib.__version__", "0"):
-        monkeypatch.setattr(f"jaxmonkey.run.disk.compiling.{part}", value)
+    for part, value in ("jaxlib.__version__", "0"), ("os.cpu_count", os.getpid), ("_CORES_AT_IMPORT", (77,)):
+        monkeypatch.setattr(f"jaxmonkey.run.disk.provenance.{part}", value)
+        names.append(name())
+    for variable in "XLA_FLAGS", "LIBTPU_INIT_ARGS":
+        monkeypatch.setenv(variable, "--changed")
         names.append(name())
     assert None not in names
     assert len(set(names)) == len(names)
@@ -84,7 +87,7 @@ def test_the_name_of_a_program_covers_what_it_depends_on(folder, monkeypatch):
 def test_nothing_is_loaded_from_where_others_can_write(folder, monkeypatch):
     cache.write("entry", 1)
     assert cache.read("entry") == 1
-    for path, unsafe, safe in (folder, 0o770, 0o700), (folder / "entry.program", 0o606, 0o600):
+    for path, unsafe, safe in (folder, 0o770, 0o700), (cache._path(folder, "entry"), 0o606, 0o600):
         path.chmod(unsafe)
         assert cache.read("entry") is None
         path.chmod(safe)
@@ -107,10 +110,56 @@ def test_the_least_recently_used_entries_make_room(folder, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 2500)
     for age, name in enumerate("ab"):
         cache.write(name, os.urandom(1000))
-        os.utime(folder / f"{name}.program", (age, age))
+        os.utime(cache._path(folder, name), (age, age))
     cache.read("a")
     cache.write("c", os.urandom(1000))
-    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c"]
+    assert [cache.read(name) is not None for name in "abc"] == [True, False, True]
+
+
+def test_only_its_own_files_are_deleted(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 0)
+    names = {
+        "linear.programming.h5",
+        "concert.program",
+        ".notes.program.1.partial",
+        "0" * 64 + ".program.bak",
+    }
+    for name in names:
+        (cache.folder() / name).write_text("mine")
+    cache.write("entry", 1)
+    assert {path.name for path in folder.iterdir()} == names
+
+
+def test_a_kept_program_that_fails_to_run_is_made_again(afresh, monkeypatch):
+    def broken(*leaves):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function copy_fusion not found")
+
+    value, _ = afresh(method="coordinate")
+    with monkeypatch.context() as patch:
+        patch.setattr(compiling.serialize_executable, "deserialize_and_load", lambda *_: broken)
+        assert afresh(method="coordinate") == (value, 3)
+
+
+def test_an_accelerators_flags_that_changed_since_the_start_cannot_be_known(monkeypatch):
+    monkeypatch.setenv("LIBTPU_INIT_ARGS", "--changed")
+    assert provenance.compiler(types.SimpleNamespace(platform="tpu")) is None
+
+
+def test_asktell_sees_an_edit_to_a_method(monkeypatch):
+    class Scaled(jm.Method):
+        factor = 0.5
+
+        def init(self, search, rng):
+            return search.evaluate(self.factor * jnp.ones((2, 3)))
+
+        def step(self, search, state, rng):
+            return search.evaluate(state.x)
+
+    es = jm.AskTell(BOX, Scaled())
+    assert es.ask(es.init(0))[0].max() == 0.5
+    Scaled.factor = 2.0
+    for each in es, jm.AskTell(BOX, Scaled()):
+        assert each.ask(each.init(0))[0].max() == 2
 
 
 def test_concurrent_writers_leave_a_whole_entry(folder):
