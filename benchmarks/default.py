@@ -32,20 +32,24 @@ TURNS = 2
 
 
 def start_up():
-    def seconds(script, edit, cache):
-        environment = os.environ | {"JAXMONKEY_CACHE_DIR": cache}
+    def seconds(script, edit, **settings):
+        environment = os.environ | settings
         environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         command = [sys.executable, "-c", script.format(edit=edit)]
         return timed(lambda: subprocess.check_call(command, env=environment))[0]
 
     rows = []
     for _ in range(TURNS):
-        with tempfile.TemporaryDirectory() as cache:
-            rows.append([seconds(BARE, 2, cache), seconds(WHOLE, 2, cache), seconds(WHOLE, 3, cache)])
-    bare, empty, edited = np.min(rows, axis=0)
+        with tempfile.TemporaryDirectory() as own, tempfile.TemporaryDirectory() as jaxs:
+            ours = [seconds(WHOLE, edit, JAXMONKEY_CACHE_DIR=own) for edit in (2, 3)]
+            settings = {"JAX_COMPILATION_CACHE_DIR": jaxs, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+            theirs = [seconds(WHOLE, edit, JAXMONKEY_CACHE_DIR="", **settings) for edit in (2, 3)]
+            rows.append([seconds(BARE, 2), *ours, theirs[1]])
+    bare, empty, edited, with_jaxs = np.min(rows, axis=0)
     return (
         f"bare script {bare:.2f} s; with an empty cache {empty:.2f} s ({empty / bare:.1f}x); "
-        f"after an edit {edited:.2f} s ({edited / bare:.1f}x)"
+        f"after an edit {edited:.2f} s ({edited / bare:.1f}x), "
+        f"or with JAX's cache in place of ours {with_jaxs:.2f} s ({with_jaxs / bare:.1f}x)"
     )
 
 
