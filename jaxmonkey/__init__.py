@@ -30,7 +30,7 @@ from jaxmonkey.methods.genetic.ogaq import OGAQ
 from jaxmonkey.methods.guiding.gea import GEA
 from jaxmonkey.methods.krill.krill_herd import KrillHerd
 from jaxmonkey.methods.krill.makha import MAKHA
-from jaxmonkey.methods.large.limited import LMMAES
+from jaxmonkey.methods.large.lmmaes import LMMAES
 from jaxmonkey.methods.local.coordinate import CoordinateSearch
 from jaxmonkey.methods.local.polish import Polish
 from jaxmonkey.methods.monkey.ma import MA

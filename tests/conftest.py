@@ -38,7 +38,7 @@ MANY_PROGRAMS = {
         "models",
         "options_together",
     ),
-    *("remembering", "samples", "scipy_method", "simulators", "study_processes", "wide_layout"),
+    *("evaluation_cache", "samples", "scipy_method", "simulators", "study_processes", "wide_layout"),
 }
 
 _compilations = []

@@ -12,7 +12,7 @@ import click
 import jaxmonkey as jm
 from jaxmonkey import cli, papers, problems, studies
 from jaxmonkey.core.space import Space
-from jaxmonkey.methods.default.auto import PARTS
+from jaxmonkey.methods.default.auto import PART_NAMES
 
 MODULES = [jm, problems, studies, studies.statistics, studies.tables, studies.plots, papers]
 # Of the classes that methods are written with, only what docs/own-method.md describes is public.
@@ -59,7 +59,7 @@ def lines():
                 yield from members(name, value)
     yield from members("Evaluator.space", Space)
     yield from (f"method {key}: {cls.__name__}" for key, cls in jm.METHODS.items())
-    yield from (f"part {name}" for name in PARTS)
+    yield from (f"part {name}" for name in PART_NAMES)
     yield from (f"problem {name}" for name in problems.names())
     for name in cli.COMMANDS:
         for parameter in cli.group.get_command(click.Context(cli.group), name).params:

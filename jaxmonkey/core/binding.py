@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmonkey.core.measure import Function, Objective
 from jaxmonkey.core.meshes import varying
+from jaxmonkey.core.objective import Function, Objective
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.constraints import Constraint, Layout

@@ -10,12 +10,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmonkey.core import count, scores
-from jaxmonkey.core.execution import RARE, Execution, any_run, restore_idle, scan, select
-from jaxmonkey.core.measure import Objective, Sample
+from jaxmonkey.core.execution import RARE, Execution
+from jaxmonkey.core.objective import Objective, Sample
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population, best_choice, each, for_selected, packed
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Tally
+from jaxmonkey.core.xla.control_flow import any_run, restore_idle, scan, select
+from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.objective.records import cast_like, record, static, with_precision
 from jaxmonkey.objective.traced import TracedFunction
 
@@ -157,7 +159,7 @@ class Evaluator:
             points = proposed.x if isinstance(proposed, Clipped) else self.space.clip(proposed)
             points = points.reshape(len(ids), choices, self.space.dim)
             if choices > 1:  # else computed a second time, to choose among them
-                points = lax.optimization_barrier(points)
+                points = computed_once(points)
             numbers = turns[:, None] * choices + jnp.arange(choices, dtype=jnp.int32)
             live = (chosen & ~tally.halted if on_host else chosen)[:, None]
             live = live & (numbers < room) if choices > 1 else live
@@ -187,7 +189,7 @@ class Evaluator:
             raise TypeError("This method needs gradients, which a jm.host objective lacks: choose another.")
         x = self.space.clip(x)
         search, point = self.evaluate(x[None], jnp.reshape(where, 1))
-        slope = self.objective.slope(self.space, self.space.round(x), self._key(self.tally.spent))
+        slope = self.objective.gradient(self.space, self.space.round(x), self._key(self.tally.spent))
         made = search.tally.spent - self.tally.spent
         tally = search.tally._replace(gradients=search.tally.gradients + made)
         return replace(self, tally=tally), point.score[0], jnp.where(made > 0, slope, 0)
@@ -270,7 +272,7 @@ class Evaluator:
         self, active: Array, phase: Callable[..., tuple["Evaluator", T]], state: T, moves_only: bool = False
     ) -> tuple[Tally, T]:
         # Without the barrier, the test is made again for each element of the state.
-        active, allowance = lax.optimization_barrier((active, jnp.where(active, self.allowance, 0)))
+        active, allowance = computed_once((active, jnp.where(active, self.allowance, 0)))
         search, new = phase(replace(self, allowance=allowance), state)
         restore = restore_idle if self.execution.block == 1 else select  # a block runs on, unguarded
         return search.tally, new if moves_only else restore(active, cast_like(new, state), state)
@@ -300,7 +302,7 @@ def _measure(shared: tuple[Objective, Space], batch: Any) -> tuple[Sample, Array
     (objective, space), (points, keys, live) = shared, batch
     shape = points.shape[:2]
     live = jnp.ones(shape, bool) if live is None else live
-    *results, halted = objective.measure(space, _rows(points), _rows(keys), _rows(live))
+    *results, halted = objective.evaluate(space, _rows(points), _rows(keys), _rows(live))
     samples, done = jax.tree.map(lambda field: field.reshape(shape + field.shape[1:]), results)
     return samples, done, halted
 

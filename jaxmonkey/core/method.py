@@ -3,14 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
 import numpy as np
 
 from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.objective import Objective
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
+from jaxmonkey.core.space import Space
 from jaxmonkey.objective.checks import MOST, known_name, real_number, unknown_keyword, whole_number
 
 
@@ -60,6 +62,15 @@ def flag(default: bool) -> Any:
     return choice(default, not default)
 
 
+class Context(NamedTuple):
+    """What is known of a search before it is compiled."""
+
+    objective: Objective
+    space: Space
+    budget: int | None  # in evaluations; None if the user has set no limit on those or on iterations
+    batch: int | None  # the points that a host function would like at a time
+
+
 @dataclass_transform(frozen_default=True)
 class Method:
     """The base of all methods. A subclass becomes a frozen dataclass and a pytree by itself.
@@ -71,6 +82,10 @@ class Method:
     _lighter: ClassVar[str] = "a smaller population"
     # Whether only `move` changes the state, so that a stopped run needs no copy of it to go back to.
     _moves_only: ClassVar[bool] = False
+    # The module that runs it, if that is not the engine's plain loop over `step`.
+    _loop: ClassVar[Any] = None
+    # Whether its own code never calls the objective, so that the two can be compiled apart.
+    _separable: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
@@ -98,6 +113,19 @@ class Method:
     def step(self, search: Evaluator, state: Any, rng: Stream) -> tuple[Evaluator, Any]:
         """One iteration. `rng` is new each time."""
         raise NotImplementedError(f"{type(self).__name__} must define step(search, state, rng).")
+
+    @property
+    def _name(self) -> str:
+        """What messages call it."""
+        return type(self).__name__
+
+    def _planned(self, context: Context) -> "Method":
+        """The method with what it chooses before compiling. By default, that of the methods inside it."""
+        leaves, structure = jax.tree.flatten(self, lambda node: node is not self and isinstance(node, Method))
+        if not any(isinstance(leaf, Method) for leaf in leaves):
+            return self
+        planned = [leaf._planned(context) if isinstance(leaf, Method) else leaf for leaf in leaves]
+        return jax.tree.unflatten(structure, planned)
 
     def _points(self, search: Evaluator, state: Any) -> Any:
         """Its current points, as rows: the first `Population` in its state, or else the best point."""

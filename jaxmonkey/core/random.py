@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.objective.records import record, static
 
 Shape = int | tuple[int, ...]
@@ -67,7 +68,7 @@ class Stream:
 
     def signs(self, size: int) -> Array:
         """Plus or minus one, from one random bit each."""
-        words = lax.optimization_barrier(self._words(-(-size // 32))[0])  # else hashed again per bit
+        words = computed_once(self._words(-(-size // 32))[0])  # else hashed again per bit
         bits = (words[:, None] >> jnp.arange(32, dtype=u32)) & 1
         return (1 - 2 * bits.astype(jnp.int32)).reshape(-1)[:size].astype(self.dtype)
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmonkey.core.execution import any_run
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.control_flow import any_run
 from jaxmonkey.objective.constraints import Layout, equality_tolerance
 from jaxmonkey.objective.traced import TracedFunction
 
@@ -23,7 +23,7 @@ def repair(
     space: Space,
     points: Array,
     live: Array,
-    bare: Array,
+    unprojected: Array,
 ) -> tuple[Array, Array | None]:
     """The points, and the calls of host constraints that each took.
 
@@ -43,10 +43,10 @@ def repair(
         steps, points, pending, calls = carry
         rows, off = [], jnp.zeros_like(pending)
         for rule, layout in rules:
-            asked = pending if layout.guarded or layout.exact else pending & ~bare
+            asked = pending if layout.guarded or layout.exact else pending & ~unprojected
             table, slopes = _linearise(rule, slice(1, layout.totals), space, points, asked)
             calls += jnp.where(asked, 0 if isinstance(rule, TracedFunction) else space.dim + 1, 0)
-            errors = jnp.where(layout.exact | ~bare, table[:, : layout.errors], 0)
+            errors = jnp.where(layout.exact | ~unprojected, table[:, : layout.errors], 0)
             rows.append((errors, slopes[:, : layout.errors]))
             off |= abs(errors).max(axis=1, initial=0) > tolerance
             if layout.guarded:
@@ -61,7 +61,7 @@ def repair(
         return any_run((carry[0] < most) & carry[2].any())
 
     if not any(layout.guarded or layout.exact for _, layout in rules):
-        live &= ~bare
+        live &= ~unprojected
     start = jnp.int32(0), points, live, jnp.zeros(len(points), jnp.int32)
     return lax.while_loop(unfinished, improve, start)[1::2]
 

@@ -7,16 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxmonkey.core.execution import Execution, any_run, restore_idle
+from jaxmonkey.core.execution import Execution
+from jaxmonkey.core.xla.control_flow import any_run, restore_idle
+from jaxmonkey.core.xla.kernels import position_of, put_row, row, running_count, summary
 
 T = TypeVar("T")
-
-# XLA's CPU compiler splits a reduction along a longer axis than this into several kernels.
-WORD = 32
 
 
 class Population(NamedTuple):
@@ -48,15 +46,6 @@ class Population(NamedTuple):
         return Population(jnp.concatenate([self.x, other.x]), jnp.concatenate([self.score, other.score]))
 
 
-def row(array: Any, index: Any) -> Array:
-    """`array[index]` without NumPy's rule for negative indices, which costs a test per element."""
-    return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
-
-
-def put_row(array: Array, index: Array, new: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
-
-
 def _put_rows(index: Array, array: Array, new: Array) -> Array:
     return array.at[index].set(new, mode="drop", wrap_negative_indices=False)
 
@@ -77,19 +66,6 @@ def best_choice(points: Array, score: Array) -> Population:
         return second.where(second.score < first.score, first)
     least, best, _ = jax.vmap(summary)(score, score < jnp.inf)
     return Population(each(lambda best, rows: row(rows, best), best, points), least)
-
-
-def summary(score: Array, done: Array) -> tuple[Array, Array, Array]:
-    """The lowest score, its first position, and how many are `done`: in one kernel, not three."""
-
-    def merge(a: tuple, b: tuple) -> tuple:
-        first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1]), a[2] + b[2]
-
-    fields = score, jnp.arange(len(score), dtype=jnp.int32), done.astype(jnp.int32)
-    if len(score) == 1:
-        return score[0], jnp.int32(0), fields[2][0]
-    return lax.reduce(fields, (score.dtype.type("inf"), np.int32(len(score)), np.int32(0)), merge, [0])
 
 
 def for_selected(
@@ -134,7 +110,7 @@ def for_selected(
     def turn(loop: tuple[Array, T, Population]) -> tuple[Array, T, Population]:
         first, carry, herd = loop
         turns = first + jnp.arange(lanes, dtype=jnp.int32)
-        found = jnp.minimum(turns, size - 1) if where is None else _position_of(turns, passed)
+        found = jnp.minimum(turns, size - 1) if where is None else position_of(turns, passed)
         chosen = turns < selected
         if lanes == 1:  # for a run alone this is a constant, and all that it masks compiles away
             chosen = restore_idle(chosen[0], jnp.ones(1, bool), chosen)
@@ -157,7 +133,7 @@ def packed(
         runs, waiting = len(chosen), chosen.T.ravel()
         places = math.ceil(quota * runs)
         passed = running_count(waiting)
-        holder = _position_of(jnp.arange(places, dtype=jnp.int32), passed)
+        holder = position_of(jnp.arange(places, dtype=jnp.int32), passed)
         lane, run = lax.div(holder, jnp.int32(runs)), lax.rem(holder, jnp.int32(runs))
         results = function(shared, jax.tree.map(lambda field: row(field, (run, lane)), rows))
         place = (passed - 1).reshape(-1, runs).T
@@ -179,29 +155,3 @@ def packed(
     call = custom_vmap(alone)
     call.def_vmap(in_batch)
     return call(shared, rows, chosen)
-
-
-def running_count(mask: Array) -> Array:
-    """`cumsum` of a mask. A short one takes a few population counts, in place of XLA's slow running sum."""
-    if len(mask) > 8 * WORD:
-        return jnp.cumsum(mask, dtype=jnp.int32)
-    flags = _in_words(mask, False).astype(jnp.uint32)
-    words = (flags << jnp.arange(WORD, dtype=jnp.uint32)).sum(axis=1, dtype=jnp.uint32)
-    places = jnp.arange(len(mask), dtype=jnp.int32)
-    total = jnp.zeros(len(mask), jnp.uint32)
-    for k, word in enumerate(words):
-        later = jnp.maximum(WORD * (k + 1) - 1 - places, 0).astype(jnp.uint32)
-        total += lax.population_count(word << later)  # a shift by a whole word or more leaves 0
-    return total.astype(jnp.int32)
-
-
-def _position_of(turns: Array, passed: Array) -> Array:
-    """Where a mask's running count passes each of `turns`, or else the last position."""
-    if len(turns) * len(passed) > 2**20:
-        return jnp.searchsorted(passed[:-1], turns, "right", method="scan_unrolled").astype(jnp.int32)
-    earlier = _in_words(passed[:-1], jnp.iinfo(jnp.int32).max) if len(passed) > WORD else passed[None, :-1]
-    return (earlier <= turns[:, None, None]).sum(axis=(1, 2), dtype=jnp.int32)
-
-
-def _in_words(values: Array, padding: Any) -> Array:
-    return jnp.pad(values, (0, -len(values) % WORD), constant_values=padding).reshape(-1, WORD)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import row
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.objective.box import Box, with_integers
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import inward, namespace
@@ -21,7 +21,7 @@ SCALES = 4
 @record
 class Space:
     """The region from `lower` to `upper` is finite, and is where a search starts. `floor` and `ceiling` are
-    the hard limits: the same region if the space is `bounded`, and otherwise beyond it, perhaps infinitely.
+    the hard bounds: the same region if the space is `bounded`, and otherwise beyond it, perhaps infinitely.
     All are vectors, or scalars where every coordinate has the same bound.
 
     An integer variable spans half a unit beyond its first and last values, so that rounding gives each
@@ -32,7 +32,7 @@ class Space:
     upper: Array
     integers: Array | None
     dim: int = static()
-    limits: tuple[Array, Array] | None = None
+    hard_bounds: tuple[Array, Array] | None = None
 
     @classmethod
     def of(cls, box: Box, integrality: Any = None) -> "Space":
@@ -52,7 +52,7 @@ class Space:
         return cls(lower, upper, integers, box.size)  # type: ignore[arg-type]
 
     def around(self, centre: Any, scale: Any) -> "Space":
-        """The same limits, with a starting region `SCALES` times as wide as `scale`, as far as it fits."""
+        """The same hard bounds, with a starting region `SCALES` times as wide as `scale`, as far as it fits."""
         xp, floor, ceiling = namespace((self, centre, scale)), self.floor, self.ceiling
         width = SCALES * scale if self.integers is None else xp.maximum(SCALES * scale, self.integers)
         lower = xp.maximum(xp.minimum(centre - width / 2, ceiling - width), floor)
@@ -63,8 +63,8 @@ class Space:
 
     @property
     def bounded(self) -> bool:
-        """Whether `lower` and `upper` are the hard limits. This is known when tracing."""
-        return self.limits is None
+        """Whether `lower` and `upper` are the hard bounds. This is known when tracing."""
+        return self.hard_bounds is None
 
     @property
     def dtype(self) -> Any:
@@ -82,14 +82,14 @@ class Space:
     @property
     def floor(self) -> Array:
         """The least value that a coordinate may take."""
-        return self.lower if self.limits is None else self.limits[0]
+        return self.lower if self.hard_bounds is None else self.hard_bounds[0]
 
     @property
     def ceiling(self) -> Array:
-        return self.upper if self.limits is None else self.limits[1]
+        return self.upper if self.hard_bounds is None else self.hard_bounds[1]
 
     def clip(self, x: Array) -> Array:
-        """The nearest finite point within the limits. NaN goes to `lower`."""
+        """The nearest finite point within the hard bounds. NaN goes to `lower`."""
         x = x.astype(self.dtype)
         if self.bounded:
             return clamp(x, self.lower, self.upper)

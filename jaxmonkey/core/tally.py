@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core import count
-from jaxmonkey.core.execution import Execution, select
-from jaxmonkey.core.measure import Sample
-from jaxmonkey.core.selection import put_row, row, summary
+from jaxmonkey.core.execution import Execution
+from jaxmonkey.core.objective import Sample
+from jaxmonkey.core.xla.control_flow import select
+from jaxmonkey.core.xla.kernels import put_row, row, summary
 from jaxmonkey.objective.variables import namespace
 
 # The history keeps the last record in each eighth of a doubling of `nfev`, so it needs no known budget.
 SLOTS_PER_DOUBLING, SLOTS = 8, 256
 # A method that evaluates nothing for this many iterations has nothing left to try.
-PATIENCE = 100
+MOST_IDLE_ITERATIONS = 100
 
 
 class Status(enum.IntEnum):
@@ -55,8 +56,8 @@ class Tally(NamedTuple):
     idle: Array  # iterations since the last evaluation
     halted: Array  # a host function failed or was stopped
     best: Sample
-    champion: Sample | None  # with noise: the answer, scored by a mean of fresh evaluations
-    unreviewed: Array | None  # with noise: evaluations since the champion was chosen
+    incumbent: Sample | None  # with noise: the answer, scored by a mean of fresh evaluations
+    since_resampling: Array | None  # with noise: evaluations since the incumbent was chosen
     history_nfev: Array
     history_score: Array
     groups: Array | None = None  # two rows: variables, and the group of each, or -1 for an unused place
@@ -67,14 +68,14 @@ class Tally(NamedTuple):
     def blank(cls, x: Array, constrained: bool, noisy: bool) -> "Tally":
         zero, worst, none = jnp.int32(0), jnp.full((), jnp.inf, x.dtype), jnp.zeros(2, jnp.int32)
         best = Sample(x, worst, worst, worst) if constrained else Sample(x, worst)
-        champion, unreviewed = (best, zero) if noisy else (None, None)
+        incumbent, since_resampling = (best, zero) if noisy else (None, None)
         history = jnp.zeros((SLOTS, 2), jnp.int32), jnp.full(SLOTS, worst)
         counts, no = (none, none, none, zero, zero, zero), jnp.array(False)
-        return cls(*counts, no, best, champion, unreviewed, *history, misled=no if noisy else None)
+        return cls(*counts, no, best, incumbent, since_resampling, *history, misled=no if noisy else None)
 
     @property
     def answer(self) -> Sample:
-        return self.best if self.champion is None else self.champion
+        return self.best if self.incumbent is None else self.incumbent
 
     @property
     def answer_score(self) -> Array:
@@ -130,7 +131,7 @@ class Tally(NamedTuple):
     def status(self, limits: Limits) -> Any:
         """The first limit that is met. Works on NumPy arrays too, with any leading axes."""
         reasons = [
-            (Status.CONVERGED, self.idle >= PATIENCE),
+            (Status.CONVERGED, self.idle >= MOST_IDLE_ITERATIONS),
             (Status.MAX_ITERS, count.until(self.nit, limits.max_iters) == 0),
             (Status.MAX_EVALS, count.until(self.nfev, limits.max_evals) <= limits.reserve),
             (Status.ERROR, self.halted),

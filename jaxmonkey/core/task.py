@@ -11,8 +11,8 @@ from jax import Array
 from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator, Stage
 from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.measure import Objective, Sample
 from jaxmonkey.core.method import Method
+from jaxmonkey.core.objective import Objective, Sample
 from jaxmonkey.core.random import Stream, threefry2x32
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Tally
@@ -32,7 +32,9 @@ class Task:
     execution: Execution = static()
     numbering: Any = None  # if each run has a row of `args`: the first run's number, and the step to the next
     known: Sample | None = None  # the rows of `start`, if their values were given
-    code: Any = static(default=None)  # a hash of the user's code in the method, so that an edit compiles again
+    code: Any = static(
+        default=None
+    )  # a hash of the user's code in the method, so that an edit compiles again
 
     @property
     def precise_method(self) -> Any:
@@ -45,7 +47,7 @@ class State(NamedTuple):
     key: Array  # of this run's random numbers
     tally: Tally
     method: Any  # the method's own state
-    place: Any = None  # how far a stepwise method is into its iteration
+    progress: Any = None  # how far a stepwise method is into its iteration
     row: Any = None  # of `args`, if each run has its own
     aux: Any = None  # of the answer, in a `Solver` with `has_aux`
 
@@ -72,7 +74,7 @@ def blank_tally(task: Task, run: Any) -> Tally:
     return tally._replace(halted=run < 0, repairs=tally.nfev if task.objective.pays_for_repair else None)
 
 
-def opened(task: Task, key: Array, tally: Tally, first: bool) -> tuple[Evaluator, Stream]:
+def open_iteration(task: Task, key: Array, tally: Tally, first: bool) -> tuple[Evaluator, Stream]:
     """The evaluator and the random numbers of the next iteration, or of the first population."""
     run = Stream((key[0], key[1]), task.space.dtype).split(2)[first]
     rng, noise_rng = run.fold(tally.nit[0]).fold(tally.nit[1]).split(2)

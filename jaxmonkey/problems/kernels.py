@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmonkey.core.xla.kernels import computed_once
+
 _SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 _BLOCK = 16
 
@@ -49,7 +51,7 @@ def _sine_series(x: Array) -> Array:
 
 def total(terms: Array) -> Array:
     """The sum of costly terms. Fused into the sum, XLA computes a polynomial at a third of the speed."""
-    return jnp.sum(jax.lax.optimization_barrier(terms))
+    return jnp.sum(computed_once(terms))
 
 
 def running_sum(x: Array) -> Array:
@@ -67,7 +69,7 @@ def one_minus_product(gaps: Array) -> Array:
     def join(a: Array, b: Array) -> Array:
         return a + b - a * b
 
-    gaps = jax.lax.optimization_barrier(gaps)
+    gaps = computed_once(gaps)
     if gaps.size > 4 * _BLOCK:  # whole rows join at once, where single numbers wait for each other
         gaps = functools.reduce(join, _padded(gaps).reshape(_BLOCK, -1))
     return jax.lax.reduce(gaps, constant(0, gaps), join, (0,))

@@ -10,11 +10,10 @@ from jax import Array
 
 from jaxmonkey.core import count, engine, scores
 from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.measure import Objective, Outline, Sample
-from jaxmonkey.core.method import Method, fields
-from jaxmonkey.core.stepwise import machine
+from jaxmonkey.core.method import Context, Method, fields
+from jaxmonkey.core.objective import Objective, Outline, Sample
+from jaxmonkey.core.stepwise import ask_tell
 from jaxmonkey.core.stepwise.job import Job, Reply
-from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.stepwise.replay import Replayed, SeveralBatches
 from jaxmonkey.core.task import State, Task, constant
 from jaxmonkey.methods import as_method
@@ -27,9 +26,9 @@ from jaxmonkey.objective.wrappers import Marked
 from jaxmonkey.run import debugging
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.disk import compiling, provenance
-from jaxmonkey.run.known import with_known
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
+from jaxmonkey.run.start_values import with_known
 
 _NO_SEED = np.zeros(2, np.uint32)
 
@@ -90,8 +89,9 @@ class AskTell:
         layouts = (Layout(inequalities=self._declared),) * bool(self._declared)
         sign = request.box.dtype.type(request.sign)
         objective = Objective(unseen, (unseen,) * len(layouts), sign, noisy, layouts=layouts)
-        stepwise = _stepwise(_sized(as_method(method), batch, request.space.dim))
-        stepwise = stepwise.fitted(objective, request.space, request.budget, None)
+        sized = _sized(as_method(method), batch, request.space.dim)
+        planned = sized._planned(Context(objective, request.space, request.budget, None))
+        stepwise = planned if planned._separable else Replayed(planned)
         if fun0 is not None and self._declared:
             raise ValueError("fun0 lacks the constraints' values at x0: leave it out, and tell both for x0.")
         task = Task(objective, request.space, request.limits, stepwise, request.start, Execution())
@@ -99,7 +99,7 @@ class AskTell:
         self._notice_edits()
         name = type(request.method).__name__
         try:
-            self.batch: int = len(compiling.shapes(machine.idle_job, (self._task, _NO_SEED)).live)
+            self.batch: int = len(compiling.shapes(ask_tell.idle_job, (self._task, _NO_SEED)).live)
         except SeveralBatches:
             too_many = request.start is not None and len(request.start) > 1
             raise ValueError(
@@ -179,10 +179,6 @@ def _sized(method: Method, batch: int | None, dim: int) -> Method:
     return dataclasses.replace(method, **changes)  # type: ignore[type-var]
 
 
-def _stepwise(method: Method) -> Stepwise:
-    return method if isinstance(method, Stepwise) else Replayed(method)
-
-
 def _checked(state: Any) -> Exchange:
     if not isinstance(state, Exchange):
         raise TypeError(f"state must come from init, ask or tell, got {type(state).__name__}.")
@@ -192,12 +188,12 @@ def _checked(state: Any) -> Exchange:
 def _begin(task: Task, seed: Array, run: Array) -> Exchange:
     state = engine.begin(task, seed, run)
     if task.precise_method._starts_blind and (task.start is None or len(task.start) == 1):
-        state = state._replace(place=state.place._replace(opening=jnp.array(False)))
+        state = state._replace(progress=state.progress._replace(starting=jnp.array(False)))
     return Exchange(state, None, jnp.array(False), state.tally.best.score)
 
 
 def _ask(task: Task, state: Exchange) -> Exchange:
-    run, job = machine.ask(task, state.run, engine.going(task, state.run))
+    run, job = ask_tell.ask(task, state.run, engine.is_running(task, state.run))
     points = jnp.where(job.live[0], job.points, run.tally.answer.x)
     return state._replace(run=run, job=job._replace(points=task.space.round(points)))
 
@@ -215,7 +211,7 @@ def _tell(task: Task, state: Exchange, values: Array, limits: Array | None) -> E
             samples = Sample(job.points, jnp.where(values < jnp.inf, samples.score, jnp.inf))
     improves = samples.score.min() < run.tally.best.score
     best_value = jnp.where(improves, values[jnp.argmin(samples.score)], state.best_value)
-    run = machine.tell(task, run, Reply(samples, job.live, jnp.array(False)), engine.going(task, run))
+    run = ask_tell.tell(task, run, Reply(samples, job.live, jnp.array(False)), engine.is_running(task, run))
     return Exchange(run, None, state.ranked | (limits is not None), best_value)
 
 
@@ -227,4 +223,4 @@ def _unranked(tally: Any, ranked: Any, best_value: Any) -> Any:
     violation = xp.where(outside, scores.violation(xp.where(outside, answer.score, top)), 0)
     answer = answer._replace(value=xp.where(outside, best_value, answer.score), violation=violation)
     history = xp.where(ranked[..., None] & (tally.history_score > top), xp.inf, tally.history_score)
-    return tally._replace(best=answer, champion=None, history_score=history)
+    return tally._replace(best=answer, incumbent=None, history_score=history)

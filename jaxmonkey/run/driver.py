@@ -14,12 +14,11 @@ import jax
 import numpy as np
 
 from jaxmonkey.core import count
-from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.tally import Status, Tally
 from jaxmonkey.core.task import State, Task, blank_tally
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.run import debugging
-from jaxmonkey.run.desk import Desk
+from jaxmonkey.run.caller_thread import CallerThread
 from jaxmonkey.run.devices import blas
 from jaxmonkey.run.devices.alternation import alternating
 from jaxmonkey.run.devices.batch import Length, Programs, fused, shardings
@@ -78,7 +77,7 @@ class Driver:
 
         Setting `stopped` ends it. Closing the iterator waits for the slices under way, and keeps their work.
         """
-        self.programs, desk = programs(self.task, self.plan), Desk()  # before the clock starts
+        self.programs, desk = programs(self.task, self.plan), CallerThread()  # before the clock starts
         self.slice_seconds = min(SLICE_SECONDS, (max_time or math.inf) / 20)
         began = time.monotonic()
         for binding in self.bindings:
@@ -144,7 +143,7 @@ class Driver:
         if batch.state is not None:
             return self.programs.advance(self.time_used, length, batch.state)
         state, going = self.programs.begin(self.seed, batch.numbers)
-        if isinstance(self.task.method, Stepwise):  # its first population is yet to be evaluated
+        if self.task.method._separable:  # its first population is yet to be evaluated
             return self.programs.advance(0.0, length._replace(iterations=0 * length.iterations), state)
         return state, going
 

@@ -26,15 +26,15 @@ from jaxmonkey.objective.checks import (
 )
 from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux, with_derivatives
-from jaxmonkey.run.attending import follow
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.devices.staged import refuse_host_options, run_traced
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.disk.checkpoint import Checkpoint
 from jaxmonkey.run.driver import Driver
-from jaxmonkey.run.known import with_known
+from jaxmonkey.run.monitoring import follow
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
+from jaxmonkey.run.start_values import with_known
 
 P = ParamSpec("P")
 

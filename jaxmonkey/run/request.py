@@ -12,10 +12,9 @@ import numpy as np
 from jaxmonkey.core import count
 from jaxmonkey.core.binding import bind
 from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.method import Method
+from jaxmonkey.core.method import Context, Method
 from jaxmonkey.core.space import Space
-from jaxmonkey.core.stepwise import review
-from jaxmonkey.core.stepwise.part import Stepwise
+from jaxmonkey.core.stepwise import resampling
 from jaxmonkey.core.tally import Limits, Status
 from jaxmonkey.core.task import Task, numpy_rules
 from jaxmonkey.methods import as_method
@@ -30,8 +29,8 @@ from jaxmonkey.objective.variables import Fixed, namespace
 from jaxmonkey.objective.wrappers import Marked, marked
 from jaxmonkey.run import debugging
 from jaxmonkey.run.disk import provenance
-from jaxmonkey.run.known import known_values
 from jaxmonkey.run.result import Result, summarise
+from jaxmonkey.run.start_values import known_values
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,12 +118,14 @@ class Request:
         """A hash of what `search`, `log` and `scale` add to the box, or None if they add nothing."""
         variables = self.box._variables
         typed = [(slot.shape, str(slot.dtype)) for slot in variables.searched if slot.dtype is not None]
-        added = typed, variables.kept, variables.logarithms, self.space.limits
+        added = typed, variables.kept, variables.logarithms, self.space.hard_bounds
         return digest(added) if jax.tree.leaves(added) else None
 
     @property
-    def budget(self) -> int:
-        return int(count.value(self.limits.max_evals, np.int64))
+    def budget(self) -> int | None:
+        """`max_evals`, or None if neither evaluations nor iterations are limited."""
+        evaluations, iterations = (int(count.value(limit, np.int64)) for limit in self.limits[:2])
+        return None if evaluations == iterations == count.UNLIMITED else evaluations
 
     def task(self, args: Any) -> tuple[Task, list[Binding]]:
         """Trace the functions with `args`. The bindings of host functions must outlive the search."""
@@ -132,10 +133,8 @@ class Request:
         if self.has_aux:
             fun = value_alone(fun) if self.notebook is None else self.notebook.value_alone()
         objective, bindings = bind(fun, self.constraints, self.box, args, self.sign)
-        method = self.method
-        if isinstance(method, Stepwise):
-            batch = max(function.batch or 0 for function in self.functions)
-            method = method.fitted(objective, self.space, self.budget, batch or None)
+        batch = max(function.batch or 0 for function in self.functions)
+        method = self.method._planned(Context(objective, self.space, self.budget, batch or None))
         code = provenance.of_method(method)
         return Task(objective, self.space, self.limits, method, self.start, Execution(), code=code), bindings
 
@@ -156,7 +155,7 @@ def _limits(box: Box, noisy: bool, sign: int, max_evals: Any, max_iters: Any, ta
     iters = count.UNLIMITED if max_iters is None else whole_number("max_iters", max_iters, 0)
     score = -np.inf if target is None else sign * real_number("target", target)
     dtype, xp = box.dtype, namespace(score)
-    resamples = np.int32(review.resamples(evals) if noisy else 0)
+    resamples = np.int32(resampling.resamples(evals) if noisy else 0)
     limits: Any = count.of(evals), count.of(iters), xp.asarray(score, dtype), resamples, dtype.type(0)
     return Limits(*limits)
 

@@ -12,19 +12,19 @@ import numpy as np
 
 from jaxmonkey.core import count, engine
 from jaxmonkey.core.method import Method
-from jaxmonkey.core.task import State, Task, constant, opened
+from jaxmonkey.core.task import State, Task, constant, open_iteration
 from jaxmonkey.objective.arguments import as_tuple, flatten, is_data
 from jaxmonkey.objective.checks import is_traced, true_or_false, whole_number
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.identity import Fingerprint
 from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux
-from jaxmonkey.run.desk import Desk
+from jaxmonkey.run.caller_thread import CallerThread
 from jaxmonkey.run.devices import placement, staged
 from jaxmonkey.run.disk import compiling
-from jaxmonkey.run.known import with_known
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
+from jaxmonkey.run.start_values import with_known
 
 # A solver keeps the traces for this many kinds of `args`.
 MOST_TRACES = 32
@@ -221,7 +221,7 @@ def _call(function: Callable[..., State], task: Task, bindings: list[Binding], *
         state = compiling.call(function, *arguments)
         staged.wait_for(state.tally)
         return state
-    program, desk = compiling.compiled(function, arguments), Desk()
+    program, desk = compiling.compiled(function, arguments), CallerThread()
     for binding in bindings:
         binding.delegate = desk.hand_in
     settings = debugging.carried()()
@@ -247,7 +247,7 @@ def _checked(state: Any) -> State:
 def _points(task: Task, state: State) -> Any:
     if state.key.ndim > 1:
         return jax.vmap(_points, (None, 0))(task, state)
-    search, _ = opened(task, state.key, state.tally, first=False)
+    search, _ = open_iteration(task, state.key, state.tally, first=False)
     return task.space.round(task.space.clip(task.precise_method._points(search, state.method)))
 
 

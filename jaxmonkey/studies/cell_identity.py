@@ -16,7 +16,7 @@ from jaxmonkey.objective.identity import Fingerprint
 from jaxmonkey.objective.traced import TracedFunction
 from jaxmonkey.reports.outcome import Outcome
 from jaxmonkey.run.disk import first_hashes
-from jaxmonkey.run.disk.trials import scores_again
+from jaxmonkey.run.disk.probes import scores_again
 from jaxmonkey.run.request import seed_words
 from jaxmonkey.studies.cell import Cell
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxmonkey as jm
 from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.selection import running_count, summary
+from jaxmonkey.core.xla.kernels import running_count, summary
 from tests.worked import evaluator
 
 LAYOUTS = [Execution("compact"), Execution("mixed", rows=4), Execution("wide", block=4)]

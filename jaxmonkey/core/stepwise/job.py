@@ -8,26 +8,27 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import Execution, any_run
-from jaxmonkey.core.measure import Objective, Sample
+from jaxmonkey.core.execution import Execution
+from jaxmonkey.core.objective import Objective, Sample
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Tally
+from jaxmonkey.core.xla.control_flow import any_run
 
 
 class Job(NamedTuple):
     points: Array
     live: Array  # the rows that count, which come first
     keys: Array | None = None  # with noise
-    sloped: Any = None  # whether the gradient at the first row is wanted; None if it never is
-    linearised: Any = None  # the same for the constraints' Jacobian
-    bare: Any = None  # whether the points are to stay off the equalities; None if they never are
+    with_gradient: Any = None  # whether the gradient at the first row is wanted; None if it never is
+    with_jacobian: Any = None  # the same for the constraints' Jacobian
+    unprojected: Any = None  # whether the points are to stay off the equalities; None if they never are
 
 
 class Reply(NamedTuple):
     samples: Sample  # a row that was not evaluated scores infinity
     done: Array
     halted: Array  # a host function failed or was stopped
-    slope: Array | None = None
+    gradient: Array | None = None  # at the first row
     gradients: Any = None  # how many were taken
     jacobian: Array | None = None
 
@@ -38,7 +39,7 @@ class Reply(NamedTuple):
     @classmethod
     def blank(cls, job: Job, objective: Objective) -> "Reply":
         """The reply to a job of which nothing has been done. Works on NumPy arrays, with any leading axes."""
-        xp, dtype, slots = job.points.__array_namespace__(), job.points.dtype, len(objective.slots()[0])
+        xp, dtype, slots = job.points.__array_namespace__(), job.points.dtype, len(objective.equality_mask)
         worst, none = xp.full(job.live.shape, xp.inf, dtype=dtype), xp.zeros_like(job.live)
         samples = Sample(job.points, worst)
         if objective.constraints:
@@ -46,9 +47,9 @@ class Reply(NamedTuple):
             limits = xp.full((*worst.shape, slots), xp.inf, dtype=dtype)
             samples = Sample(job.points, worst, worst, worst, limits, repairs)
         reply, first = cls(samples, none, none[..., 0]), job.points[..., 0, :]
-        if job.sloped is not None:
-            reply = reply._replace(slope=first * 0, gradients=none[..., 0].astype(xp.int32))
-        if job.linearised is not None:
+        if job.with_gradient is not None:
+            reply = reply._replace(gradient=first * 0, gradients=none[..., 0].astype(xp.int32))
+        if job.with_jacobian is not None:
             reply = reply._replace(
                 jacobian=xp.zeros((*first.shape[:-1], slots, first.shape[-1]), dtype=dtype)
             )
@@ -56,7 +57,7 @@ class Reply(NamedTuple):
 
     def added_to(self, tally: Tally, execution: Execution) -> Tally:
         tally = tally.with_samples(self.samples, self.done, self.halted, execution)
-        return tally if self.slope is None else tally._replace(gradients=tally.gradients + self.gradients)
+        return tally if self.gradient is None else tally._replace(gradients=tally.gradients + self.gradients)
 
 
 def noise_keys(search: Evaluator, numbers: Array) -> Array:
@@ -76,7 +77,7 @@ def perform(objective: Objective, space: Space, execution: Execution, job: Job) 
     keys = jnp.zeros((len(job.live), 2), jnp.uint32) if job.keys is None else job.keys
 
     def measure(points: Array, keys: Array, live: Array) -> Reply:
-        samples, done, halted = objective.measure(space, points, keys, live, job.bare)
+        samples, done, halted = objective.evaluate(space, points, keys, live, job.unprojected)
         return Reply(samples, done, jnp.array(False) if halted is None else halted)
 
     def measure_row(carry: tuple[Array, Reply]) -> tuple[Array, Reply]:
@@ -100,14 +101,16 @@ def perform(objective: Objective, space: Space, execution: Execution, job: Job) 
     else:
         reply = measure(job.points, keys, job.live)
     x = reply.samples.x[0]
-    if job.linearised is not None:
+    if job.with_jacobian is not None:
         nothing = Reply.blank(job, objective).jacobian
-        jacobian = lax.cond(any_run(job.linearised), lambda: objective.jacobian(x), lambda: nothing)
+        jacobian = lax.cond(any_run(job.with_jacobian), lambda: objective.jacobian(x), lambda: nothing)
         reply = reply._replace(jacobian=jacobian)
-    if job.sloped is None:
+    if job.with_gradient is None:
         return reply
-    sloped = job.sloped & reply.done[0]
+    with_gradient = job.with_gradient & reply.done[0]
     if objective.guarded:
-        sloped &= reply.samples.value[0] < jnp.inf  # type: ignore[index]
-    slope = lax.cond(any_run(sloped), lambda: objective.slope(space, x, keys[0]), lambda: jnp.zeros_like(x))
-    return reply._replace(slope=slope, gradients=sloped.astype(jnp.int32))
+        with_gradient &= reply.samples.value[0] < jnp.inf  # type: ignore[index]
+    slope = lax.cond(
+        any_run(with_gradient), lambda: objective.gradient(space, x, keys[0]), lambda: jnp.zeros_like(x)
+    )
+    return reply._replace(gradient=slope, gradients=with_gradient.astype(jnp.int32))

@@ -15,12 +15,14 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.measure import Objective, Sample
 from jaxmonkey.core.method import Method
+from jaxmonkey.core.objective import Objective, Sample
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.stepwise.first_points import FirstPoints
 from jaxmonkey.core.stepwise.job import Job, Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, Stepwise
+from jaxmonkey.core.stepwise.method import Stepwise
+from jaxmonkey.core.stepwise.part import Part, Proposal
 
 T = TypeVar("T")
 Phase = Callable[[Evaluator], tuple[Evaluator, T]]
@@ -41,7 +43,7 @@ class _StandIn:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.objective, name)
 
-    def measure(self, space: Space, points: Array, keys: Array, live: Array, *_: Any) -> tuple:
+    def evaluate(self, space: Space, points: Array, keys: Array, live: Array, *_: Any) -> tuple:
         return self.answer(Job(points, live, keys if self.objective.noisy else None))[:3]
 
 
@@ -95,6 +97,32 @@ class Replayed(Stepwise):
             raise SeveralBatches
         return _Replay(rows, method, first == rows and search.known is None)
 
+    def first_points(self, part: Any) -> FirstPoints:
+        return _FirstPopulation(part) if part.opens else _Unscored(part)
+
+
+class _FirstPopulation(FirstPoints):
+    """The batch that the method's own `init` evaluates."""
+
+    part: Any
+
+    def count(self, search: Evaluator) -> int:
+        return self.part.rows
+
+    def batch(self, search: Evaluator, done: Array, rng: Stream) -> Array:
+        return job_of(lambda search: self.part.method.init(search, rng), search).points
+
+    def finished(self, search: Evaluator, state: Any, reply: Reply, rng: Stream) -> Any:
+        return self.part._told(lambda search: self.part.method.init(search, rng), search, state, reply)
+
+
+class _Unscored(FirstPoints):
+    def count(self, search: Evaluator) -> int:
+        return 0
+
+    def finished(self, search: Evaluator, state: Any, reply: Reply, rng: Stream) -> Any:
+        return state
+
 
 class _Paused(NamedTuple):
     method: Any
@@ -107,24 +135,11 @@ class _Replay(Part):
     method: Method
     opens: bool  # a first population that does not fill a batch, such as a mean, is left unscored
 
-    def begin(self, search: Evaluator, x: Array) -> _Paused:
+    def init(self, search: Evaluator, x: Array) -> _Paused:
         start = search.start if self.opens or search.start is not None else x[None]
         return _Paused(
             _unscored(self.method, dataclasses.replace(search, start=start), search.noise), search.best
         )
-
-    def first_rows(self, search: Evaluator) -> int:
-        return self.rows * self.opens
-
-    def first_points(self, search: Evaluator, used: Array, rng: Stream) -> Array:
-        if not self.opens:
-            return super().first_points(search, used, rng)
-        return job_of(lambda search: self.method.init(search, rng), search).points
-
-    def opened(self, search: Evaluator, state: _Paused, reply: Reply, rng: Stream) -> _Paused:
-        if not self.opens:
-            return state
-        return self._told(lambda search: self.method.init(search, rng), search, state, reply)
 
     def propose(self, search: Evaluator, state: _Paused, rng: Stream) -> tuple[_Paused, Proposal]:
         points = job_of(lambda search: self.method.step(search, state.method, rng), search).points
@@ -133,7 +148,7 @@ class _Replay(Part):
     def learn(self, search: Evaluator, state: _Paused, reply: Reply, rng: Stream) -> _Paused:
         return self._told(lambda search: self.method.step(search, state.method, rng), search, state, reply)
 
-    def rests(self, search: Evaluator, state: _Paused, used: Array) -> Array:
+    def iteration_ends(self, search: Evaluator, state: _Paused, used: Array) -> Array:
         return jnp.array(True)
 
     def _told(self, phase: Phase, search: Evaluator, state: _Paused, reply: Reply) -> _Paused:

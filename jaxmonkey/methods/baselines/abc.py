@@ -9,7 +9,8 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, real, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.shared.fitness import fitness
 
 

@@ -2,12 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, choice, probability, real, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population
+from jaxmonkey.core.xla.kernels import computed_once, row
 from jaxmonkey.methods.baselines.boundary import RULES, confined
 
 MUTATIONS = ("rand/1", "rand/2", "best/1", "best/2", "current-to-best/1")
@@ -55,7 +56,7 @@ class DE(Method):
         weight = self.weight + self.dither * dithering.uniform((), -1, 1)
         donors = choosing.distinct(self.donor_count, agents.size, but=jnp.arange(agents.size))
         forced = forcing.integers(space.dim, agents.size)
-        donors, forced = lax.optimization_barrier((donors, forced))  # else drawn again per coordinate
+        donors, forced = computed_once((donors, forced))  # else drawn again per coordinate
 
         def trial(i: Array, x: Array) -> Array:
             mutant = self.mutant(agents, x, [row(donor, i) for donor in donors], weight)

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, choice, interval, real, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import clamp
+from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.methods.baselines.boundary import RULES, confined
 
 
@@ -49,7 +50,7 @@ class PSO(Method):
         pulling, redrawing = rng.split(2)
         x = swarm.position
         goal = confined(self.boundary, search.space, x, x + self.velocity(search, swarm, pulling), redrawing)
-        velocity = lax.optimization_barrier(goal - x)  # the step really made; unfused, so drawn only once
+        velocity = computed_once(goal - x)  # the step really made; unfused, so drawn only once
         search, particles = search.evaluate(x + velocity)
         memory = particles.where(particles.score <= swarm.memory.score, swarm.memory)
         return search, Swarm(particles.x, velocity, memory)

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
 from jaxmonkey.core.method import Method, probability, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population
+from jaxmonkey.core.xla.control_flow import select
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.baselines.boundary import confined
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, real, size
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.xla import kernels
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.cmaes.gaussian import Gaussian, Rates
 
@@ -39,7 +40,7 @@ class CMAES(Method):
         count = self.population_size or gaussian.default_size(space.dim)
         rates, normals = Rates.of(space.dim, count, self._diagonal), gaussian.normals(rng, count, space.dim)
         search, samples = search.evaluate(gaussian.points(state, normals, space))
-        moments = gaussian.moments(state, normals, gaussian.ranks(samples.score, jnp.arange(count)), rates)
+        moments = gaussian.moments(state, normals, kernels.ranks(samples.score, jnp.arange(count)), rates)
         return search, gaussian.updated(state, moments, rates, space)
 
 

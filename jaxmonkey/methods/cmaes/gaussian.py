@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmonkey.core.execution import any_run, select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.control_flow import any_run, select
+from jaxmonkey.core.xla.kernels import computed_once, matmul
 
 # `into_box` is a parabola within this distance of a bound, so that an optimum on the bound is a smooth one.
 MARGIN = 0.01
@@ -20,8 +21,6 @@ MARGIN = 0.01
 WIDEST = 0.3
 # Above this dimension a full covariance takes more evaluations to learn than most budgets hold.
 FULL_COVARIANCE_LIMIT = 100
-# Up to this size a product is a plain sum: a call to a library would keep its loop from becoming one kernel.
-SMALL_PRODUCT = 40
 
 
 class Gaussian(NamedTuple):
@@ -49,7 +48,7 @@ class Gaussian(NamedTuple):
 
     def shaped(self, normals: Array) -> Array:
         """y from z (eq. 39)."""
-        return normals * self.root if self.diagonal else product(normals, self.root)
+        return normals * self.root if self.diagonal else matmul(normals, self.root)
 
 
 class Rates(NamedTuple):
@@ -99,20 +98,11 @@ def default_size(dim: int) -> int:
 
 
 def normals(rng: Stream, count: int, dim: int) -> Array:
-    return lax.optimization_barrier(rng.normal((count, dim)))  # else drawn again for each use
+    return computed_once(rng.normal((count, dim)))  # else drawn again for each use
 
 
 def points(gaussian: Gaussian, normals: Array, space: Space) -> Array:
     return into_box(gaussian.mean + stride(gaussian, space) * gaussian.shaped(normals), space)  # eq. 40
-
-
-def ranks(scores: Array, places: Array) -> Array:
-    """The rank from 0 of the scores at `places`. The earlier of two equal scores ranks first."""
-    if len(places) > 256:  # comparing all pairs is faster than XLA's sort only for few
-        return jnp.argsort(jnp.argsort(scores))[places].astype(jnp.int32)
-    own = scores[places][:, None]
-    ahead = (scores < own) | ((scores == own) & (jnp.arange(len(scores)) < places[:, None]))
-    return ahead.sum(axis=1, dtype=jnp.int32)
 
 
 def around(mean: Array, step_size: Any) -> Gaussian:
@@ -128,11 +118,11 @@ def weights(normals: Array, ranks: Array, rates: Rates) -> tuple[Array, Array]:
 
 def moments(gaussian: Gaussian, normals: Array, ranks: Array, rates: Rates) -> Moments:
     good, bad = weights(normals, ranks, rates)
-    shift = product(good, normals)
+    shift = matmul(good, normals)
     if gaussian.diagonal:
-        return Moments(shift, product(good, normals**2) * gaussian.covariance)
+        return Moments(shift, matmul(good, normals**2) * gaussian.covariance)
     steps = gaussian.shaped(normals)
-    return Moments(shift, product(steps.T * (good + bad), steps))
+    return Moments(shift, matmul(steps.T * (good + bad), steps))
 
 
 def with_step_size(old: Gaussian, shift: Array, rates: Rates) -> tuple[Gaussian, Array]:
@@ -205,8 +195,8 @@ def _decomposed(gaussian: Gaussian, space: Space) -> Gaussian:
         root = jnp.sqrt(covariance)
     else:
         values, axes = jnp.linalg.eigh(gaussian.covariance / scale)
-        root = product(axes * jnp.sqrt(jnp.maximum(values, limits.eps)), axes.T)
-        covariance = product(root, root)
+        root = matmul(axes * jnp.sqrt(jnp.maximum(values, limits.eps)), axes.T)
+        covariance = matmul(root, root)
     return gaussian._replace(
         step_size=limited(gaussian.step_size * jnp.sqrt(scale), space),
         covariance=covariance,
@@ -230,9 +220,3 @@ def stride(gaussian: Gaussian, space: Space) -> Array:
     least = min(0.25, 2 / math.sqrt(space.dim)) / jnp.maximum(space.width, 1)
     deviations = jnp.sqrt(jnp.maximum(gaussian.variances, jnp.finfo(space.dtype).eps ** 2))
     return jnp.maximum(gaussian.step_size, jnp.where(space.integers, least / deviations, 0))
-
-
-def product(a: Array, b: Array) -> Array:
-    if max(*a.shape, *b.shape) <= SMALL_PRODUCT and b.ndim == 2:
-        return (a[..., None] * b).sum(axis=-2)
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)  # not the default on a GPU

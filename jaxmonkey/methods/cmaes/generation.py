@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmonkey.core.execution import any_run, select
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import row
+from jaxmonkey.core.xla.control_flow import any_run, select, zero_after
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.cmaes import gaussian
 
 T = TypeVar("T")
@@ -69,5 +69,4 @@ class Generation(NamedTuple):
         nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         start = jnp.int32(0), nothing, jnp.full(2, jnp.inf, self.scores.dtype)
         turns, total, (best, quartile) = lax.while_loop(unfinished, weigh, start)
-        # Not a plain 0: XLA may write that before a small loop has read the old count. See docs/limits.md.
-        return self._replace(batches=jnp.maximum(self.batches - turns, 0)), total, best, quartile
+        return self._replace(batches=zero_after(turns, self.batches)), total, best, quartile

@@ -6,17 +6,19 @@ Shapes are fixed when compiling, so a large population is several batches of the
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import only_if
 from jaxmonkey.core.method import real, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import row
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, Stepwise
+from jaxmonkey.core.stepwise.method import Stepwise
+from jaxmonkey.core.stepwise.part import Part, Proposal
+from jaxmonkey.core.xla.control_flow import only_if
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.cmaes.gaussian import Rates
 from jaxmonkey.methods.cmaes.generation import Generation
@@ -33,7 +35,7 @@ class Attempt(NamedTuple):
     stagnant: Array  # generations since `best_quartile` fell
     flat: Array  # generations in a row whose best quarter hardly differed
 
-    def outdated(self, changed: Array) -> "Attempt":
+    def invalidated(self, changed: Array) -> "Attempt":
         best, quartile = (jnp.where(changed, jnp.inf, score) for score in (self.best, self.best_quartile))
         return self._replace(best=best, best_quartile=quartile)
 
@@ -45,7 +47,7 @@ class Attempts(NamedTuple):
     local_credit: Array  # evaluations that local attempts may use
     generation: Generation
 
-    def outdated(self, changed: Array) -> "Attempts":
+    def invalidated(self, changed: Array) -> "Attempts":
         return self._replace(record=jnp.where(changed, jnp.inf, self.record))
 
 
@@ -81,11 +83,12 @@ class Restarts(Part):
     local_effort: Any = 0.2
     follows: bool = False  # whether it moves to any better point that another part has found
 
-    def begin(self, search: Evaluator, x: Array) -> Attempts:
+    def init(self, search: Evaluator, x: Array) -> Attempts:
         n = search.space.dim
         # A larger population sees through more ripples, so skip the smallest ones if the budget allows.
         affordable = search.budget / (150 * n**1.5) >= 2 ** np.arange(1, min(self.doublings, 2) + 1)
-        doublings = (affordable & (n <= gaussian.FULL_COVARIANCE_LIMIT)).sum(dtype=jnp.int32)
+        diagonal = jax.eval_shape(self.family.around, x, self.initial_step).diagonal
+        doublings = (affordable & (not diagonal)).sum(dtype=jnp.int32)
         attempt = self.attempt(search, x, self.initial_step, doublings, jnp.array(False))
         generation = Generation.blank(self.least_batches << self.doublings, self.rows, x.dtype)
         return Attempts(attempt, attempt.best, doublings + 1, jnp.zeros_like(attempt.best), generation)
@@ -101,7 +104,7 @@ class Restarts(Part):
             )
         normals = generation.normals(rng, generation.batches, search.space.dim)
         points = gaussian.points(state.current.gaussian, normals, search.space)
-        return state._replace(generation=generation), Proposal(points, self.rows, luck=generation.key)
+        return state._replace(generation=generation), Proposal(points, self.rows, noise_key=generation.key)
 
     def learn(self, search: Evaluator, state: Attempts, reply: Reply, rng: Stream) -> Attempts:
         return state._replace(generation=state.generation.scored(reply.score))
@@ -125,10 +128,10 @@ class Restarts(Part):
         state, stalled = only_if(complete, evolve, (state, jnp.array(False)))
         return only_if(stalled, lambda state: self.restart(search, state, rng), state)
 
-    def rests(self, search: Evaluator, state: Attempts, used: Array) -> Array:
+    def iteration_ends(self, search: Evaluator, state: Attempts, used: Array) -> Array:
         return state.generation.batches == 0
 
-    def favourite(self, search: Evaluator, state: Attempts) -> Array:
+    def recommendation(self, search: Evaluator, state: Attempts) -> Array:
         return gaussian.into_box(state.current.gaussian.mean, search.space)
 
     def rates(self, search: Evaluator, attempt: Attempt) -> Rates:

@@ -1,17 +1,19 @@
 """Methods in sequence, each starting from the best point of those before it."""
 
+import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.method import Method, setting
+from jaxmonkey.core.method import Context, Method, setting
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.renewal.stored import each_population
+from jaxmonkey.core.reevaluation.populations import each_population
 from jaxmonkey.methods.combined.stages import IDLE_ITERATIONS, checked_method, from_best, placeholder, within
-from jaxmonkey.objective.checks import real_number
+from jaxmonkey.objective.checks import is_traced, real_number
 
 
 def _sequence_of(check: Any) -> Any:
@@ -29,7 +31,7 @@ class Relay(NamedTuple):
     idle: Array  # its iterations since it last evaluated
     states: tuple[Any, ...]
 
-    def outdated(self, changed: Array) -> "Relay":
+    def invalidated(self, changed: Array) -> "Relay":
         """Only the running stage has scores that are worth renewing."""
 
         def own(k: int, state: Any) -> Any:
@@ -65,6 +67,20 @@ class Chain(Method):
         states = (state, *(placeholder(method, search, rng) for method in later))
         return search, Relay(jnp.int32(0), jnp.zeros(()), jnp.int32(0), states)
 
+    def _planned(self, context: Context) -> "Chain":
+        """Each stage plans for its own share of the budget."""
+        shares = self._shares()
+        if context.budget is None or is_traced(shares):
+            budgets = [context.budget] * len(shares)
+        else:
+            budgets = [round(context.budget * float(share / sum(shares))) for share in shares]
+        stages = zip(self.methods, budgets, strict=True)
+        methods = [method._planned(context._replace(budget=budget)) for method, budget in stages]
+        return dataclasses.replace(self, methods=methods)
+
+    def _shares(self) -> Sequence[Any]:
+        return self.shares or [0.25**k for k in range(len(self.methods))]
+
     def _points(self, search: Evaluator, relay: Relay) -> Any:
         """Those of the running stage, repeated up to the size of the largest."""
         stages = [m._points(search, state) for m, state in zip(self.methods, relay.states, strict=True)]
@@ -72,7 +88,7 @@ class Chain(Method):
         return jnp.stack([jnp.resize(points, shape) for points in stages])[relay.stage]
 
     def step(self, search: Evaluator, relay: Relay, rng: Stream) -> tuple[Evaluator, Relay]:
-        shares = jnp.array(self.shares or [0.25**k for k in range(len(self.methods))], search.space.dtype)
+        shares = jnp.array(self._shares(), search.space.dtype)
         ends = jnp.cumsum(shares) / shares.sum()
         finished = (search.progress >= ends[relay.stage]) | (relay.idle >= IDLE_ITERATIONS)
         hands_on = finished & (relay.stage < len(self.methods) - 1)

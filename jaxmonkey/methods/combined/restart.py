@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.measure import Sample
 from jaxmonkey.core.method import Method, real, setting
+from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.random import Stream
 from jaxmonkey.methods.combined.stages import IDLE_ITERATIONS, apart, checked_method, forgotten, within
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator, Stage
-from jaxmonkey.core.measure import Sample
 from jaxmonkey.core.method import Method
+from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.random import Stream
 from jaxmonkey.methods.names import as_method
 

@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import only_if
-from jaxmonkey.core.measure import Sample
+from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import row
 from jaxmonkey.core.stepwise import replay
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
+from jaxmonkey.core.xla.control_flow import only_if
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.baselines.shade import SHADE
 from jaxmonkey.methods.cmaes.generation import Generation
 
@@ -33,7 +33,7 @@ class Evolving(Part):
     def batches(self) -> int:
         return -(-self.method.population_size // self.rows)
 
-    def begin(self, search: Evaluator, x: Array) -> Evolution:
+    def init(self, search: Evaluator, x: Array) -> Evolution:
         return Evolution(
             self.method.starting_at(search, x), Generation.blank(self.batches, self.rows, x.dtype)
         )

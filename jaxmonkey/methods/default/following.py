@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import only_if, select
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal
-from jaxmonkey.methods.cmaes.gaussian import FULL_COVARIANCE_LIMIT
+from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
+from jaxmonkey.core.xla.control_flow import only_if, select
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.local import slopes
 from jaxmonkey.methods.local.descent import MOST_TRIALS, Descender, Descent, LineSearch
 
@@ -31,12 +31,8 @@ class Following(NamedTuple):
     leading: Array  # whether this descent has held the best point
     doubts: Array  # steps in a row that belied the gradient
 
-    def outdated(self, changed: Array) -> "Following":
+    def invalidated(self, changed: Array) -> "Following":
         return self._replace(score=jnp.where(changed, jnp.inf, self.score))
-
-    @property
-    def laps(self) -> Array:
-        return self.descent.laps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,11 +42,15 @@ class FollowingDescent(Part):
     rows: int
     descender: Descender
     filled: bool = False
+    detects_noise: bool = False
 
-    def takes_gradients(self, search: Evaluator) -> bool:
-        return self.descender.exact(search)
+    def needs(self, search: Evaluator) -> Needs:
+        return Needs(gradients=self.descender.exact(search))
 
-    def begin(self, search: Evaluator, x: Array) -> Following:
+    def passes(self, state: Following) -> Array:
+        return state.descent.laps
+
+    def init(self, search: Evaluator, x: Array) -> Following:
         descent, here, no = self.descender.begin(search, x), Population(x, jnp.zeros(())), jnp.array(False)
         line = LineSearch(here, jnp.zeros_like(x), here.score, here.score, here, no)
         slope = jnp.zeros_like(x) if descent.differences is None else None
@@ -116,7 +116,7 @@ class FollowingDescent(Part):
         leads = reply.score.min() <= search.best.score
         record = jnp.where(leads, search.best.score, descent.record)
         descent = descent._replace(differences=table, record=record)
-        slope = None if table is not None else reply.slope
+        slope = None if table is not None else reply.gradient
         line = line._replace(going=going, length=jnp.where(going, line.length, 0))
         progress = state.trials + 1, slope, measured, searching & ~going
         return Following(descent, line, *progress, state.score, state.leading | leads, state.doubts)
@@ -139,8 +139,7 @@ class FollowingDescent(Part):
         # Under noise a lucky neighbour holds the record, which is no reason to give up.
         descent, doubts = self.descender.land(search, old, line, ~state.leading, rng), state.doubts
         # In many dimensions, a long step belies its gradient too often for that to be a sign of noise.
-        few = search.space.dim <= FULL_COVARIANCE_LIMIT
-        if few and old.differences is not None and descent.differences is not None:
+        if self.detects_noise and old.differences is not None and descent.differences is not None:
             stride, planned = (abs(unit(x) - unit(old.x)).max() for x in (line.best.x, old.x + line.step))
             kept = (line.start.score - line.best.score) * planned > -FAITHFUL * line.rate * stride
             doubts = jnp.where(kept | ~descent.continued, 0, doubts + 1)

@@ -4,11 +4,13 @@ from typing import Any
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import setting, size
-from jaxmonkey.core.stepwise.part import Part, Stepwise
-from jaxmonkey.methods.default.portfolio import Member, Portfolio
-from jaxmonkey.methods.large.grouping import Grouping
-from jaxmonkey.methods.large.roster import checked_groups
-from jaxmonkey.methods.local.coordinate import Lines
+from jaxmonkey.core.stepwise.method import Stepwise
+from jaxmonkey.core.stepwise.part import Part
+from jaxmonkey.methods.default.plan import FULL_MATRIX_DIM
+from jaxmonkey.methods.default.portfolio import Member, Portfolio, Share
+from jaxmonkey.methods.large.coevolution import Coevolution
+from jaxmonkey.methods.large.groups import checked_groups
+from jaxmonkey.methods.local.coordinate import CoordinateSweep
 
 
 class GroupSearch(Stepwise):
@@ -25,5 +27,8 @@ class GroupSearch(Stepwise):
 
     def part(self, search: Evaluator) -> Part:
         rows, n = self.population_size, search.space.dim
-        groups = Member(Grouping(rows, n, self.groups), weight=3, opening=5)
-        return Portfolio(rows, {"groups": groups, "lines": Member(Lines.of(rows, n), weight=0.1)})
+        members = {
+            "groups": Member(Coevolution(rows, n, self.groups), Share(weight=3, opening=5)),
+            "coordinate": Member(CoordinateSweep.of(rows, n), Share(weight=0.1, per_variable=True)),
+        }
+        return Portfolio(rows, members, merit_weight=0.7 if n <= FULL_MATRIX_DIM else 1.4)

@@ -17,6 +17,7 @@ from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
+from jaxmonkey.core.xla.kernels import matmul
 from jaxmonkey.methods.cmaes import gaussian
 
 FIRST_SPREAD, WIDEST = 0.25, 0.75  # in widths of the region where the search starts
@@ -54,7 +55,7 @@ class Mirrored(Part):
     def pairs(self) -> int:
         return (self.rows - 1) // 2
 
-    def begin(self, search: Evaluator, x: Array) -> Drift:
+    def init(self, search: Evaluator, x: Array) -> Drift:
         if self.rows < FEWEST_ROWS:
             raise ValueError(f"batch is {self.rows}, but the part 'mirrored' needs at least {FEWEST_ROWS}.")
         mean, zero = gaussian.out_of_box(x, search.space), jnp.zeros((), x.dtype)
@@ -70,7 +71,7 @@ class Mirrored(Part):
         steps = gaussian.normals(drawing, self.pairs, search.space.dim) * _deviations(state)
         steps = jnp.concatenate([steps, -steps, jnp.zeros((self.rows - 2 * self.pairs, search.space.dim))])
         points = gaussian.into_box(state.mean + steps.astype(state.mean.dtype), search.space)
-        return state, Proposal(points, 2 * self.pairs + 1, luck=sharing.key_data())
+        return state, Proposal(points, 2 * self.pairs + 1, noise_key=sharing.key_data())
 
     def learn(self, search: Evaluator, state: Drift, reply: Reply, rng: Stream) -> Drift:
         k, space, tuning = self.pairs, search.space, SHARED if search.objective.shared else SEPARATE
@@ -89,9 +90,9 @@ class Mirrored(Part):
 
         stride = tuning.rate / jnp.maximum(2 * bend, tuning.rate / BOLDEST) * min(1, (USUAL_PAIRS / k) ** 0.5)
         stride *= jnp.minimum(1, (1 - search.progress) / COOLING)
-        mean = state.mean - stride * gaussian.product(slopes / unit, normals) * _deviations(state)
+        mean = state.mean - stride * matmul(slopes / unit, normals) * _deviations(state)
         excess = (bends - bends.mean()) / jnp.where(unevenness > 0, unevenness, 1)
-        shape = state.log_shape - SHAPE_RATE / space.dim**0.5 * gaussian.product(excess, normals**2) / k
+        shape = state.log_shape - SHAPE_RATE / space.dim**0.5 * matmul(excess, normals**2) / k
         spread = state.log_spread + SPREAD_RATE * (1 - shown / tuning.bend)
         eps, widest = jnp.finfo(space.dtype).eps, gaussian.WIDEST if space.bounded else WIDEST
         # Where no budget cools the steps, an average of the means is calmer than the last.
@@ -106,10 +107,10 @@ class Mirrored(Part):
             state.generation + 1,
         )
 
-    def rests(self, search: Evaluator, state: Drift, used: Array) -> Array:
+    def iteration_ends(self, search: Evaluator, state: Drift, used: Array) -> Array:
         return jnp.array(True)
 
-    def favourite(self, search: Evaluator, state: Drift) -> Array:
+    def recommendation(self, search: Evaluator, state: Drift) -> Array:
         return gaussian.into_box(state.average, search.space)
 
 

@@ -1,4 +1,4 @@
-"""Searches with different strengths take turns, and the fastest gainer gets more of the budget."""
+"""An algorithm portfolio: searches take turns in rounds, and the fastest gainer gets more of the next."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -9,27 +9,33 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal
-from jaxmonkey.methods.cmaes.gaussian import FULL_COVARIANCE_LIMIT
-from jaxmonkey.methods.local.slopes import ITERATION_ELEMENTS
+from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
+from jaxmonkey.core.xla.control_flow import select
 
 SHORTEST_ROUND, LONGEST_ROUND = 10, 50  # evaluations per dimension
 MERIT_KEPT = 0.7  # from one round to the next
-MERIT_WEIGHT = 0.7  # what a part that always gains fastest adds to its claim
-LOOSE_WEIGHT = 8  # the most that lines claim for variables outside groups, against the claim of the groups
+UNGROUPED_WEIGHT = 8  # the most that variables outside groups can claim, against the claim of the groups
+# Coordinates that one iteration hands to the objective: about a fifth of a second of a cheap one.
+ITERATION_ELEMENTS = 2**25
+
+
+class Share(NamedTuple):
+    """A part's terms in the portfolio. Evaluations are counted per dimension."""
+
+    weight: float  # its claim on a round, before any merit
+    merit: float = 0.0  # at the start
+    opening: float = 0.0  # evaluations in the first round
+    leads: bool = False  # whether those may be more than a quarter of the budget
+    until: float | None = None  # the evaluations of the whole search, after which it gets no more
+    per_variable: bool = False  # it searches one variable at a time, and so serves those outside any group
+    recommends: bool = False  # under noise, the answer is its recommendation
 
 
 class Member(NamedTuple):
-    """If the part's state counts `laps`, the end of a lap ends its turn."""
-
     part: Part
-    weight: Any  # its claim on a round, before any merit
-    merit: float = 0.0  # at the start
-    opening: float = 0.0  # evaluations per dimension in the first round
-    leads: bool = False  # whether those may be more than a quarter of the budget
+    share: Share
 
 
 class Ledger(NamedTuple):
@@ -46,112 +52,131 @@ class Ledger(NamedTuple):
         return jnp.arange(len(self.credit)) == jnp.argmax(self.credit > 0)
 
 
-class Shares(NamedTuple):
+class PortfolioState(NamedTuple):
     parts: dict[str, Any]  # their states
     ledger: Ledger
     record: Array  # the best score before the current batch
-    memory: Any = None  # of the points tried, if it keeps one
+    memory: Any = None  # the evaluation cache, if it keeps one
 
 
 @dataclasses.dataclass(frozen=True)
 class Portfolio(Part):
     rows: int
-    named: dict[str, Member]
+    members: dict[str, Member]
     filled: bool = False
+    merit_weight: float = 0.7  # what a part that always gains fastest adds to its claim
 
-    @property
-    def members(self) -> list[Member]:
-        return list(self.named.values())
+    def needs(self, search: Evaluator) -> Needs:
+        needs = [part.needs(search) for part, _ in self.members.values()]
+        return Needs(*map(any, zip(*needs, strict=True)))
 
-    def takes_gradients(self, search: Evaluator) -> bool:
-        return any(member.part.takes_gradients(search) for member in self.members)
+    def init(self, search: Evaluator, x: Array) -> PortfolioState:
+        opening = jnp.asarray(self._terms("opening") * search.space.dim, x.dtype)
+        credit = jnp.where(self._terms("leads"), opening, jnp.minimum(opening, search.budget / 4))
+        zeros = jnp.zeros_like(credit)
+        ledger = Ledger(credit, used=zeros, gain=zeros, merit=jnp.asarray(self._terms("merit"), x.dtype))
+        parts = {name: part.init(search, x) for name, (part, _) in self.members.items()}
+        return PortfolioState(parts, ledger, search.best.score)
 
-    def slides(self) -> bool:
-        return any(member.part.slides() for member in self.members)
-
-    def each(self, rng: Stream) -> Iterator[tuple[int, str, Part, Stream]]:
-        for k, (name, stream) in enumerate(zip(self.named, rng.split(len(self.named)), strict=True)):
-            yield k, name, self.named[name].part, stream
-
-    def begin(self, search: Evaluator, x: Array) -> Shares:
-        opening = jnp.array([member.opening * search.space.dim for member in self.members], x.dtype)
-        merit, zeros = jnp.array([member.merit for member in self.members], x.dtype), jnp.zeros_like(opening)
-        leads = np.array([member.leads for member in self.members])
-        ledger = Ledger(
-            jnp.where(leads, opening, jnp.minimum(opening, search.budget / 4)), zeros, zeros, merit
-        )
-        return Shares(
-            {name: m.part.begin(search, x) for name, m in self.named.items()}, ledger, search.best.score
-        )
-
-    def informed(self, search: Evaluator, state: Shares, reply: Reply) -> Shares:
-        parts = {name: m.part.informed(search, state.parts[name], reply) for name, m in self.named.items()}
+    def informed(self, search: Evaluator, state: PortfolioState, reply: Reply) -> PortfolioState:
+        parts = {name: m.part.informed(search, state.parts[name], reply) for name, m in self.members.items()}
         return state._replace(parts=parts)
 
-    def recentred(self, search: Evaluator, state: Shares) -> Shares:
-        parts = {name: m.part.recentred(search, state.parts[name]) for name, m in self.named.items()}
+    def recentred(self, search: Evaluator, state: PortfolioState) -> PortfolioState:
+        parts = {name: m.part.recentred(search, state.parts[name]) for name, m in self.members.items()}
         return state._replace(parts=parts)
 
-    def offer(
-        self, search: Evaluator, state: Shares, spare: Proposal, own: Array, rng: Stream
-    ) -> tuple[Shares, Proposal]:
-        spent = own & (state.ledger.credit <= 0).all()
-        ledger = select(spent, self.new_round(search, state.ledger, state.parts), state.ledger)
-        parts, turn = dict(state.parts), ledger.turn & own
-        for k, name, part, stream in self.each(rng):
-            parts[name], spare = part.offer(search, parts[name], spare, turn[k], stream)
+    def ask(
+        self, search: Evaluator, state: PortfolioState, default: Proposal, own: Array, rng: Stream
+    ) -> tuple[PortfolioState, Proposal]:
+        round_is_over = own & (state.ledger.credit <= 0).all()
+        ledger = select(round_is_over, self._next_round(search, state.ledger, state.parts), state.ledger)
+        parts, proposal, turn = dict(state.parts), default, ledger.turn & own
+        for k, name, part, stream in self._each(rng):
+            parts[name], proposal = part.ask(search, parts[name], proposal, turn[k], stream)
         record = jnp.where(own, search.best.score, state.record)
-        return state._replace(parts=parts, ledger=ledger, record=record), spare
+        return state._replace(parts=parts, ledger=ledger, record=record), proposal
 
-    def absorb(self, search: Evaluator, state: Shares, reply: Reply, own: Array, rng: Stream) -> Shares:
-        turn = state.ledger.turn & own
+    def tell(
+        self, search: Evaluator, state: PortfolioState, reply: Reply, own: Array, rng: Stream
+    ) -> PortfolioState:
+        ledger, turn, best = state.ledger, state.ledger.turn & own, search.best.score
         parts = {
-            name: part.absorb(search, state.parts[name], reply, turn[k], stream)
-            for k, name, part, stream in self.each(rng)
+            name: part.tell(search, state.parts[name], reply, turn[k], stream)
+            for k, name, part, stream in self._each(rng)
         }
-        laps = [getattr(parts[name], "laps", 0) != getattr(state.parts[name], "laps", 0) for name in parts]
-        ledger, used, best = state.ledger, turn * reply.done.sum(dtype=search.space.dtype), search.best.score
-        credit = jnp.where(jnp.array(laps), jnp.minimum(ledger.credit - used, 0), ledger.credit - used)
-        if "groups" in parts and "lines" in parts:  # a sweep does little for variables that are in groups
-            surveyed = (parts["groups"].laps == 1) & laps[list(parts).index("groups")]
-            spared = jnp.where(surveyed, self.covered(parts), 0)
-            credit = credit.at[list(parts).index("lines")].multiply(1 - spared)
+        used = turn * reply.done.sum(dtype=search.space.dtype)
+        passes = self._passes(parts)
+        finished = passes != self._passes(state.parts)
+        credit = jnp.where(finished, jnp.minimum(ledger.credit - used, 0), ledger.credit - used)
+        if (grouper := self._grouper(parts)) is not None:
+            # Once the groups are first known, the opening sweep shrinks to the variables outside them.
+            just_grouped = finished[grouper] & (passes[grouper] == 1)
+            credit *= 1 - (just_grouped & self._terms("per_variable")) * self._grouped_share(search, parts)
         gain = ledger.gain + jnp.where(turn & (best < state.record), state.record - best, 0)
         return state._replace(parts=parts, ledger=Ledger(credit, ledger.used + used, gain, ledger.merit))
 
-    def rests(self, search: Evaluator, state: Shares, used: Array) -> Array:
+    def iteration_ends(self, search: Evaluator, state: PortfolioState, used: Array) -> Array:
         """An iteration is a round, or a piece of one in many dimensions or beside a part that leads."""
-        n, led = search.space.dim, any(member.leads for member in self.members)
-        longest = SHORTEST_ROUND * n if led else max(2 * ITERATION_ELEMENTS // n, 1)
+        dim, is_led = search.space.dim, (self._terms("leads") & self._in_play(search)).any()
+        longest = jnp.where(is_led, SHORTEST_ROUND * dim, max(ITERATION_ELEMENTS // dim, 1))
         return (state.ledger.credit <= 0).all() | (used >= longest)
 
-    def covered(self, parts: dict[str, Any]) -> Array:
-        """The share of the variables that are in groups."""
-        grouping: Any = self.named["groups"].part
-        return grouping.covered(parts["groups"]).astype(parts["groups"].trail.x.dtype)
+    def groups(self, state: PortfolioState) -> Array | None:
+        return next((groups for groups in self._groups(state.parts) if groups is not None), None)
 
-    def groups(self, state: Shares) -> Array | None:
-        return self.named["groups"].part.groups(state.parts["groups"]) if "groups" in self.named else None
+    def recommendation(self, search: Evaluator, state: PortfolioState) -> Array:
+        name = list(self.members)[self._terms("recommends").argmax()]
+        return self.members[name].part.recommendation(search, state.parts[name])
 
-    def favourite(self, search: Evaluator, state: Shares) -> Array:
-        name = "cmaes" if "cmaes" in self.named else next(iter(self.named))
-        return self.named[name].part.favourite(search, state.parts[name])
-
-    def new_round(self, search: Evaluator, ledger: Ledger, parts: dict[str, Any]) -> Ledger:
+    def _next_round(self, search: Evaluator, ledger: Ledger, parts: dict[str, Any]) -> Ledger:
         """Share out a round's evaluations. A part that overspent in the last one pays that back."""
-        n, pace = search.space.dim, ledger.gain / jnp.maximum(ledger.used, 1)
+        pace = ledger.gain / jnp.maximum(ledger.used, 1)
         merit = MERIT_KEPT * ledger.merit + (1 - MERIT_KEPT) * ((pace == pace.max()) & (pace > 0))
-        bonus = MERIT_WEIGHT * (2 if n > FULL_COVARIANCE_LIMIT else 1)  # longer rounds are surer evidence
-        claims = jnp.array([member.weight for member in self.members], merit.dtype) + bonus * merit
-        claims *= jnp.array([self.named[name].part.claim(search, parts[name]) for name in self.named])
-        if "groups" in self.named and "lines" in self.named:  # their gains come from different variables
-            groups, lines = map(list(self.named).index, ("groups", "lines"))
-            loose = 1 - self.covered(parts)
-            claims = claims.at[lines].add(LOOSE_WEIGHT * loose**2 * merit[lines] * claims[groups])
-        claims = jnp.where(claims.sum() > 0, claims, 1)
+        claims = self._claims(search, merit, parts)
         shares = claims / claims.sum()
-        length = jnp.clip(search.budget / 10, SHORTEST_ROUND * n, LONGEST_ROUND * n)
-        # So that some part can go on, however deep the debts.
+        dim = search.space.dim
+        length = jnp.clip(search.budget / 10, SHORTEST_ROUND * dim, LONGEST_ROUND * dim)
+        # The round grows until it clears one part's debt, so that some part can always go on.
         repayment = jnp.where(shares > 0, -ledger.credit / shares, jnp.inf).min()
         credit = ledger.credit + shares * (repayment + length)
-        return Ledger(credit, jnp.zeros_like(credit), jnp.zeros_like(credit), merit)
+        return Ledger(credit, used=jnp.zeros_like(credit), gain=jnp.zeros_like(credit), merit=merit)
+
+    def _claims(self, search: Evaluator, merit: Array, parts: dict[str, Any]) -> Array:
+        demands = jnp.array([part.demand(search, parts[name]) for name, (part, _) in self.members.items()])
+        claims = (jnp.asarray(self._terms("weight"), merit.dtype) + self.merit_weight * merit) * demands
+        if (grouper := self._grouper(parts)) is not None:
+            # The gains of the variables outside groups add to those of the groups, and do not compete.
+            ungrouped = 1 - self._grouped_share(search, parts)
+            claims += self._terms("per_variable") * UNGROUPED_WEIGHT * ungrouped**2 * merit * claims[grouper]
+        claims = jnp.where(self._in_play(search), claims, 0).astype(merit.dtype)
+        return jnp.where(claims.sum() > 0, claims, 1)
+
+    def _terms(self, field: str) -> np.ndarray:
+        """One field of every part's `Share`."""
+        return np.array([getattr(share, field) for _, share in self.members.values()])
+
+    def _in_play(self, search: Evaluator) -> Array:
+        ends = np.array([np.inf if until is None else until for until in self._terms("until")])
+        return search.nfev < ends * search.space.dim
+
+    def _each(self, rng: Stream) -> Iterator[tuple[int, str, Part, Stream]]:
+        for k, (name, stream) in enumerate(zip(self.members, rng.split(len(self.members)), strict=True)):
+            yield k, name, self.members[name].part, stream
+
+    def _passes(self, parts: dict[str, Any]) -> Array:
+        return jnp.array([part.passes(parts[name]) for name, (part, _) in self.members.items()])
+
+    def _groups(self, parts: dict[str, Any]) -> list[Array | None]:
+        return [part.groups(parts[name]) for name, (part, _) in self.members.items()]
+
+    def _grouper(self, parts: dict[str, Any]) -> int | None:
+        """The index of the part that searches groups of variables, if there is one."""
+        return next((k for k, groups in enumerate(self._groups(parts)) if groups is not None), None)
+
+    def _grouped_share(self, search: Evaluator, parts: dict[str, Any]) -> Array:
+        """The share of the variables that are in groups."""
+        owners = next(groups for groups in self._groups(parts) if groups is not None)[1]
+        return jnp.minimum((owners >= 0).sum(dtype=jnp.int32) / search.space.dim, 1).astype(
+            search.space.dtype
+        )

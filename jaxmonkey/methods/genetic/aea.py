@@ -6,7 +6,8 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import probability
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.genetic.bga import BGA
 from jaxmonkey.methods.genetic.operators import inverted_order
 

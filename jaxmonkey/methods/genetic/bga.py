@@ -6,8 +6,9 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, probability, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.kernels import row
 
 # At the rate 1/n, about one child in a million would have more mutations than this.
 MOST_MUTATIONS = 8

@@ -9,8 +9,9 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, choice, probability, real, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.genetic.operators import inverted_order, orthogonal_children
 
 

@@ -10,8 +10,9 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, probability, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.genetic.operators import L9, orthogonal_children
 
 MOST_LEVELS = 46_337  # the largest prime whose square fits in 32 bits

@@ -8,8 +8,9 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, interval, real, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row, summary
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.kernels import row, summary
 from jaxmonkey.methods.shared.sweep import sweep
 
 Guided = tuple[Population, Array]  # the individuals, and which is the best of them

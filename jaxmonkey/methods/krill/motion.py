@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.kernels import row
 
 
 class Herd(NamedTuple):

@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import only_if
 from jaxmonkey.core.method import size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import row
 from jaxmonkey.core.space import SCALES, Space
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal, Stepwise
+from jaxmonkey.core.stepwise.method import Stepwise
+from jaxmonkey.core.stepwise.part import Part, Proposal
+from jaxmonkey.core.xla.control_flow import only_if
+from jaxmonkey.core.xla.kernels import ordering, row
 
 BATCH = 8  # points that a line takes at a time
 GRID = 16  # its first points
@@ -51,11 +52,11 @@ class CoordinateSearch(Stepwise):
     _lighter = "fewer dimensions"
 
     def part(self, search: Evaluator) -> Part:
-        return Lines(BATCH, 1, self.rounds)
+        return CoordinateSweep(BATCH, 1, self.rounds)
 
 
 @dataclasses.dataclass(frozen=True)
-class Lines(Part):
+class CoordinateSweep(Part):
     """A wide batch serves several lines at once, whose points alternate in its rows."""
 
     rows: int
@@ -63,7 +64,7 @@ class Lines(Part):
     rounds: int
 
     @classmethod
-    def of(cls, rows: int, dim: int) -> "Lines":
+    def of(cls, rows: int, dim: int) -> "CoordinateSweep":
         lines = min(max(rows // BATCH, 1), dim)
         return cls(rows, lines, max(round(8 * BATCH * lines / rows), 4))
 
@@ -75,7 +76,7 @@ class Lines(Part):
     def grid_rounds(self) -> int:
         return math.ceil(GRID / self.each)
 
-    def begin(self, search: Evaluator, x: Array) -> Sweep:
+    def init(self, search: Evaluator, x: Array) -> Sweep:
         zero, tried = jnp.int32(0), jnp.zeros((self.lines, self.rounds * self.each + 1), x.dtype)
         planned = jnp.zeros((self.lines, self.grid_rounds * self.each), x.dtype)
         return Sweep(
@@ -151,7 +152,10 @@ class Lines(Part):
             axis=following[-1], laps=laps, reach=state.reach.at[axes].set(reach), rounds=jnp.int32(0)
         )
 
-    def rests(self, search: Evaluator, state: Sweep, used: Array) -> Array:
+    def passes(self, state: Sweep) -> Array:
+        return state.laps
+
+    def iteration_ends(self, search: Evaluator, state: Sweep, used: Array) -> Array:
         return state.rounds == 0
 
     def axes(self, space: Space, first: Array) -> tuple[Array, Array, Array]:
@@ -180,17 +184,6 @@ def merged(position: Array, score: Array, new: Array, scores: Array) -> tuple[Ar
     )
     order = ordering(position, len(position))
     return row(position, order), row(score, order)
-
-
-def ordering(values: Array, count: int) -> Array:
-    """The places of the `count` least values, ascending. Of equal ones the earlier comes first."""
-    if len(values) > 256:
-        return jnp.argsort(values)[:count]
-    places = jnp.arange(len(values), dtype=jnp.int32)
-    ahead = (values < values[:, None]) | ((values == values[:, None]) & (places < places[:, None]))
-    return jnp.where(ahead.sum(axis=1, dtype=jnp.int32) == places[:count, None], places, 0).sum(
-        axis=1, dtype=jnp.int32
-    )
 
 
 def stride(dim: int) -> int:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
+from jaxmonkey.core.xla.control_flow import select
 from jaxmonkey.methods.local.directions import Optax, QuasiNewton
 from jaxmonkey.methods.local.slopes import Differences
 from jaxmonkey.objective.records import cast_like, with_precision
@@ -29,7 +29,7 @@ class Descent(NamedTuple):
     laps: Array  # descents that have ended
     record: Array  # the best score that it knows of, for a caller that shares the search with others
 
-    def outdated(self, changed: Array) -> "Descent":
+    def invalidated(self, changed: Array) -> "Descent":
         return self._replace(
             record=jnp.where(changed, jnp.inf, self.record), continued=self.continued & ~changed
         )

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmonkey.core.execution import select
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.control_flow import select
 
 # Without curvature to go by, the first trial moves the steepest coordinate by this share of its width.
 FIRST_STEP = 0.1

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.selection import row
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.local.probing import probe
 
 # Coordinates that one iteration hands to the objective: about a tenth of a second of a cheap one.

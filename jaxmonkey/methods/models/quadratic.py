@@ -12,7 +12,7 @@ from jax import Array, scipy
 
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
-from jaxmonkey.methods.cmaes.gaussian import product
+from jaxmonkey.core.xla.kernels import matmul
 
 # Prior variances, beside 1 for a quadratic of any shape.
 LINEAR, ROUND = 200.0, 2.0
@@ -30,7 +30,7 @@ class Frame(NamedTuple):
     inverse: Array
 
     def local(self, space: Space, x: Array) -> Array:
-        return product(self.offsets(space, x), self.inverse.T)
+        return matmul(self.offsets(space, x), self.inverse.T)
 
     def offsets(self, space: Space, x: Array) -> Array:
         return (x - self.centre) / space.nonzero_width
@@ -50,7 +50,7 @@ class Quadratic(NamedTuple):
 
     def at(self, local: Array) -> Array:
         """The rise from the centre."""
-        return self.unit * (local * (self.slope + product(local, self.hessian) / 2)).sum(axis=-1)
+        return self.unit * (local * (self.slope + matmul(local, self.hessian) / 2)).sum(axis=-1)
 
 
 def capacity(dim: int) -> int:
@@ -82,8 +82,8 @@ def fit(
     squares, rises = (local**2).sum(axis=1), jnp.where(used, points.score - level, 0)
     unit = _typical(rises, squares)
 
-    inner, identity = product(local, local.T), jnp.eye(len(local), dtype=local.dtype)
-    terms = inner**2, product(along, along.T), _remainder(inner, squares), identity * squares**3, identity
+    inner, identity = matmul(local, local.T), jnp.eye(len(local), dtype=local.dtype)
+    terms = inner**2, matmul(along, along.T), _remainder(inner, squares), identity * squares**3, identity
     kernel = LINEAR * (1 + inner) * (used & used[:, None]) + ROUND * jnp.outer(squares, squares) + terms[0]
     kernel += sum(variances[k] * term for k, term in enumerate(terms[1:]))
     kernel *= 1 + 50 * jnp.finfo(local.dtype).eps * identity
@@ -93,13 +93,13 @@ def fit(
         )
         * used
     )
-    precision = product(half.T, half)
-    weights = product(precision, rises / unit)
+    precision = matmul(half.T, half)
+    weights = matmul(precision, rises / unit)
 
     scaled = frame.axes / frame.reach[:, None]
-    hessian = product(local.T * weights, local) + ROUND * (weights * squares).sum() * jnp.eye(space.dim)
-    hessian += variances[0] * product(scaled.T * product(weights, along), scaled)
-    model = Quadratic(LINEAR * product(weights, local), 2 * hessian.astype(local.dtype), unit)
+    hessian = matmul(local.T * weights, local) + ROUND * (weights * squares).sum() * jnp.eye(space.dim)
+    hessian += variances[0] * matmul(scaled.T * matmul(weights, along), scaled)
+    model = Quadratic(LINEAR * matmul(weights, local), 2 * hessian.astype(local.dtype), unit)
     sound = jnp.isfinite(hessian).all() & jnp.isfinite(unit)
 
     # MacKay's (1992) step toward the most likely variances: what each term explains, over what it should.

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, interval, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row, running_count
+from jaxmonkey.core.selection import Population
+from jaxmonkey.core.xla.kernels import row, running_count
 from jaxmonkey.methods.shared.fitness import fitness
 from jaxmonkey.methods.shared.sweep import sweep
 

@@ -14,10 +14,12 @@ import jax
 import numpy as np
 
 from jaxmonkey.core import count, engine
-from jaxmonkey.core.execution import FULL_KERNEL, if_any
-from jaxmonkey.core.stepwise import machine
+from jaxmonkey.core.execution import FULL_KERNEL
+from jaxmonkey.core.stepwise import ask_tell
 from jaxmonkey.core.stepwise.job import Job, Reply, perform, performed_on_host
 from jaxmonkey.core.task import State, Task
+from jaxmonkey.core.xla.control_flow import if_any
+from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.run import debugging
 from jaxmonkey.run.devices import batch, blas
 from jaxmonkey.run.devices.batch import Length, Programs, over_runs
@@ -33,7 +35,7 @@ HASTY = {
 
 class _Run(NamedTuple):
     state: State
-    goal: machine.Goal
+    goal: ask_tell.Pause
     asked: Any  # whether it awaits a reply
     going: Any
 
@@ -45,9 +47,9 @@ def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool, whole:
     options = batch.compiler_options(lanes[0].platform, True, whole)
     options |= HASTY if hasty and options else {}
     seed, counts = np.zeros(2, np.uint32), np.zeros(2, np.int32)
-    run = _Run(compiling.state_shapes(task), machine.Goal(counts, counts), np.False_, np.False_)
+    run = _Run(compiling.state_shapes(task), ask_tell.Pause(counts, counts), np.False_, np.False_)
     numbers, runs = batch.batched((np.int32(0), run), size, place)
-    jobs = batch.batched(compiling.shapes(machine.idle_job, (outline, seed)), size, place)
+    jobs = batch.batched(compiling.shapes(ask_tell.idle_job, (outline, seed)), size, place)
     idle = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jobs)
     nothing, packing = Reply.blank(idle, task.objective), Packing.of(runs)
     bare = dataclasses.replace(task, method=None, limits=None, start=None)  # type: ignore[arg-type]
@@ -65,7 +67,7 @@ def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool, whole:
     def advance(time_used: float, length: Length, states: State) -> tuple[State, Any]:
         shared = jax.device_put(jax.tree.leaves(batch.at_time(outline, time_used)), place)
         states, no = jax.tree.map(np.asarray, states), np.zeros(size, bool)
-        goals = machine.Goal(*map(_ahead, (states.tally.nit, states.tally.nfev), length))
+        goals = ask_tell.Pause(*map(_ahead, (states.tally.nit, states.tally.nfev), length))
         # A copy, since each turn overwrites the last.
         vectors, reply = jax.tree.map(np.array, packing.pack(_Run(states, goals, no, no))), nothing
         while True:
@@ -89,9 +91,9 @@ def _turn(task: Task, packing: Packing, replies: Reply, vectors: Any) -> tuple[A
 
     def turn(pair: tuple[_Run, Reply]) -> tuple[_Run, Job]:
         run, reply = pair
-        state = machine.tell(task, run.state, reply, run.asked)
-        active, going = machine.due(task, state, run.goal), engine.going(task, state)
-        state, job = machine.ask(task, state, active)
+        state = ask_tell.tell(task, run.state, reply, run.asked)
+        active, going = ask_tell.has_batch(task, state, run.goal), engine.is_running(task, state)
+        state, job = ask_tell.ask(task, state, active)
         return _Run(state, run.goal, active, going), job._replace(points=task.space.round(job.points))
 
     def turns(carry: tuple[Any, Job, Any]) -> tuple[Any, Job, Any]:
@@ -99,8 +101,8 @@ def _turn(task: Task, packing: Packing, replies: Reply, vectors: Any) -> tuple[A
         return packing.pack(runs), jobs, runs.asked.any()
 
     # Always so, but XLA cannot know: it makes one kernel of a loop.
-    always, runs = jax.lax.optimization_barrier(np.True_), packing.unpack(vectors)
-    idle = over_runs(lambda key: machine.idle_job(task, key), runs.state.key)
+    always, runs = computed_once(jax.numpy.array(True)), packing.unpack(vectors)
+    idle = over_runs(lambda key: ask_tell.idle_job(task, key), runs.state.key)
     return if_any(always, turns, (vectors, idle, always))
 
 
@@ -139,8 +141,10 @@ def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> tuple[Callable[[Job
 
     def work(lane: int, job: Job) -> Reply:
         points, live, keys = jax.tree.map(lambda a: a[:, np.minimum(places[lane], rows - 1)], job[:3])
-        sloped, linearised = jax.tree.map(lambda wanted: wanted & (lane == 0), (job.sloped, job.linearised))
-        piece = Job(points, live & (places[lane] < rows), keys, sloped, linearised, job.bare)
+        with_gradient, with_jacobian = jax.tree.map(
+            lambda wanted: wanted & (lane == 0), (job.with_gradient, job.with_jacobian)
+        )
+        piece = Job(points, live & (places[lane] < rows), keys, with_gradient, with_jacobian, job.unprojected)
         if not piece.live.any():
             return Reply.blank(piece, task.objective)
         with settings():

@@ -11,7 +11,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmonkey.core import engine
 from jaxmonkey.core.execution import FULL_KERNEL
-from jaxmonkey.core.stepwise.part import Stepwise
 from jaxmonkey.core.task import State, Task
 from jaxmonkey.run.disk import compiling
 
@@ -57,7 +56,7 @@ def fused(task: Task, devices: tuple[Any, ...], size: int, threads: int, whole: 
     """The method and the objective in one program."""
     shared, split = shardings(devices)
     task = jax.device_put(task, shared)
-    small = isinstance(task.method, Stepwise) and max(task.space.dim, task.objective.size) < FULL_KERNEL
+    small = task.method._separable and max(task.space.dim, task.objective.size) < FULL_KERNEL
     options = compiler_options(devices[0].platform, threads * len(devices) > 1 or small, whole)
     seed, numbers = jax.ShapeDtypeStruct((2,), np.uint32), batched(np.int32(0), size, split)
     states = batched(compiling.state_shapes(task), size, split)
@@ -74,7 +73,7 @@ def fused(task: Task, devices: tuple[Any, ...], size: int, threads: int, whole: 
 def begun(task: Task, seed: Any, numbers: Any) -> tuple[State, Any]:
     def begin(number: Any) -> tuple[State, Any]:
         state = engine.begin(task, seed, number)
-        return state, engine.going(task, state)
+        return state, engine.is_running(task, state)
 
     return over_runs(begin, numbers)
 
@@ -82,7 +81,7 @@ def begun(task: Task, seed: Any, numbers: Any) -> tuple[State, Any]:
 def advanced(task: Task, _: Any, runs: tuple[Length, State]) -> tuple[State, Any]:
     def advance(run: tuple[Length, State]) -> tuple[State, Any]:
         state = engine.advance(task, run[1], *run[0])
-        return state, engine.going(task, state)
+        return state, engine.is_running(task, state)
 
     return over_runs(advance, runs)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxmonkey.core.measure import Objective
+from jaxmonkey.core.objective import Objective
 from jaxmonkey.objective.traced import TracedFunction
 
 # A guess for what a program does not show: the turns of a `while_loop`.

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxmonkey.core import count
-from jaxmonkey.core.execution import FULL_KERNEL, Execution, has_loop
-from jaxmonkey.core.stepwise.part import Stepwise
+from jaxmonkey.core.execution import FULL_KERNEL, Execution
 from jaxmonkey.core.task import Task
-from jaxmonkey.methods.cmaes.gaussian import SMALL_PRODUCT
+from jaxmonkey.core.xla.control_flow import has_loop
+from jaxmonkey.core.xla.kernels import SMALL_PRODUCT
 from jaxmonkey.objective.traced import MOST_ELEMENTS, TracedFunction
 from jaxmonkey.objective.wrappers import Marked
 from jaxmonkey.run.devices import cost
@@ -106,7 +106,7 @@ def plan(
     widest = max(1, fitting // threads)
     if platform == "cpu" and not task.objective.on_host:
         widest = min(widest, math.ceil(FULL_KERNEL / dim), max(1, CPU_BATCH_BYTES // state_bytes))
-        if isinstance(task.method, Stepwise):  # under vmap, every run would pay for every part
+        if task.method._separable:  # under vmap, every run would pay for every part
             widest = 1
     at_once = threads * len(devices)
     width = math.ceil(runs / (at_once * math.ceil(runs / (at_once * widest))))
@@ -125,7 +125,7 @@ def on_mesh(task: Task, layout: str, functions: Sequence[Marked], runs: int, mes
 
 
 def _whole(task: Task, work: float, alternates: bool) -> bool:
-    if not isinstance(task.method, Stepwise) or task.space.dim > SMALL_PRODUCT:
+    if not task.method._separable or task.space.dim > SMALL_PRODUCT:
         return False
     if alternates:
         return True
@@ -147,7 +147,7 @@ def _alternation(
     task: Task, runs: int, work: float, devices: tuple[Any, ...]
 ) -> tuple[tuple[Any, ...], bool]:
     """`Plan.lanes` and `Plan.short`. They follow from sizes, never the clock, so a seed fixes the result."""
-    if not isinstance(task.method, Stepwise) or task.numbering is not None:
+    if not task.method._separable or task.numbering is not None:
         return (), False
     dim, short = task.space.dim, work <= SHORT_WORK
     spare = devices if len(devices) > 1 or devices[0].platform != "cpu" else devices * cores()
@@ -189,7 +189,7 @@ def check_memory(task: Task, state_bytes: int, runs: int, device: Any, held: int
         return
     method = task.method
     remedy = method._lighter if working > available else "fewer runs in one call"
-    what = f"{type(method).__name__} in {task.space.dim:,} dimensions" + (f" with {runs:,} runs" * (runs > 1))
+    what = f"{method._name} in {task.space.dim:,} dimensions" + (f" with {runs:,} runs" * (runs > 1))
     raise TooLarge(
         f"{what} needs about {working + held:,} bytes ({(working + held) / 1e9:,.1f} GB), "
         f"and {available / 1e9:,.1f} GB of memory are available. Use {remedy}."

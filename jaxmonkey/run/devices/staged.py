@@ -6,9 +6,9 @@ from typing import Any
 import jax
 
 from jaxmonkey.core import engine
-from jaxmonkey.core.execution import any_run
 from jaxmonkey.core.tally import Tally
 from jaxmonkey.core.task import Task, constant
+from jaxmonkey.core.xla.control_flow import any_run
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.devices.batch import over_runs

@@ -21,10 +21,10 @@ from jaxmonkey.objective.identity import Fingerprint
 from jaxmonkey.run.disk import first_hashes, migration
 from jaxmonkey.run.disk.compiling import state_shapes
 from jaxmonkey.run.disk.files import read_archive, remove_partial_writes, write_archive
-from jaxmonkey.run.disk.trials import agree, probes, scores_again, survey
+from jaxmonkey.run.disk.probes import agree, probes, scores_again, survey
 from jaxmonkey.run.request import Request
 
-FORMAT, VERSION = "jaxmonkey checkpoint", 2
+FORMAT, VERSION = "jaxmonkey checkpoint", 3
 # Saving takes at most a twentieth of the time.
 LEAST_INTERVAL, INTERVAL_IN_SAVES = 1.0, 20
 
@@ -104,7 +104,7 @@ class Checkpoint:
             return None
         header, arrays = self._read()
         self._check_search(header)
-        if header.get("plan") != self._header["plan"]:
+        if header["version"] < VERSION or header.get("plan") != self._header["plan"]:
             arrays = migration.adapted(arrays, header["version"], self._task, self._runs)
         arrays.setdefault("tally.repairs", np.zeros((self._runs, 2), np.int32))  # not counted at first
         arrays.setdefault("tally.misled", np.zeros(self._runs, bool))

@@ -1,4 +1,4 @@
-"""Fits a stepwise method's saved state to today's: an older format, or a budget that calls for other parts.
+"""Fits a saved state to today's: one of an older format, or of a budget that calls for other parts.
 
 The tally carries over as it is. So does each array of the method that still has a place; the rest start anew
 at the best point.
@@ -12,9 +12,12 @@ import jax
 import numpy as np
 
 from jaxmonkey.core import engine
-from jaxmonkey.core.stepwise.part import Stepwise
+from jaxmonkey.core.method import Method
 from jaxmonkey.core.task import Task
 from jaxmonkey.run.disk import compiling
+from jaxmonkey.run.disk.renamed import is_same_field
+
+Arrays = dict[str, Any]
 
 # Format 1 numbered the default's parts. Under noise it had CMA-ES alone.
 NUMBERED, NOISY = ("descent.descent", "lines", "cmaes", "shade.brood"), ("cmaes",)
@@ -24,22 +27,34 @@ def name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def named(state: Any) -> dict[str, Any]:
+def named(state: Any) -> Arrays:
     return {name(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
 
 
-def adapted(saved: dict[str, Any], version: int, task: Task, runs: int) -> dict[str, Any]:
-    nodes = jax.tree.leaves(task.method, is_leaf=lambda node: isinstance(node, Stepwise))
-    bests = saved.get("tally.best.x", ())
-    if not any(isinstance(node, Stepwise) for node in nodes) or np.shape(bests) != (runs, task.space.dim):
-        return saved
-    states = [named(_begun_at(best, task)) for best in bests]
-    anew = [key for key in states[0] if key.startswith(("method.", "place.", "tally.groups"))]
-    fresh = {key: np.stack([state[key] for state in states]) for key in anew}
+def adapted(saved: Arrays, version: int, task: Task, runs: int) -> Arrays:
+    shapes = named(compiling.state_shapes(task))
     if version == 1:
-        saved = _from_format_1(saved, fresh, NOISY if task.objective.noisy else NUMBERED)
+        saved = _with_named_parts(saved, shapes, NOISY if task.objective.noisy else NUMBERED)
+    if version < 3:
+        saved = {next((new for new in shapes if is_same_field(old, new)), old): saved[old] for old in saved}
+    bests = saved.get("tally.best.x", ())
+    if not _has_parts(task.method) or np.shape(bests) != (runs, task.space.dim):
+        return saved
+
+    states = [named(_begun_at(best, task)) for best in bests]
+    keys = [key for key in shapes if key.startswith(("method.", "progress.", "tally.groups"))]
+    fresh = {key: np.stack([state[key] for state in states]) for key in keys}
+    if version == 1:
+        saved = _with_matrix_adaptation(saved, fresh)
+        saved |= {key: np.zeros_like(leaf) for key, leaf in fresh.items() if key.startswith("progress.")}
     fitting = {key for key in fresh.keys() & saved.keys() if saved[key].shape == fresh[key].shape}
     return saved | {key: leaf for key, leaf in fresh.items() if key not in fitting}
+
+
+def _has_parts(method: Method) -> bool:
+    """Whether it is or contains a stepwise method. The state of any other has never changed."""
+    nodes = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, Method) and node._separable)
+    return any(isinstance(node, Method) for node in nodes)
 
 
 def _begun_at(x: Any, task: Task) -> Any:
@@ -48,15 +63,22 @@ def _begun_at(x: Any, task: Task) -> Any:
     return compiling.call(engine.begin, at_x, np.zeros(2, np.uint32), np.int32(-1))
 
 
-def _from_format_1(saved: dict[str, Any], fresh: dict[str, Any], parts: tuple[str, ...]) -> dict[str, Any]:
+def _with_named_parts(saved: Arrays, current: Arrays, parts: tuple[str, ...]) -> Arrays:
+    """The arrays of format 1, under the names of format 2."""
+
     def renamed(key: str) -> str:
         new = re.sub(r"\.parts\.(\d)\.", lambda match: f".parts.{parts[int(match[1]) % len(parts)]}.", key)
-        priced = new.replace(".cmaes.", ".cmaes.inner.")  # with constraints, within a Lagrangian
-        return next((name for name in (new, priced) if name in fresh), key)
+        nested = new.replace(".cmaes.", ".cmaes.inner.")  # with constraints, in an augmented Lagrangian
+        return nested if any(is_same_field(nested, field) for field in current) else new
 
-    saved = {renamed(key): array for key, array in saved.items()}
+    return {renamed(key): array for key, array in saved.items()}
+
+
+def _with_matrix_adaptation(saved: Arrays, fresh: Arrays) -> Arrays:
+    """Format 1 had a covariance matrix, where MA-ES keeps the variances, and a path of another kind."""
+    saved = dict(saved)
     for key in [key for key in fresh.keys() & saved.keys() if key.endswith(".covariance")]:
-        if saved[key].ndim > fresh[key].ndim:  # matrix adaptation keeps the variances, and a path of z
+        if saved[key].ndim > fresh[key].ndim:
             saved[key] = np.diagonal(saved[key], axis1=-2, axis2=-1).copy()
             saved.pop(f"{key}_path", None)
-    return saved | {key: np.zeros_like(leaf) for key, leaf in fresh.items() if key.startswith("place.")}
+    return saved

@@ -8,7 +8,7 @@ from scipy import optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxmonkey as jm
-from jaxmonkey.methods.constrained.programme import Programme, solve
+from jaxmonkey.methods.constrained.qp import QuadraticProgram, solve
 
 BOX = jm.Box(-5, 5, shape=4)
 
@@ -29,7 +29,7 @@ def test_a_programme_is_solved_or_said_to_be_impossible(dtype, tolerance):
 
     def nearest_to_ones(total):  # with x + y + z = total and x <= 0.1
         arrays = -np.ones(3), np.eye(3), [-total, -0.1], [[1, 1, 1], [1, 0, 0]], -np.ones(3), [1, 0.3, 1]
-        return solver(Programme(*(np.asarray(array, dtype) for array in arrays)))
+        return solver(QuadraticProgram(*(np.asarray(array, dtype) for array in arrays)))
 
     step, multipliers, met = nearest_to_ones(1)
     assert met

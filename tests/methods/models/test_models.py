@@ -5,7 +5,7 @@ import pytest
 import jaxmonkey as jm
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
-from jaxmonkey.methods.models import quadratic, steps
+from jaxmonkey.methods.models import quadratic, subproblem
 
 LOW, HIGH = np.full(4, -5.0), np.full(4, 5.0)
 CENTRE = np.array([1, -2, 0.5, 3])
@@ -82,6 +82,9 @@ def test_a_fit_recovers_a_quadratic():
     [([-0.2, 0], 9, [0.2, 0.1]), ([-0.2, 0], 0.1, [0.1, 0.05]), ([-30, 0], 9, [1, 0.5])],
 )
 def test_a_step_keeps_to_the_region_and_the_box(slope, high, expected):
-    model, axes = steps.Principal(np.eye(2), np.array(slope, float), np.ones(2)), np.array([[1, 0], [0.5, 1]])
-    offset = jax.jit(steps.lowest)(model, axes, np.full(2, -9.0), np.array([high, 9.0]))
+    model, axes = (
+        subproblem.Principal(np.eye(2), np.array(slope, float), np.ones(2)),
+        np.array([[1, 0], [0.5, 1]]),
+    )
+    offset = jax.jit(subproblem.lowest)(model, axes, np.full(2, -9.0), np.array([high, 9.0]))
     np.testing.assert_allclose(offset, expected, atol=1e-9)

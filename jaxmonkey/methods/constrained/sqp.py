@@ -12,15 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import only_if, select
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import row
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal
-from jaxmonkey.methods.cmaes.gaussian import product
-from jaxmonkey.methods.constrained.model import Model
-from jaxmonkey.methods.constrained.programme import Programme, solve
+from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
+from jaxmonkey.core.xla.control_flow import only_if, select
+from jaxmonkey.core.xla.kernels import matmul, row
+from jaxmonkey.methods.constrained.qp import QuadraticProgram, solve
+from jaxmonkey.methods.constrained.sqp_model import Model
 
 STARTING, PROBING, MEASURED, PLANNING, TRYING, ENDED = range(6)
 FIRST_RADIUS = 1.0
@@ -57,30 +56,33 @@ class Slide(NamedTuple):
     fruitless: Array  # descents since one was the best
     laps: Array  # among integers, a descent ends the turn: only other parts move those
 
-    def outdated(self, changed: Array) -> "Slide":
+    def invalidated(self, changed: Array) -> "Slide":
         """It starts again at the best point."""
         descent = select(changed, _new_descent(self.model, self.descent.probe * 0), self.descent)
         return self._replace(descent=descent, record=jnp.where(changed, jnp.inf, self.record))
 
 
 @dataclasses.dataclass(frozen=True)
-class Sliding(Part):
+class SQP(Part):
     rows: int
     gradients: bool = False
     filled: bool = False
 
-    def slides(self) -> bool:
-        return True
+    def needs(self, search: Evaluator) -> Needs:
+        return Needs(gradients=self.takes_gradients(search), jacobian=True)
 
     def takes_gradients(self, search: Evaluator) -> bool:
         return self.gradients and search.objective.differentiable and not search.objective.hosted
 
-    def begin(self, search: Evaluator, x: Array) -> Slide:
-        model, zero = Model.blank(x, 1 + len(search.objective.slots()[0])), jnp.int32(0)
+    def passes(self, state: Slide) -> Array:
+        return state.laps
+
+    def init(self, search: Evaluator, x: Array) -> Slide:
+        model, zero = Model.blank(x, 1 + len(search.objective.equality_mask)), jnp.int32(0)
         descent = _new_descent(model, jnp.asarray(0, x.dtype))
         return Slide(model, descent, model.slopes.T, model.slopes.T, search.best.score, x, zero, zero, zero)
 
-    def claim(self, search: Evaluator, state: Slide) -> Any:
+    def demand(self, search: Evaluator, state: Slide) -> Any:
         """Nearly all until its first descent ends, and less and less while new ones find nothing better."""
         fading = jnp.maximum(20 / (20 + state.fruitless.astype(search.space.dtype)), 0.1)
         return jnp.where(state.descents == 0, 10, fading)
@@ -103,25 +105,25 @@ class Sliding(Part):
             radii = 10 ** sizing.uniform((self.rows, 1), -4, -0.5) * space.width
             spare = (jnp.arange(self.rows) >= wanted) & (phase != TRYING)
             points = jnp.where(spare[:, None], x + radii * drawing.normal(along.shape), points)
-        proposal = Proposal(points, wanted, (phase == PROBING) & (descent.probed == 0), bare=True)
+        proposal = Proposal(points, wanted, (phase == PROBING) & (descent.probed == 0), unprojected=True)
         return state._replace(model=state.model._replace(x=x)), proposal
 
     def ladder(self, space: Space) -> Array:
         """The shares of a step that a full batch tries."""
         return jnp.asarray(0.5 ** (np.arange(self.rows) * min(1, 8 / self.rows)), space.dtype)
 
-    def absorb(self, search: Evaluator, state: Slide, reply: Reply, own: Array, rng: Stream) -> Slide:
+    def tell(self, search: Evaluator, state: Slide, reply: Reply, own: Array, rng: Stream) -> Slide:
         first = reply.samples.x[0]
         # The run's first point is this part's too, and is not paid for twice.
         own |= (state.descent.phase == STARTING) & reply.done[0] & (first == state.model.x).all()
         state = state._replace(hint=jnp.where(own | ~reply.done[0], state.hint, first))
-        return super().absorb(search, state, reply, own, rng)
+        return super().tell(search, state, reply, own, rng)
 
     def learn(self, search: Evaluator, state: Slide, reply: Reply, rng: Stream) -> Slide:
         samples, phase = reply.samples, state.descent.phase
         numbers = samples.score[:, None]
         if search.constrained:
-            numbers = jnp.column_stack([samples.value, samples.limits])  # type: ignore[list-item]
+            numbers = jnp.column_stack([samples.value, samples.constraints])  # type: ignore[list-item]
         least = reply.score.min()
         leads = least + jnp.finfo(least.dtype).eps ** 0.5 * abs(least) < state.record
         state = state._replace(
@@ -142,7 +144,7 @@ class Sliding(Part):
             exact = exact.at[1:].set(reply.jacobian)
         probed = descent.probed + self.rows
         if self.takes_gradients(search):
-            exact, measured, probed = exact.at[0].set(reply.slope), state.measured, probed + space.dim
+            exact, measured, probed = exact.at[0].set(reply.gradient), state.measured, probed + space.dim
         exact = jnp.where(descent.probed == 0, (exact * width).T, state.exact)
         complete = probed >= _mobile(space).sum()
         # A rounded value hides a short step.
@@ -157,7 +159,12 @@ class Sliding(Part):
 
     def tried(self, search: Evaluator, state: Slide, reply: Reply, numbers: Array) -> tuple[Model, Descent]:
         """After the first point of a descent, or a trial."""
-        space, model, descent, equal = search.space, state.model, state.descent, search.objective.slots()[0]
+        space, model, descent, equal = (
+            search.space,
+            state.model,
+            state.descent,
+            search.objective.equality_mask,
+        )
         starting, margins = descent.phase == STARTING, _margins(search, model, descent)
         valid = reply.done & jnp.isfinite(numbers).all(axis=1)
         penalties, penalty = (model.penalty(n[..., 1:] + margins, equal) for n in (numbers, model.numbers))
@@ -171,7 +178,7 @@ class Sliding(Part):
         step = (x - model.x) / _width(space)
         ratio, length = (row(falls, k) + _noise(search, model)) / promise, abs(descent.step).max()
         length *= row(self.ladder(space), k)
-        linear = model.numbers[1:] + product(model.slopes[1:], step)
+        linear = model.numbers[1:] + matmul(model.slopes[1:], step)
         spoilt = row(penalties, k) - model.penalty(linear + margins, equal)
         corrects = (
             (ratio < 0.7) & (spoilt > 0.5 * (1 - ratio) * promise) & (descent.corrections < CORRECTIONS)
@@ -213,20 +220,20 @@ class Sliding(Part):
 
 
 def _planned(search: Evaluator, state: Slide) -> Slide:
-    space, model, descent, equal = search.space, state.model, state.descent, search.objective.slots()[0]
+    space, model, descent, equal = search.space, state.model, state.descent, search.objective.equality_mask
     limits, radius = model.numbers[1:] + _margins(search, model, descent), descent.radius * _mobile(space)
     reach = jnp.where(descent.shy, 0.9, 1) / _width(space)
     lower, upper = ((end - model.x) * reach for end in (space.floor, space.ceiling))
     region = jnp.maximum(lower, -radius), jnp.minimum(upper, radius)
-    programme = Programme(model.slopes[0], model.curvature, limits + descent.bend, model.slopes[1:], *region)
+    programme = QuadraticProgram(
+        model.slopes[0], model.curvature, limits + descent.bend, model.slopes[1:], *region
+    )
     step, multipliers, met = solve(programme, equal)
     corrected = descent.corrections > 0  # it answers for the first plan's promise
     model = select(corrected, model, model.with_multipliers(multipliers))
-    changes, penalty = product(model.slopes, step), model.penalty(limits, equal)
+    changes, penalty = matmul(model.slopes, step), model.penalty(limits, equal)
     promise = penalty - model.penalty(limits + changes[1:], equal) - changes[0]
-    promise = jnp.where(
-        corrected, descent.promise, promise - product(step, product(model.curvature, step)) / 2
-    )
+    promise = jnp.where(corrected, descent.promise, promise - matmul(step, matmul(model.curvature, step)) / 2)
     settled = ~(promise > _noise(search, model))
     lacking = jnp.maximum(model.numbers[0] + penalty - search.best.score, penalty)
     eps = jnp.finfo(space.dtype).eps
@@ -294,7 +301,7 @@ def _neighbours(space: Space, x: Array, probe: Any) -> Array:
 
 def _rounding(search: Evaluator, model: Model) -> Array:
     """About the error in each function's value."""
-    sizes = abs(model.numbers) + product(abs(model.slopes), abs(model.x) / _width(search.space))
+    sizes = abs(model.numbers) + matmul(abs(model.slopes), abs(model.x) / _width(search.space))
     return jnp.finfo(sizes.dtype).eps * sizes
 
 
@@ -305,7 +312,7 @@ def _noise(search: Evaluator, model: Model) -> Array:
 
 def _margins(search: Evaluator, model: Model, descent: Descent) -> Array:
     """Inequalities have no tolerance, so it aims just inside; with `keep_feasible`, by more than a probe."""
-    equal, guarded = search.objective.slots()
+    equal, guarded = search.objective.constraint_masks()
     margins = jnp.where(equal, 0, descent.caution * _rounding(search, model)[1:])
     if not guarded.any():
         return margins

@@ -8,24 +8,24 @@ from jax import Array
 
 from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.renewal import stored
+from jaxmonkey.core.reevaluation import populations
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.stepwise.job import Job, noise_keys, perform
-from jaxmonkey.core.stepwise.review import FIRST_RESAMPLES
+from jaxmonkey.core.stepwise.resampling import FIRST_RESAMPLES
 from jaxmonkey.core.tally import Status
-from jaxmonkey.core.task import State, Task, opened
+from jaxmonkey.core.task import State, Task, open_iteration
+from jaxmonkey.core.xla.control_flow import select
 
 SCATTERED = 0.2  # of a population that has shrunk to less than the change
 
 
-def renewed(task: Task, state: State) -> State:
+def reevaluated(task: Task, state: State) -> State:
     """The answer and the method's points are scored afresh, unless the run has used up its limits."""
     unsolved = task.limits._replace(target=jnp.full_like(task.limits.target, -jnp.inf))
     tally = state.tally._replace(idle=jnp.zeros_like(state.tally.idle))  # new data may give it more to try
     active = tally.status(unsolved) == Status.RUNNING
-    search, rng = opened(replace(task, limits=unsolved), state.key, tally, first=False)
+    search, rng = open_iteration(replace(task, limits=unsolved), state.key, tally, first=False)
     if not task.objective.shared:  # otherwise the iteration's own key is the one to meet
         search = replace(search, noise=search.noise.fold(count.BASE + tally.nfev[1]))
 
@@ -33,7 +33,7 @@ def renewed(task: Task, state: State) -> State:
         before, search = search.tally.answer.score, _answer_rescored(search)
         after = search.tally.answer.score
         change = jnp.where(after == before, 0, abs(after - before))
-        return stored.rescored(search, _scattered(search, own, change, rng.fold(count.BASE)), change > 0)
+        return populations.rescored(search, _scattered(search, own, change, rng.fold(count.BASE)), change > 0)
 
     search, own = search.when(active, renew, state.method)
     return state._replace(tally=select(active, search.tally.settled(0), state.tally), method=own)
@@ -45,19 +45,19 @@ def _answer_rescored(search: Evaluator) -> Evaluator:
     rows = jnp.arange(FIRST_RESAMPLES if noisy else 1, dtype=jnp.int32)
     job = Job(jnp.tile(x, (len(rows), 1)), rows < search.room, noise_keys(search, rows) if noisy else None)
     reply = perform(search.objective, search.space, search.execution, job)
-    search = stored.without_best(search, jnp.array(True))
+    search = populations.without_best(search, jnp.array(True))
     tally = reply.added_to(search.tally._replace(best=search.best._replace(x=x)), search.execution)
     if not noisy:
         return replace(search, tally=tally)
     mean, best = jnp.where(reply.done, reply.score / reply.done.sum(), 0).sum(), tally.best
     averaged = best._replace(score=mean, value=None if best.value is None else mean)
     answer = select(search.feasible(best.score), averaged, best)
-    return replace(search, tally=tally._replace(best=answer, champion=answer))
+    return replace(search, tally=tally._replace(best=answer, incumbent=answer))
 
 
 def _scattered(search: Evaluator, state: Any, change: Array, rng: Stream) -> Any:
     """A population that has converged cannot follow a minimum that moves, so its worst agents spread out."""
-    herd = stored.main_population(state)
+    herd = populations.main_population(state)
     if herd is None or not (moved := int(SCATTERED * herd.size)):
         return state
     space, (sizing, drawing, placing), worst = search.space, rng.split(3), jnp.argsort(herd.score)[-moved:]
@@ -66,4 +66,4 @@ def _scattered(search: Evaluator, state: Any, change: Array, rng: Stream) -> Any
     points = points.at[1::2].set(space.sample(placing, moved // 2))  # it may have moved far
     shrunk = change > herd.score.max() - herd.score.min()
     spread = Population(herd.x.at[worst].set(jnp.where(shrunk, points, herd.x[worst])), herd.score)
-    return stored.each_population(lambda other: spread if other is herd else other, state)
+    return populations.each_population(lambda other: spread if other is herd else other, state)

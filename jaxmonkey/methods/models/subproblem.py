@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax, scipy
 
-from jaxmonkey.methods.cmaes.gaussian import product
+from jaxmonkey.core.xla.kernels import matmul
 from jaxmonkey.methods.models.quadratic import Quadratic
 
 PASSES = 6  # of the search for the bounds that hold, and for the damping
@@ -25,12 +25,12 @@ class Principal(NamedTuple):
     @classmethod
     def of(cls, model: Quadratic) -> "Principal":
         curvature, directions = jnp.linalg.eigh(model.hessian)
-        return cls(directions, product(model.slope, directions), curvature)
+        return cls(directions, matmul(model.slope, directions), curvature)
 
 
 def lowest(model: Principal, axes: Array, low: Array, high: Array) -> Array:
     """The offset from `low` to `high`, within the ellipsoid of `axes`, at which the model is about lowest."""
-    limits, axes = jnp.finfo(axes.dtype), product(axes, model.directions)
+    limits, axes = jnp.finfo(axes.dtype), matmul(axes, model.directions)
     steepness, mean = jnp.linalg.norm(model.slope), abs(model.curvature).mean()
     curvature = jnp.maximum(
         abs(model.curvature), FLATTEST * mean + limits.eps**0.5 * (steepness + limits.eps)
@@ -40,12 +40,12 @@ def lowest(model: Principal, axes: Array, low: Array, high: Array) -> Array:
         side, damping = carry[:2]
         held, bound, give = side != 0, jnp.where(side > 0, high, low), 1 / (curvature + damping)
         step, rows = -model.slope * give, jnp.where(held[:, None], axes, 0)
-        coupling = product(rows * give, rows.T)
+        coupling = matmul(rows * give, rows.T)
         coupling += jnp.diag(jnp.where(held, 10 * limits.eps * jnp.diag(coupling), 1))
-        missing = jnp.where(held, bound - product(axes, step), 0)
+        missing = jnp.where(held, bound - matmul(axes, step), 0)
         force = scipy.linalg.cho_solve((jnp.linalg.cholesky(coupling), True), missing)
-        step += product(force, rows) * give
-        offset, length = jnp.where(held, bound, product(axes, step)), jnp.linalg.norm(step)
+        step += matmul(force, rows) * give
+        offset, length = jnp.where(held, bound, matmul(axes, step)), jnp.linalg.norm(step)
         crossed = (offset > high).astype(side.dtype) - (offset < low)
         side = jnp.where(held, jnp.where((force * side > 0) & (low < high), 0, side), crossed)
         damping += (length - 1) * length**2 / ((step**2 * give).sum() + limits.tiny)  # Moré and Sorensen
@@ -59,9 +59,9 @@ def lowest(model: Principal, axes: Array, low: Array, high: Array) -> Array:
 def unexplored(local: Array, barred: Array) -> Array:
     """Orthogonal directions as rows, those with the fewest near points first and the `barred` ones last."""
     squares = (local**2).sum(axis=1)
-    scatter = product(local.T / (0.02 + squares * (1 + 0.1 * squares)), local)
+    scatter = matmul(local.T / (0.02 + squares * (1 + 0.1 * squares)), local)
     ties = jnp.diag(1e-5 * jnp.arange(local.shape[1], dtype=local.dtype))  # without points, the axes
-    return jnp.linalg.eigh(scatter + ties + 1e3 * product(barred.T, barred))[1].T
+    return jnp.linalg.eigh(scatter + ties + 1e3 * matmul(barred.T, barred))[1].T
 
 
 def rounder(model: Principal) -> tuple[Array, Array]:
@@ -71,4 +71,4 @@ def rounder(model: Principal) -> tuple[Array, Array]:
     logs -= jnp.log(abs(model.curvature) + floor).mean()
     logs = RATE / 2 * jnp.clip(logs, -MOST_FLATTENING, MOST_STEEPENING)
     factors, directions = jnp.exp(logs - logs.mean()), model.directions
-    return product(directions / factors, directions.T), product(directions * factors, directions.T)
+    return matmul(directions / factors, directions.T), matmul(directions * factors, directions.T)

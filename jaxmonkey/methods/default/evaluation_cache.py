@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import only_if, select
-from jaxmonkey.core.measure import Sample
+from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.random import Stream, threefry2x32
-from jaxmonkey.core.selection import row
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Job, Reply
-from jaxmonkey.core.stepwise.part import Proposal
-from jaxmonkey.methods.default.portfolio import Portfolio, Shares
+from jaxmonkey.core.stepwise.part import Needs, Proposal
+from jaxmonkey.core.xla.control_flow import only_if, select
+from jaxmonkey.core.xla.kernels import row
+from jaxmonkey.methods.default.portfolio import Portfolio, PortfolioState
 
 # A full bucket forgets its oldest point. That begins at about 30,000 points.
 BUCKETS, SLOTS = 2048, 32
@@ -31,7 +31,7 @@ class Memory(NamedTuple):
     asked: Array  # the points of the current proposal
     wanted: Array
 
-    def outdated(self, changed: Array) -> "Memory":
+    def invalidated(self, changed: Array) -> "Memory":
         return self._replace(
             names=jnp.where(changed, 0, self.names), listed=jnp.where(changed, 0, self.listed)
         )
@@ -56,24 +56,24 @@ class Memory(NamedTuple):
         )
 
 
-class Remembering(Portfolio):
+class CachingPortfolio(Portfolio):
     """Only new points are evaluated. Where a proposal has too few, untried ones near the best are added."""
 
-    def begin(self, search: Evaluator, x: Array) -> Shares:
+    def init(self, search: Evaluator, x: Array) -> PortfolioState:
         asked, zero = jnp.zeros((self.rows, len(x)), x.dtype), jnp.int32(0)
         blank = Reply.blank(Job(asked, jnp.zeros(self.rows, bool)), search.objective).samples
         answers = jax.tree.map(lambda a: jnp.zeros((BUCKETS, SLOTS, *a.shape[1:]), a.dtype), _answers(blank))
         table = jnp.zeros((BUCKETS, SLOTS), jnp.uint32), jnp.zeros(BUCKETS, jnp.int32), answers
-        return super().begin(search, x)._replace(memory=Memory(*table, zero, asked, zero))
+        return super().init(search, x)._replace(memory=Memory(*table, zero, asked, zero))
 
-    def informed(self, search: Evaluator, state: Shares, reply: Reply) -> Shares:
+    def informed(self, search: Evaluator, state: PortfolioState, reply: Reply) -> PortfolioState:
         memory = state.memory.added(reply.samples, jnp.ones_like(reply.done))
         return super().informed(search, state, reply)._replace(memory=memory)
 
-    def offer(
-        self, search: Evaluator, state: Shares, spare: Proposal, own: Array, rng: Stream
-    ) -> tuple[Shares, Proposal]:
-        state, proposal = super().offer(search, state, spare, own, rng)
+    def ask(
+        self, search: Evaluator, state: PortfolioState, spare: Proposal, own: Array, rng: Stream
+    ) -> tuple[PortfolioState, Proposal]:
+        state, proposal = super().ask(search, state, spare, own, rng)
         memory, proposal = only_if(
             own, lambda pair: self.untried(search, *pair, rng), (state.memory, proposal)
         )
@@ -86,7 +86,7 @@ class Remembering(Portfolio):
         asked = space.round(proposal.points)
         wanted = jnp.minimum(self.rows if self.filled else proposal.wanted, self.rows).astype(jnp.int32)
         listed, total = first_untried(space, memory), size_of(space)
-        spare = neighbours(space, search.best.x, 3 * self.rows, rng.split(len(self.named) + 1)[-1])
+        spare = neighbours(space, search.best.x, 3 * self.rows, rng.split(len(self.members) + 1)[-1])
         points = jnp.concatenate([asked, spare, listing(space, listed + places)])
         offered = jnp.concatenate([places < wanted, jnp.ones(len(spare), bool), listed + places < total])
         new = distinct(points, offered & ~memory.find(points)[0])
@@ -97,13 +97,12 @@ class Remembering(Portfolio):
         memory = memory._replace(listed=listed, asked=asked, wanted=wanted)
         return memory, proposal._replace(points=row(points, order), wanted=count)
 
-    def job(self, search: Evaluator, proposal: Proposal, drawn: Array) -> Job:
-        """A wide batch is not filled up with repeated points."""
-        job = super().job(search, proposal, drawn)
-        needed = jnp.arange(self.rows) < proposal.wanted
-        return job._replace(live=job.live & (needed | distinct(search.space.round(job.points), job.live)))
+    def needs(self, search: Evaluator) -> Needs:
+        return super().needs(search)._replace(distinct_points=True)
 
-    def absorb(self, search: Evaluator, state: Shares, reply: Reply, own: Array, rng: Stream) -> Shares:
+    def tell(
+        self, search: Evaluator, state: PortfolioState, reply: Reply, own: Array, rng: Stream
+    ) -> PortfolioState:
         memory = state.memory.added(reply.samples, reply.done)
         known, place = memory.find(memory.asked)
         known &= jnp.arange(self.rows) < memory.wanted
@@ -116,12 +115,12 @@ class Remembering(Portfolio):
         if search.constrained:  # each constraint's value would fill the memory, so only new points have those
             same = (memory.asked[:, None] == reply.samples.x).all(axis=2) & reply.done
             limits = jnp.where(
-                same.any(axis=1)[:, None], row(reply.samples.limits, same.argmax(axis=1)), jnp.inf
+                same.any(axis=1)[:, None], row(reply.samples.constraints, same.argmax(axis=1)), jnp.inf
             )
-            answers["limits"] = select(own, limits, reply.samples.limits)
+            answers["constraints"] = select(own, limits, reply.samples.constraints)
         samples = reply.samples._replace(x=jnp.where(own, memory.asked, reply.samples.x), **answers)
         reply = reply._replace(samples=samples, done=jnp.where(own, known, reply.done))
-        return super().absorb(search, state._replace(memory=memory), reply, own, rng)
+        return super().tell(search, state._replace(memory=memory), reply, own, rng)
 
 
 def _answers(samples: Sample) -> dict[str, Any]:

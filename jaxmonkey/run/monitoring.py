@@ -31,7 +31,7 @@ def follow(
 
     try:
         with (
-            Bar(progress, type(driver.task.method).__name__) as bar,
+            Bar(progress, driver.task.method._name) as bar,
             contextlib.closing(slices),
         ):
             for round_over in slices:

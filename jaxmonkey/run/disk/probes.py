@@ -97,4 +97,4 @@ def _slopes(function: TracedFunction, points: Any, totals: int) -> Any:
 @numpy_rules()
 def _measure(task: Task, points: Any) -> Any:
     keys, live = jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool)
-    return task.objective.measure(task.space, points, keys, live)[0]
+    return task.objective.evaluate(task.space, points, keys, live)[0]

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.kernels import matmul
 from jaxmonkey.methods.cmaes import gaussian
-from jaxmonkey.methods.cmaes.gaussian import Gaussian, Moments, Rates, product
+from jaxmonkey.methods.cmaes.gaussian import Gaussian, Moments, Rates
 
 
 def around(mean: Array, step_size: Array | float) -> Gaussian:
@@ -19,7 +20,7 @@ def around(mean: Array, step_size: Array | float) -> Gaussian:
 def moments(old: Gaussian, normals: Array, ranks: Array, rates: Rates) -> Moments:
     """The scatter is that of z y^T."""
     good, bad = gaussian.weights(normals, ranks, rates)
-    return Moments(product(good, normals), product(normals.T * (good + bad), old.shaped(normals)))
+    return Moments(matmul(good, normals), matmul(normals.T * (good + bad), old.shaped(normals)))
 
 
 def updated(old: Gaussian, moments: Moments, rates: Rates, space: Space) -> Gaussian:

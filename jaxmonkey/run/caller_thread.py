@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from concurrent.futures import Future
 
 
-class Desk:
+class CallerThread:
     def __init__(self) -> None:
         self._inbox: queue.SimpleQueue[tuple[Callable[[], None], Future] | None] = queue.SimpleQueue()
         self._serving: Future | None = None

@@ -10,9 +10,11 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import real, size
 from jaxmonkey.core.space import Space
-from jaxmonkey.core.stepwise.part import Part, Stepwise
+from jaxmonkey.core.stepwise.method import Stepwise
+from jaxmonkey.core.stepwise.part import Part
+from jaxmonkey.core.xla.kernels import matmul
 from jaxmonkey.methods.cmaes import gaussian
-from jaxmonkey.methods.cmaes.gaussian import Rates, product
+from jaxmonkey.methods.cmaes.gaussian import Rates
 from jaxmonkey.methods.cmaes.restarts import Restarts
 
 
@@ -33,7 +35,9 @@ class LMMAES(Stepwise):
 
     def part(self, search: Evaluator) -> Part:
         usual = gaussian.default_size(search.space.dim)
-        return Restarts(self.population_size or usual, Limited(self.memory or usual), 1, 0, self.initial_step)
+        return Restarts(
+            self.population_size or usual, LimitedMemory(self.memory or usual), 1, 0, self.initial_step
+        )
 
 
 class Paths(NamedTuple):
@@ -56,12 +60,12 @@ class Paths(NamedTuple):
         """The paper applies one direction after another. Multiplied out, that is two products."""
         kept = np.prod(1 - _pulls(*self.directions.shape)).astype(normals.dtype)
         return kept * (
-            normals + product(product(product(normals, self.directions.T), self.mixing), self.directions)
+            normals + matmul(matmul(matmul(normals, self.directions.T), self.mixing), self.directions)
         )
 
 
 @dataclasses.dataclass(frozen=True)
-class Limited:
+class LimitedMemory:
     """A family of distributions, for `Restarts`."""
 
     memory: int
@@ -71,7 +75,7 @@ class Limited:
         return Paths(mean, jnp.asarray(step_size, mean.dtype), jnp.zeros_like(mean), directions, mixing)
 
     def moments(self, old: Paths, normals: Array, ranks: Array, rates: Rates) -> Array:
-        return product(gaussian.weights(normals, ranks, rates)[0], normals)
+        return matmul(gaussian.weights(normals, ranks, rates)[0], normals)
 
     def updated(self, old: Paths, shift: Array, rates: Rates, space: Space) -> Paths:
         def faded(path: Array, rate: Array) -> Array:
@@ -103,9 +107,9 @@ def _mixing(directions: Array) -> Array:
     pulls = _pulls(*directions.shape)
     gains = jnp.asarray(pulls / (1 - pulls), directions.dtype)
     # Each direction also acts on what the earlier ones have added: the sum of this matrix's powers.
-    power = jnp.triu(gains[:, None] * product(directions, directions.T), 1)
+    power = jnp.triu(gains[:, None] * matmul(directions, directions.T), 1)
     total = jnp.eye(len(pulls), dtype=power.dtype) + power
     for _ in range(max(len(pulls) - 1, 1).bit_length() - 1):
-        power = product(power, power)
-        total += product(total, power)
+        power = matmul(power, power)
+        total += matmul(total, power)
     return total * gains

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, scipy
 
-from jaxmonkey.core.execution import any_run, select
-from jaxmonkey.methods.cmaes.gaussian import product
+from jaxmonkey.core.xla.control_flow import any_run, select
+from jaxmonkey.core.xla.kernels import matmul
 
 MOST_STEPS = 50
 WALL = 1000  # how much dearer it is to leave the box than to break a constraint
 
 
-class Programme(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """Minimise slope d + d curvature d / 2, with limits + jacobian d <= 0 and lower <= d <= upper."""
 
     slope: Array
@@ -33,7 +33,7 @@ class Solution(NamedTuple):
     met: Array  # whether no constraint had to give way
 
 
-def solve(programme: Programme, equal: np.ndarray) -> Solution:
+def solve(programme: QuadraticProgram, equal: np.ndarray) -> Solution:
     """`equal` marks the limits that must be 0."""
     slope, curvature, limits, jacobian, lower, upper = programme
     eps, n, m = jnp.finfo(slope.dtype).eps, len(slope), len(limits)
@@ -59,12 +59,12 @@ def _interior(slope: Array, curvature: Array, rows: Array, offsets: Array, price
         steps, going, centring, x, gaps, duals = carry
         target = centring * (gaps * duals).mean()
         weights = 1 / ((gaps / duals).sum(axis=0) + eps ** (2 / 3))
-        misses = product(rows, x) + offsets + (sides * target / duals).sum(axis=0)
-        matrix = curvature + product(rows.T * weights, rows)
+        misses = matmul(rows, x) + offsets + (sides * target / duals).sum(axis=0)
+        matrix = curvature + matmul(rows.T * weights, rows)
         factor = lax.linalg.cholesky(matrix + jnp.diag(10 * eps * jnp.diag(matrix)), symmetrize_input=False)
-        pull = slope + product(curvature, x) + product(duals[0] + weights * misses, rows)
+        pull = slope + matmul(curvature, x) + matmul(duals[0] + weights * misses, rows)
         move = -scipy.linalg.cho_solve((factor, True), pull)
-        dual_moves = sides * weights * (product(rows, move) + misses)
+        dual_moves = sides * weights * (matmul(rows, move) + misses)
         gap_moves = (target - gaps * dual_moves) / duals - gaps
         length = 1 / jnp.maximum(jnp.maximum(-gap_moves / gaps, -dual_moves / duals).max() / 0.995, 1)
         going &= jnp.isfinite(length + move.sum())

@@ -1,6 +1,6 @@
 """Scores again the points that a method keeps: every `Population` in its state.
 
-A part of a state that holds other scores may have `outdated(changed)`, which returns it without them.
+A part of a state that holds other scores may have `invalidated(changed)`, which returns it without them.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.measure import Sample
+from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.selection import Population
 
 
@@ -30,7 +30,7 @@ def each_population(change: Callable[[Any], Any], state: Any) -> Any:
 
 def rescored(search: Evaluator, state: Any, changed: Array) -> tuple[Evaluator, Any]:
     """All in one batch. A point that had no score gets none."""
-    state = _outdated(state, changed)
+    state = _invalidated(state, changed)
     herds = populations(state)
     if not herds:
         return search, state
@@ -60,13 +60,13 @@ def without_best(search: Evaluator, flag: Array) -> Evaluator:
     return replace(search, tally=search.tally._replace(best=Sample(best.x, *numbers)))
 
 
-def _outdated(state: Any, changed: Any) -> Any:
+def _invalidated(state: Any, changed: Any) -> Any:
     def visit(node: Any) -> Any:
-        if not hasattr(node, "outdated"):
+        if not hasattr(node, "invalidated"):
             return node
-        return type(node)(*_outdated(tuple(node.outdated(changed)), changed))
+        return type(node)(*_invalidated(tuple(node.invalidated(changed)), changed))
 
-    return jax.tree.map(visit, state, is_leaf=lambda node: hasattr(node, "outdated"))
+    return jax.tree.map(visit, state, is_leaf=lambda node: hasattr(node, "invalidated"))
 
 
 def _is_scored(node: Any) -> bool:

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core import scores
-from jaxmonkey.core.execution import any_run
 from jaxmonkey.core.repair import derivative, repair
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.control_flow import any_run
+from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.objective.constraints import Layout, equality_tolerance
 from jaxmonkey.objective.hosted import HostFunction
 from jaxmonkey.objective.records import record, static
@@ -36,7 +37,7 @@ class Sample(NamedTuple):
     value: Array | None = None
     violation: Array | None = None
     # These two go to whoever asked for the point, and are not stored.
-    limits: Array | None = None  # each inequality, met where <= 0, and each equality's error
+    constraints: Array | None = None  # each inequality, met where <= 0, and each equality's error
     repairs: Array | None = None  # the calls of host constraints that moving it took
 
 
@@ -86,8 +87,8 @@ class Objective:
     def pays_for_repair(self) -> bool:
         return any(layout.errors or layout.guarded for layout in self.hosted)
 
-    def slots(self) -> tuple[np.ndarray, np.ndarray]:
-        """Masks over a sample's `limits`: the equalities, and the inequalities of a guarded constraint."""
+    def constraint_masks(self) -> tuple[np.ndarray, np.ndarray]:
+        """Masks over a sample's `constraints`: the equalities, and the inequalities with `keep_feasible`."""
         kinds = [
             kind
             for layout in self.layouts
@@ -96,6 +97,10 @@ class Objective:
         equal, guarded = np.array(kinds, bool).reshape(-1, 2).T
         return equal, guarded
 
+    @property
+    def equality_mask(self) -> np.ndarray:
+        return self.constraint_masks()[0]
+
     def outline(self, gradients: bool) -> "Objective":
         """The same for all objectives of a shape. It cannot `measure`."""
         function: Any = Outline(gradients and self.differentiable)
@@ -103,7 +108,7 @@ class Objective:
         return replace(self, function=function, constraints=constraints, joint=None)
 
     def jacobian(self, x: Array) -> Array:
-        """That of a sample's `limits`. It is infinite for a constraint that has no derivative."""
+        """That of a sample's `constraints`. It is infinite for a constraint that has no derivative."""
         blocks = []
         for rule, layout in zip(self.constraints, self.layouts, strict=True):
             found = derivative(rule, slice(layout.totals, layout.size), x[None])
@@ -111,7 +116,7 @@ class Objective:
             blocks.append(jnp.full(shape, jnp.inf, x.dtype) if found is None else found[1][0])
         return jnp.concatenate(blocks)
 
-    def slope(self, space: Space, x: Array, key: Array) -> Array:
+    def gradient(self, space: Space, x: Array, key: Array) -> Array:
         """The gradient of the score. Components that are not finite, or of integer variables, are zero."""
         function: Any = self.function
         slope = jax.grad(lambda x: self.sign * function.at(x, key)[0])(x)
@@ -119,16 +124,18 @@ class Objective:
             jnp.isfinite(slope) & (True if space.integers is None else ~space.integers), slope, 0
         )
 
-    def measure(
-        self, space: Space, points: Array, keys: Array, live: Array, bare: Any = None
+    def evaluate(
+        self, space: Space, points: Array, keys: Array, live: Array, unprojected: Any = None
     ) -> tuple[Sample, Array, Any]:
         """The samples, which of them count, and whether a host function asks to halt.
 
-        `bare` points are not moved onto equalities.
+        `unprojected` points are not moved onto equalities.
         """
-        bare = jnp.asarray(False if bare is None else bare)
-        points, repairs = repair(self.constraints, self.layouts, space, space.round(points), live, bare)
-        points = jax.lax.optimization_barrier(points)  # else computed again for each use
+        unprojected = jnp.asarray(False if unprojected is None else unprojected)
+        points, repairs = repair(
+            self.constraints, self.layouts, space, space.round(points), live, unprojected
+        )
+        points = computed_once(points)  # else computed again for each use
         samples, live, halted = self.score(points, keys, live)
         return samples._replace(repairs=repairs if self.pays_for_repair else None), live, halted
 

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import if_any, only_if, select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
-from jaxmonkey.methods.large.blocks import Blocks, BlockSearch
-from jaxmonkey.methods.large.roster import LARGEST, Roster
-from jaxmonkey.methods.large.survey import RESTING, Survey
+from jaxmonkey.core.xla.control_flow import if_any, only_if, select
+from jaxmonkey.methods.large.differential_grouping import RESTING, Survey
+from jaxmonkey.methods.large.group_cmaes import Blocks, GroupCMAES
+from jaxmonkey.methods.large.groups import LARGEST, Groups
 
 # Evaluations between two leaps, for each variable in a group.
 LEAP_INTERVAL = 30
@@ -31,7 +31,7 @@ class Trail(NamedTuple):
 
 
 class Grouped(NamedTuple):
-    roster: Roster
+    roster: Groups
     survey: Survey | None  # None when the groups are given
     blocks: Blocks
     trail: Trail
@@ -39,7 +39,7 @@ class Grouped(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Grouping(Part):
+class Coevolution(Part):
     rows: int
     dim: int
     given: tuple[tuple[int, ...], ...] | None = None
@@ -49,29 +49,32 @@ class Grouping(Part):
             raise ValueError(f"groups names coordinate {last}, but x has {self.dim}, numbered from 0.")
 
     @property
-    def block_search(self) -> BlockSearch:
-        return BlockSearch(self.rows, max(map(len, self.given)) if self.given else min(LARGEST, self.dim))
+    def block_search(self) -> GroupCMAES:
+        return GroupCMAES(self.rows, max(map(len, self.given)) if self.given else min(LARGEST, self.dim))
 
-    def begin(self, search: Evaluator, x: Array) -> Grouped:
+    def init(self, search: Evaluator, x: Array) -> Grouped:
         roster, survey = (
-            Roster.of(self.dim, self.given or ()),
+            Groups.of(self.dim, self.given or ()),
             None if self.given else Survey.blank(x, self.rows),
         )
         return Grouped(
             roster, survey, self.block_search.begin(x, roster), Trail(x, jnp.int32(1)), jnp.int32(0)
         )
 
-    def claim(self, search: Evaluator, state: Grouped) -> Array:
+    def demand(self, search: Evaluator, state: Grouped) -> Array:
         claim = jnp.sqrt(self.covered(state)).astype(search.space.dtype) / (1 + state.blocks.fruitless / 4)
         return claim if state.survey is None else jnp.maximum(claim, 0.5 * state.survey.due(search))
 
     def covered(self, state: Grouped) -> Array:
         return jnp.minimum(state.roster.sizes.sum() / self.dim, 1)
 
+    def passes(self, state: Grouped) -> Array:
+        return state.laps
+
     def groups(self, state: Grouped) -> Array:
         return jnp.stack(state.roster[:2])
 
-    def offer(
+    def ask(
         self, search: Evaluator, state: Grouped, spare: Proposal, own: Array, rng: Stream
     ) -> tuple[Grouped, Proposal]:
         def propose(carry: tuple[Grouped, Proposal]) -> tuple[Grouped, Proposal]:
@@ -101,7 +104,7 @@ class Grouping(Part):
 
         return only_if(own, propose, (state, spare))
 
-    def absorb(self, search: Evaluator, state: Grouped, reply: Reply, own: Array, rng: Stream) -> Grouped:
+    def tell(self, search: Evaluator, state: Grouped, reply: Reply, own: Array, rng: Stream) -> Grouped:
         def learn(state: Grouped) -> Grouped:
             roster, survey, blocks, trail, laps = state
             surveys = jnp.array(False) if survey is None else own & (survey.phase != RESTING)

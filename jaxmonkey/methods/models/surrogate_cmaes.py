@@ -11,16 +11,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import only_if
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, row
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
+from jaxmonkey.core.xla import kernels
+from jaxmonkey.core.xla.control_flow import only_if
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.cmaes.restarts import Attempts, Restarts
 from jaxmonkey.methods.models import quadratic
 from jaxmonkey.methods.models.quadratic import Frame
-from jaxmonkey.methods.models.region import usable
+from jaxmonkey.methods.models.trust_region import usable
 
 DOUBT_KEPT = 0.6  # from one batch to the next
 CAUTION = 0.5  # the share that is evaluated when the model's errors are as large as its differences
@@ -34,19 +36,23 @@ class Ranking(NamedTuple):
     predicted: Array  # for each sample, in the order drawn
     ranks: Array
 
-    def outdated(self, changed: Array) -> "Ranking":
+    def invalidated(self, changed: Array) -> "Ranking":
         return self._replace(points=quadratic.forgotten(self.points, changed))
 
 
 @dataclasses.dataclass(frozen=True)
-class Ranked(Part):
+class SurrogateCMAES(Part):
     rows: int
     restarts: Restarts
 
-    def begin(self, search: Evaluator, x: Array) -> Ranking:
+    def init(self, search: Evaluator, x: Array) -> Ranking:
         memory = quadratic.nothing(search.space), quadratic.first_variances(x.dtype)
         blank = jnp.zeros(self.rows, x.dtype), jnp.zeros(self.rows, jnp.int32)
-        return Ranking(self.restarts.begin(search, x), *memory, jnp.full((), 1 / CAUTION, x.dtype), *blank)
+        return Ranking(self.restarts.init(search, x), *memory, jnp.full((), 1 / CAUTION, x.dtype), *blank)
+
+    def demand(self, search: Evaluator, state: Ranking) -> Array:
+        """CMA-ES needs some hundreds of evaluations for each dimension before it pays."""
+        return jnp.minimum(search.budget / (100 * search.space.dim), 2)
 
     def propose(self, search: Evaluator, state: Ranking, rng: Stream) -> tuple[Ranking, Proposal]:
         attempts, proposal = self.restarts.propose(search, state.attempts, rng)
@@ -60,17 +66,17 @@ class Ranked(Part):
         misses = jnp.where(known, state.points.score - model.at(frame.local(space, state.points.x)), 0)
         predicted = jnp.nan_to_num(rises + misses[0])
         places = jnp.arange(self.rows, dtype=jnp.int32)
-        ranks = gaussian.ranks(predicted, places)
+        ranks = kernels.ranks(predicted, places)
         share = jnp.where(known.sum() > 2 * space.dim, CAUTION * state.doubt, 1)
         wanted = jnp.clip(jnp.ceil(share * self.rows).astype(jnp.int32), 2, self.rows)
         order = jnp.argmax(ranks == places[:, None], axis=1)
         state = Ranking(attempts, state.points, variances, state.doubt, predicted, ranks)
         return state, Proposal(row(proposal.points, order), wanted)
 
-    def favourite(self, search: Evaluator, state: Ranking) -> Array:
-        return self.restarts.favourite(search, state.attempts)
+    def recommendation(self, search: Evaluator, state: Ranking) -> Array:
+        return self.restarts.recommendation(search, state.attempts)
 
-    def absorb(self, search: Evaluator, state: Ranking, reply: Reply, own: Array, rng: Stream) -> Ranking:
+    def tell(self, search: Evaluator, state: Ranking, reply: Reply, own: Array, rng: Stream) -> Ranking:
         score, done = row(reply.score, state.ranks), row(reply.done, state.ranks)
         sound = row(usable(reply).score, state.ranks) < jnp.inf
         errors = jnp.where(sound, score - state.predicted, 0)
@@ -90,5 +96,5 @@ class Ranked(Part):
             )
             return state._replace(points=points, doubt=DOUBT_KEPT * state.doubt + (1 - DOUBT_KEPT) * error)
 
-        attempts = self.restarts.absorb(search, state.attempts, completed, own, rng)
+        attempts = self.restarts.tell(search, state.attempts, completed, own, rng)
         return only_if(own, remember, state._replace(attempts=attempts))

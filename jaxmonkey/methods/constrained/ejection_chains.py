@@ -13,13 +13,12 @@ from jax import Array, lax
 
 from jaxmonkey.core import scores
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import only_if, select
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import row
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
-from jaxmonkey.core.stepwise.part import Part, Proposal
-from jaxmonkey.methods.cmaes.gaussian import product
+from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
+from jaxmonkey.core.xla.control_flow import only_if, select
+from jaxmonkey.core.xla.kernels import matmul, row
 
 LINKS = 6
 RIVALS = 8, 4, 8, 2, 8, 1  # row by row, the chains among which the model chooses: it may be wrong
@@ -42,7 +41,7 @@ class Trade(NamedTuple):
     ready: Array  # whether that is all of them
     misses: Array  # batches since `here` changed
 
-    def outdated(self, changed: Array) -> "Trade":
+    def invalidated(self, changed: Array) -> "Trade":
         """It measures its model again."""
         score, record = (jnp.where(changed, jnp.inf, old) for old in (self.here.score, self.record))
         here, probed = self.here._replace(score=score), jnp.where(changed, 0, self.probed)
@@ -50,15 +49,15 @@ class Trade(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Trading(Part):
+class EjectionChains(Part):
     rows: int
 
-    def slides(self) -> bool:
-        return True
+    def needs(self, search: Evaluator) -> Needs:
+        return Needs(jacobian=True)
 
-    def begin(self, search: Evaluator, x: Array) -> Trade:
+    def init(self, search: Evaluator, x: Array) -> Trade:
         worst, zero = jnp.asarray(jnp.inf, x.dtype), jnp.int32(0)
-        table = jnp.full((2 * len(x) + 1, 1 + len(search.objective.slots()[0])), worst)
+        table = jnp.full((2 * len(x) + 1, 1 + len(search.objective.equality_mask)), worst)
         here = Holding(search.space.round(x), worst, jnp.zeros_like(table[0, 1:]))
         return Trade(here, worst, here.x, table, zero, jnp.array(False), zero)
 
@@ -71,7 +70,7 @@ class Trading(Part):
         points = state.centre + taken[:, 1 : n + 1] - taken[:, n + 1 :]
         points = only_if(state.ready, lambda _: state.here.x + self.moves(search, state, rng), points)
         wanted = jnp.where(state.ready, self.rows, jnp.maximum(taken.sum().astype(jnp.int32), 1))
-        return state, Proposal(points, wanted, bare=~state.ready)
+        return state, Proposal(points, wanted, unprojected=~state.ready)
 
     def probes(self, space: Space, state: Trade) -> Array:
         """For each row of a batch, a mask of the row of the table that it measures, if any."""
@@ -87,14 +86,14 @@ class Trading(Part):
         bends = jnp.where(known[..., 0].all(axis=0), changes[0, :, 0] - changes[1, :, 0], 0)
         units = abs(slopes[:, 1:]).max(axis=0)
         effects, limits = (a / jnp.where(units > 0, units, jnp.inf) for a in (slopes[:, 1:], here.limits))
-        equal, most = search.objective.slots()[0], max(RIVALS)
+        equal, most = search.objective.equality_mask, max(RIVALS)
         moves, broken = _chains(space, here.x, effects, limits, equal, self.rows * most, rng)
         costs = (moves * (slopes[:, 0] + bends * (here.x - state.centre + moves / 2))).sum(axis=1)
         ranks = scores.of(costs, jnp.where(broken > BROKEN, broken, 0)).reshape(self.rows, most)
         ranks = jnp.where(np.arange(most) < np.resize(RIVALS, (self.rows, 1)), ranks, jnp.inf)
         return row(moves, np.arange(self.rows) * most + ranks.argmin(axis=1))
 
-    def absorb(self, search: Evaluator, state: Trade, reply: Reply, own: Array, rng: Stream) -> Trade:
+    def tell(self, search: Evaluator, state: Trade, reply: Reply, own: Array, rng: Stream) -> Trade:
         """It moves to any part's new best. Where no trade gains for long, it takes a bad one."""
         samples: Any = reply.samples
         stuck = own & (state.misses > STALE + 8 * search.space.dim // self.rows)
@@ -103,15 +102,15 @@ class Trading(Part):
         k = jnp.where(stuck, jnp.argmax(jnp.where(feasible, reply.score, -jnp.inf)), jnp.argmin(reply.score))
         moves = stuck | (least < jnp.where(own, state.here.score, state.record))
         here = select(
-            moves, Holding(row(samples.x, k), row(reply.score, k), row(samples.limits, k)), state.here
+            moves, Holding(row(samples.x, k), row(reply.score, k), row(samples.constraints, k)), state.here
         )
         misses = jnp.where(moves, 0, state.misses + (own & state.ready))
         state = state._replace(here=here, record=jnp.minimum(state.record, least), misses=misses)
-        return super().absorb(search, state, reply, own, rng)
+        return super().tell(search, state, reply, own, rng)
 
     def learn(self, search: Evaluator, state: Trade, reply: Reply, rng: Stream) -> Trade:
         taken = self.probes(search.space, state) & ~state.ready
-        numbers = jnp.column_stack([reply.samples.value, reply.samples.limits])  # type: ignore[list-item]
+        numbers = jnp.column_stack([reply.samples.value, reply.samples.constraints])  # type: ignore[list-item]
         numbers = row(scores.finite_or_worst(numbers), taken.argmax(axis=0))
         possible = _possible(search.space, state.centre)
         table = jnp.where(
@@ -146,10 +145,10 @@ def _chains(
 
     def link(number: Array, moves: Array) -> Array:
         size, sign, luck = rng.fold(number).uniforms(3, moves.shape)
-        now = limits + product(moves, effects)
+        now = limits + matmul(moves, effects)
         wrong = excess(now)
-        pull = -product(wrong, effects.T)
-        stiffness = product((equal | (wrong > 0)).astype(x.dtype), effects.T**2)
+        pull = -matmul(wrong, effects.T)
+        stiffness = matmul((equal | (wrong > 0)).astype(x.dtype), effects.T**2)
         undoing = jnp.sign(pull) * jnp.maximum(jnp.round(abs(pull) / jnp.maximum(stiffness, BROKEN)), 1)
         random = jnp.where(sign < 0.5, -1, 1) * jnp.floor(jnp.maximum(space.width / 2, 3) ** size**2)
         amounts = jnp.where(
@@ -162,4 +161,4 @@ def _chains(
         return moves + jnp.where(chosen & going, amounts, 0).astype(x.dtype)
 
     moves = lax.fori_loop(0, LINKS, link, jnp.zeros((count, space.dim), x.dtype))
-    return moves, (excess(limits + product(moves, effects)) ** 2).sum(axis=1)
+    return moves, (excess(limits + matmul(moves, effects)) ** 2).sum(axis=1)

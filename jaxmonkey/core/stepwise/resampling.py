@@ -1,6 +1,6 @@
 """Chooses the answer to a noisy objective by fresh evaluations, so that it is not the luckiest sample.
 
-When a review is due, a challenger meets the champion. Both are evaluated afresh, and then the winner once
+When a review is due, a challenger meets the incumbent. Both are evaluated afresh, and then the winner once
 more, so that its value is not biased by the choice.
 """
 
@@ -12,19 +12,19 @@ from jax import Array
 
 from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
-from jaxmonkey.core.measure import Sample
+from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.stepwise.job import Job, Reply, noise_keys, perform
 from jaxmonkey.core.tally import Tally
+from jaxmonkey.core.xla.control_flow import select
 
 FIRST_RESAMPLES, MOST_RESAMPLES = 8, 64
 EVALUATIONS_PER_RESAMPLE = 200
 # Search evaluations between reviews, for each evaluation that a review makes.
 REVIEW_INTERVAL = 10
-WINNER, CHAMPION, CHALLENGER = range(3)  # in the order of `Review.left`, which counts down
+WINNER, INCUMBENT, CHALLENGER = range(3)  # in the order of `Resampling.left`, which counts down
 
 
-class Review(NamedTuple):
+class Resampling(NamedTuple):
     left: Array  # estimates still to make; 0 between reviews
     copies: Array  # evaluations for each
     taken: Array  # of those, for the current one
@@ -32,21 +32,21 @@ class Review(NamedTuple):
     totals: Array  # for each estimate, the sum of its other values, over `copies`
 
     @classmethod
-    def none(cls, dtype: jnp.dtype) -> "Review":
+    def none(cls, dtype: jnp.dtype) -> "Resampling":
         zero = jnp.int32(0)
         return cls(zero, zero, zero, jnp.zeros(3, jnp.int32), jnp.zeros(3, dtype))
 
     @property
-    def exposes_luck(self) -> Array:
+    def either_mostly_fails(self) -> Array:
         """Whether a rival failed seven times in eight or more."""
-        return self._lucky(self.failures.max())
+        return self._mostly_fails(self.failures.max())
 
     @property
-    def crowned_luck(self) -> Array:
+    def winner_mostly_fails(self) -> Array:
         """Whether the winner did."""
-        return self._lucky(self.failures[WINNER])
+        return self._mostly_fails(self.failures[WINNER])
 
-    def _lucky(self, failures: Array) -> Array:
+    def _mostly_fails(self, failures: Array) -> Array:
         return (self.copies >= FIRST_RESAMPLES) & (8 * failures >= 7 * self.copies)
 
     @property
@@ -60,11 +60,11 @@ def resamples(max_evals: int) -> int:
     return 0 if max_evals < 10 else min(max(max_evals // EVALUATIONS_PER_RESAMPLE, 1), MOST_RESAMPLES)
 
 
-def opened(search: Evaluator, last: Array, multiple: int = 1) -> tuple[Tally, Review]:
+def opened(search: Evaluator, last: Array, multiple: int = 1) -> tuple[Tally, Resampling]:
     """After an iteration: the review that is due, if any. While the budget allows, it fills whole batches."""
     tally, limits = search.tally, search.limits
-    assert tally.champion is not None
-    assert tally.unreviewed is not None
+    assert tally.incumbent is not None
+    assert tally.since_resampling is not None
     left = count.until(tally.nfev, limits.max_evals) - tally.spent
     spent_all = left <= limits.reserve
     # Early reviews are small and frequent, so that a search stopped by the clock has a recent answer.
@@ -73,29 +73,29 @@ def opened(search: Evaluator, last: Array, multiple: int = 1) -> tuple[Tally, Re
     whole = -(-copies // multiple) * multiple
     copies = jnp.where(3 * whole <= left, whole, copies)
     interval = jnp.minimum(REVIEW_INTERVAL * 3 * copies, search.nfev / 2)
-    due = (tally.unreviewed > 0) & (last | spent_all | (tally.unreviewed >= interval))
+    due = (tally.since_resampling > 0) & (last | spent_all | (tally.since_resampling >= interval))
     # With a tiny budget, the sample is all there is.
-    champion = select(due & (copies == 0), tally.best, tally.champion)
-    tally = tally._replace(champion=champion, unreviewed=jnp.where(due, 0, tally.unreviewed))
-    review = Review.none(search.space.dtype)
+    incumbent = select(due & (copies == 0), tally.best, tally.incumbent)
+    tally = tally._replace(incumbent=incumbent, since_resampling=jnp.where(due, 0, tally.since_resampling))
+    review = Resampling.none(search.space.dtype)
     return tally, review._replace(left=jnp.where(due & (copies > 0), 3, 0).astype(jnp.int32), copies=copies)
 
 
-def job(search: Evaluator, review: Review, rows: int, drawn: Array) -> Job:
+def job(search: Evaluator, review: Resampling, rows: int, drawn: Array) -> Job:
     tally, places = search.tally, jnp.arange(rows, dtype=jnp.int32)
-    x = jnp.stack([_winner(tally, review).x, _champion(tally).x, tally.best.x])[review.left - 1]
+    x = jnp.stack([_winner(tally, review).x, _incumbent(tally).x, tally.best.x])[review.left - 1]
     if search.objective.shared:  # the two rivals meet the same noise
-        drawn -= jnp.where(review.left - 1 == CHAMPION, review.copies, 0)
+        drawn -= jnp.where(review.left - 1 == INCUMBENT, review.copies, 0)
     live = (review.taken + places < review.copies) & (review.left > 0) & ~tally.halted
     return Job(jnp.broadcast_to(x, (rows, len(x))), live, noise_keys(search, drawn + places))
 
 
-def learn(search: Evaluator, review: Review, reply: Reply) -> tuple[Tally, Review]:
+def learn(search: Evaluator, review: Resampling, reply: Reply) -> tuple[Tally, Resampling]:
     """The tally counts these evaluations, but keeps its best point until there is a winner."""
     valid, here = reply.score < jnp.inf, jnp.arange(3) == review.left - 1
     made = reply.done.sum(dtype=jnp.int32)
     complete = (review.taken + made >= review.copies) & (review.left > 0)
-    review = Review(
+    review = Resampling(
         review.left - complete,
         review.copies,
         jnp.where(complete, 0, review.taken + made),
@@ -108,8 +108,8 @@ def learn(search: Evaluator, review: Review, reply: Reply) -> tuple[Tally, Revie
         spent=tally.spent + made,
         halted=tally.halted | reply.halted,
         best=select(ends, crowned, tally.best),
-        champion=select(ends, crowned, tally.champion),
-        misled=(ends & review.exposes_luck) | tally.misled,  # type: ignore[operator]
+        incumbent=select(ends, crowned, tally.incumbent),
+        misled=(ends & review.either_mostly_fails) | tally.misled,  # type: ignore[operator]
     )
     return tally, review
 
@@ -118,7 +118,7 @@ def conduct(search: Evaluator, last: Array) -> Evaluator:
     """The whole of a review, at the end of an iteration of a method that calls the objective itself."""
     tally, review = opened(replace(search, tally=searched(search.tally)), last)
 
-    def estimate(carry: tuple[Tally, Review]) -> tuple[Tally, Review]:
+    def estimate(carry: tuple[Tally, Resampling]) -> tuple[Tally, Resampling]:
         reviewer = replace(search, tally=carry[0])
         batch = job(reviewer, carry[1], MOST_RESAMPLES, carry[0].spent)
         return learn(reviewer, carry[1], perform(search.objective, search.space, search.execution, batch))
@@ -130,21 +130,21 @@ def conduct(search: Evaluator, last: Array) -> Evaluator:
 
 def searched(tally: Tally) -> Tally:
     """The tally, with what it has spent counted toward the next review."""
-    assert tally.unreviewed is not None
-    return tally._replace(unreviewed=tally.unreviewed + tally.spent)
+    assert tally.since_resampling is not None
+    return tally._replace(since_resampling=tally.since_resampling + tally.spent)
 
 
-def _winner(tally: Tally, review: Review) -> Sample:
+def _winner(tally: Tally, review: Resampling) -> Sample:
     """The one that failed less often, and of two that failed equally, the one with the lower mean."""
-    more, means = review.failures[CHALLENGER] - review.failures[CHAMPION], review.means
+    more, means = review.failures[CHALLENGER] - review.failures[INCUMBENT], review.means
     return select(
-        jnp.where(more == 0, means[CHALLENGER] < means[CHAMPION], more < 0), tally.best, _champion(tally)
+        jnp.where(more == 0, means[CHALLENGER] < means[INCUMBENT], more < 0), tally.best, _incumbent(tally)
     )
 
 
-def _champion(tally: Tally) -> Sample:
-    assert tally.champion is not None
-    return select(tally.champion.score < jnp.inf, tally.champion, tally.best)
+def _incumbent(tally: Tally) -> Sample:
+    assert tally.incumbent is not None
+    return select(tally.incumbent.score < jnp.inf, tally.incumbent, tally.best)
 
 
 def _rescored(sample: Sample, mean: Array, feasible: Array) -> Sample:

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import only_if, select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.scores import ceiling, finite_or_worst
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
+from jaxmonkey.core.xla.control_flow import only_if, select
 from jaxmonkey.methods.cmaes.restarts import Attempts, Restarts
 from jaxmonkey.objective.constraints import equality_tolerance
 
@@ -46,13 +46,13 @@ class Priced(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Lagrangian(Part):
+class AugmentedLagrangian(Part):
     rows: int
     inner: Restarts
 
-    def begin(self, search: Evaluator, x: Array) -> Priced:
-        sums = jnp.zeros((3, 1 + len(search.objective.slots()[0])), x.dtype)
-        return Priced(self.inner.begin(search, x), Prices(sums[0, 1:], sums[0, 1:]), sums, sums[0])
+    def init(self, search: Evaluator, x: Array) -> Priced:
+        sums = jnp.zeros((3, 1 + len(search.objective.equality_mask)), x.dtype)
+        return Priced(self.inner.init(search, x), Prices(sums[0, 1:], sums[0, 1:]), sums, sums[0])
 
     def propose(self, search: Evaluator, state: Priced, rng: Stream) -> tuple[Priced, Proposal]:
         inner, proposal = self.inner.propose(search, state.inner, rng)
@@ -60,8 +60,10 @@ class Lagrangian(Part):
 
     def learn(self, search: Evaluator, state: Priced, reply: Reply, rng: Stream) -> Priced:
         samples: Any = reply.samples
-        equal, dtype = search.objective.slots()[0], search.space.dtype
-        limits = jnp.where(equal & (abs(samples.limits) <= equality_tolerance(dtype)), 0, samples.limits)
+        equal, dtype = search.objective.equality_mask, search.space.dtype
+        limits = jnp.where(
+            equal & (abs(samples.constraints) <= equality_tolerance(dtype)), 0, samples.constraints
+        )
         numbers = jnp.column_stack([samples.value, jnp.maximum(limits, -(ceiling(dtype) ** 0.5))])
         valid = reply.done & (abs(numbers) < ceiling(dtype)).all(axis=1)
         terms = jnp.stack([jnp.ones_like(numbers), numbers, numbers**2])
@@ -78,12 +80,17 @@ class Lagrangian(Part):
         complete = (state.inner.generation.batches == 0) & (state.sums[0, 0] > 0)
         return only_if(complete, lambda state: _repriced(search, state), state)
 
-    def favourite(self, search: Evaluator, state: Priced) -> Array:
-        return self.inner.favourite(search, state.inner)
+    def recommendation(self, search: Evaluator, state: Priced) -> Array:
+        return self.inner.recommendation(search, state.inner)
 
 
 def _repriced(search: Evaluator, state: Priced) -> Priced:
-    equal, n, old, attempt = search.objective.slots()[0], search.space.dim, state.prices, state.inner.current
+    equal, n, old, attempt = (
+        search.objective.equality_mask,
+        search.space.dim,
+        state.prices,
+        state.inner.current,
+    )
     means, (multipliers, penalties) = state.sums[1] / state.sums[0], old
     limits, before, value = means[1:], state.last[1:], old.value(means, equal)
     soft = penalties * limits**2 < SOFT * abs(value - old.value(state.last, equal)) / n

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import row
-from jaxmonkey.methods.large.roster import Roster
+from jaxmonkey.core.xla.kernels import row
+from jaxmonkey.methods.large.groups import Groups
 
 # SIZING and SCREENING test each variable against all others. TRACING narrows down one seed's partners.
 RESTING, SIZING, SCREENING, TRACING = range(4)
@@ -76,7 +76,7 @@ class Survey(NamedTuple):
         table = lax.dynamic_update_slice_in_dim(self.scores, scores, self.done, 0)
         return self._replace(scores=table, done=self.done + len(scores))
 
-    def concluded(self, search: Evaluator, roster: Roster) -> tuple["Survey", Roster]:
+    def concluded(self, search: Evaluator, roster: Groups) -> tuple["Survey", Groups]:
         """After a pass: the next one, and the roster with any group that is now known."""
         dim, tracing, eps = len(self.x), self.phase == TRACING, jnp.finfo(self.x.dtype).eps
         (base, partner), (alone, flipped) = self.scores[:2], self.scores[2 : 2 * dim + 2].reshape(dim, 2).T

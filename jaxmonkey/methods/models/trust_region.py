@@ -12,14 +12,14 @@ from jax import Array, lax
 
 from jaxmonkey.core import scores
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import select
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
-from jaxmonkey.methods.cmaes.gaussian import product
-from jaxmonkey.methods.models import quadratic, steps
+from jaxmonkey.core.xla.control_flow import select
+from jaxmonkey.core.xla.kernels import matmul
+from jaxmonkey.methods.models import quadratic, subproblem
 from jaxmonkey.methods.models.quadratic import FARTHEST, Frame
 
 FIRST_RADIUS, WIDEST = 0.27, 0.4  # shares of the box's width, and of its diagonal
@@ -48,7 +48,7 @@ class Region(NamedTuple):
     def held(self) -> Array:
         return (self.points.score < jnp.inf).sum(dtype=jnp.int32)
 
-    def outdated(self, changed: Array) -> "Region":
+    def invalidated(self, changed: Array) -> "Region":
         record = jnp.where(changed, jnp.inf, self.record)
         return self._replace(points=quadratic.forgotten(self.points, changed), record=record)
 
@@ -59,7 +59,7 @@ class TrustRegion(Part):
 
     rows: int
 
-    def begin(self, search: Evaluator, x: Array) -> Region:
+    def init(self, search: Evaluator, x: Array) -> Region:
         space, identity = search.space, jnp.eye(len(x), dtype=x.dtype)
         worst, zero, radius = (jnp.full((), value, x.dtype) for value in (jnp.inf, 0, FIRST_RADIUS))
         memory = quadratic.nothing(space), quadratic.first_variances(x.dtype)
@@ -67,26 +67,29 @@ class TrustRegion(Part):
             Population(x, worst), identity, identity, radius, *memory, zero, zero, worst, jnp.int32(0)
         )
 
+    def passes(self, state: Region) -> Array:
+        return state.laps
+
     def recentred(self, search: Evaluator, state: Region) -> Region:
         return state  # it has followed the rows of x0, and keeps them
 
     def propose(self, search: Evaluator, state: Region, rng: Stream) -> tuple[Region, Proposal]:
         space, frame, n = search.space, state.frame, search.space.dim
         model, variances = quadratic.fit(space, frame, state.points, state.centre.score, state.variances)
-        principal, still = steps.Principal.of(model), frozen(space, frame)
+        principal, still = subproblem.Principal.of(model), frozen(space, frame)
         low, high = (jnp.where(still, 0, frame.offsets(space, edge)) for edge in (space.floor, space.ceiling))
         missing = (~still).sum(dtype=jnp.int32) + 1 - state.held
         ready, unscored = missing <= 0, state.centre.score == jnp.inf
-        offset = jnp.where(ready, steps.lowest(principal, frame.axes, low, high), 0)
-        step = product(frame.inverse, offset)
+        offset = jnp.where(ready, subproblem.lowest(principal, frame.axes, low, high), 0)
+        step = matmul(frame.inverse, offset)
 
         around = self.probes(space, state, model.slope, still, offset, rng)
         offsets = jnp.where(ready | unscored, jnp.concatenate([offset[None], around[:-1]]), around)
         wanted = jnp.where(ready, 1 + max(round(n / 7), 1), missing)
         proposal = Proposal(frame.centre + offsets * space.width, jnp.minimum(wanted, self.rows))
 
-        change, undo = steps.rounder(principal)
-        rounder = product(state.shape, change), product(undo, state.inverse)
+        change, undo = subproblem.rounder(principal)
+        rounder = matmul(state.shape, change), matmul(undo, state.inverse)
         holds = (
             jnp.linalg.norm(rounder[0]) * jnp.linalg.norm(rounder[1])
             < n * jnp.finfo(space.dtype).eps ** -0.42
@@ -104,10 +107,10 @@ class TrustRegion(Part):
         local = frame.local(space, state.points.x)
         near = (state.points.score < jnp.inf) & ((local**2).sum(axis=1) < FARTHEST**2)
         barred = jnp.where(still[:, None], frame.axes / frame.reach[:, None], 0)
-        directions = steps.unexplored(jnp.where(near[:, None], local, 0), barred)[: self.rows]
-        rise = jnp.where(state.held > space.dim, product(directions, slope), 0)
+        directions = subproblem.unexplored(jnp.where(near[:, None], local, 0), barred)[: self.rows]
+        rise = jnp.where(state.held > space.dim, matmul(directions, slope), 0)
         rise = jnp.where(rise == 0, signing.uniform(len(rise)) - 0.5, rise)
-        offsets = product(directions, frame.axes.T) * jnp.where(rise > 0, -0.9, 0.9)[:, None]
+        offsets = matmul(directions, frame.axes.T) * jnp.where(rise > 0, -0.9, 0.9)[:, None]
 
         def outside(offsets: Array) -> Array:
             x = frame.centre + offsets * space.width
@@ -117,12 +120,12 @@ class TrustRegion(Part):
         normals = drawing.normal((self.rows, space.dim)) * (0.5 / math.sqrt(space.dim))
         along = (jnp.arange(self.rows) < (~still).sum())[:, None]
         offsets = jnp.pad(offsets, ((0, self.rows - len(offsets)), (0, 0)))
-        return jnp.where(along, offsets, lowest + product(normals, frame.axes.T))
+        return jnp.where(along, offsets, lowest + matmul(normals, frame.axes.T))
 
     def informed(self, search: Evaluator, state: Region, reply: Reply) -> Region:
         return noted(search.space, state, reply, jnp.array(False))[0]
 
-    def absorb(self, search: Evaluator, state: Region, reply: Reply, own: Array, rng: Stream) -> Region:
+    def tell(self, search: Evaluator, state: Region, reply: Reply, own: Array, rng: Stream) -> Region:
         space, eps = search.space, jnp.finfo(search.space.dtype).eps
         fall = state.centre.score - reply.score[0]
         factor = jnp.maximum(jnp.where(fall > state.promise / 2, GOOD, FAIR) * state.length, LEAST)
@@ -137,7 +140,7 @@ class TrustRegion(Part):
         flat = spread <= jnp.maximum(eps**0.8 * abs(score), HOPELESS * (score - state.record))
         stuck = frozen(space, state.frame).all() | (state.radius < eps)
         ends = own & (stuck | (score == jnp.inf) | (flat & (state.held > 2 * space.dim)))
-        fresh = self.begin(search, space.sample(rng.split(3)[2]))
+        fresh = self.init(search, space.sample(rng.split(3)[2]))
         return select(ends, fresh._replace(record=state.record, laps=state.laps + 1), state)
 
 

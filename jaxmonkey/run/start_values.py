@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmonkey.core.measure import Sample
+from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.task import Task, numpy_rules
 from jaxmonkey.objective.checks import is_traced

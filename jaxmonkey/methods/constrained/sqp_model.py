@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmonkey.methods.cmaes.gaussian import product
+from jaxmonkey.core.xla.kernels import matmul
 
 LEAST_WEIGHT = 0.1  # of a constraint, as a multiple of the objective's steepness over its own
 WEIGHT_KEPT = 0.3  # from one point to the next
@@ -42,12 +42,12 @@ class Model(NamedTuple):
     def with_slopes(self, slopes: Array, step: Array, age: Array, trusted: Array) -> "Model":
         """After the `age`th step: Powell's damped BFGS, which also shrinks a curvature that is too high."""
         change = slopes - self.slopes
-        change = change[0] + product(self.multipliers, change[1:])
-        found, identity = product(step, change), jnp.eye(len(step), dtype=step.dtype)
-        gauges = ~self.gauged & (found > 0.01 * product(step, product(self.curvature, step)))
-        old = jnp.where(gauges, found / product(step, step) * identity, self.curvature)
-        image = product(old, step)
-        expected = product(step, image)
+        change = change[0] + matmul(self.multipliers, change[1:])
+        found, identity = matmul(step, change), jnp.eye(len(step), dtype=step.dtype)
+        gauges = ~self.gauged & (found > 0.01 * matmul(step, matmul(self.curvature, step)))
+        old = jnp.where(gauges, found / matmul(step, step) * identity, self.curvature)
+        image = matmul(old, step)
+        expected = matmul(step, image)
         scale = jnp.clip(found / expected, jnp.where(self.gauged, 0.7, 0.1), 1)
         image, expected = scale * image, scale * expected
         share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
@@ -55,7 +55,7 @@ class Model(NamedTuple):
         updated = (
             scale * old
             - jnp.outer(image, image / expected)
-            + jnp.outer(change, change / product(step, change))
+            + jnp.outer(change, change / matmul(step, change))
         )
         sound = trusted & (expected > 0) & jnp.isfinite(updated).all()
         steepness = abs(slopes[0]).max()

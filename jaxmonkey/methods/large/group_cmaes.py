@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.execution import if_any, only_if
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import put_row, row
 from jaxmonkey.core.space import Space
-from jaxmonkey.methods.cmaes import adapted, gaussian
+from jaxmonkey.core.xla.control_flow import if_any, only_if
+from jaxmonkey.core.xla.kernels import put_row, row
+from jaxmonkey.methods.cmaes import gaussian, maes
 from jaxmonkey.methods.cmaes.gaussian import Gaussian, Rates
 from jaxmonkey.methods.cmaes.generation import Generation
-from jaxmonkey.methods.large.roster import LARGEST, Roster
+from jaxmonkey.methods.large.groups import LARGEST, Groups
 
 INITIAL_STEP = 0.2
 QUADRUPLINGS = 3  # of the population
@@ -54,7 +54,7 @@ class Blocks(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class BlockSearch:
+class GroupCMAES:
     rows: int
     widest: int
 
@@ -73,14 +73,14 @@ class BlockSearch:
         """Of a generation, after each number of restarts."""
         return [self.least_batches * max(min(4**k, 1024 // self.rows), 1) for k in range(QUADRUPLINGS + 1)]
 
-    def begin(self, x: Array, roster: Roster) -> Blocks:
+    def begin(self, x: Array, roster: Groups) -> Blocks:
         standings, vectors, roots = (
             jnp.zeros((len(roster.members), k), x.dtype) for k in (len(Standing._fields), 3, self.widest)
         )
         generation, worst = Generation.blank(self.batches[-1], self.rows, x.dtype), jnp.full((), jnp.inf)
         return Blocks(standings, vectors, roots, jnp.int32(0), generation, x, worst, worst, jnp.zeros(()))
 
-    def propose(self, search: Evaluator, state: Blocks, roster: Roster, rng: Stream) -> tuple[Blocks, Array]:
+    def propose(self, search: Evaluator, state: Blocks, roster: Groups, rng: Stream) -> tuple[Blocks, Array]:
         first, best = state.generation.batches == 0, search.best
         group = jnp.where(row(roster.sizes, state.group) > 0, state.group, jnp.argmax(roster.sizes > 0))
         state = state._replace(
@@ -106,7 +106,7 @@ class BlockSearch:
         places = slot + self.widest * jnp.arange(self.rows, dtype=jnp.int32)[:, None]  # spares two transposes
         return state, jnp.where(slot >= 0, row(values.ravel(), places), state.x)
 
-    def adapt(self, search: Evaluator, state: Blocks, roster: Roster, rng: Stream) -> Blocks:
+    def adapt(self, search: Evaluator, state: Blocks, roster: Groups, rng: Stream) -> Blocks:
         size, restarts = row(roster.sizes, state.group), Standing(*row(state.standings, state.group)).restarts
         stage = jnp.minimum(restarts, QUADRUPLINGS).astype(jnp.int32)
         complete = state.generation.batches == row(np.array(self.batches, np.int32), stage)
@@ -123,7 +123,7 @@ class BlockSearch:
         return small._replace(vectors=state.vectors, roots=state.roots)
 
     def loaded(
-        self, search: Evaluator, state: Blocks, roster: Roster, width: int
+        self, search: Evaluator, state: Blocks, roster: Groups, width: int
     ) -> tuple[Gaussian, Space, Array]:
         """The current group's distribution and box, padded to `width`, and a mask of its own coordinates."""
         standing, used = (
@@ -148,7 +148,7 @@ class BlockSearch:
     def evolved(
         self,
         search: Evaluator,
-        roster: Roster,
+        roster: Groups,
         rates: Rates,
         width: int,
         due: Array,
@@ -163,10 +163,10 @@ class BlockSearch:
         )
 
         def moments(batch: Array, ranks: Array) -> Any:
-            return adapted.moments(old, generation.normals(rng, batch, width) * used, ranks, rates)
+            return maes.moments(old, generation.normals(rng, batch, width) * used, ranks, rates)
 
         _, total, best, quartile = generation.weighed(moments)
-        new, before = adapted.updated(old, total, rates, space), Standing(*row(state.standings, group))
+        new, before = maes.updated(old, total, rates, space), Standing(*row(state.standings, group))
         members = lax.dynamic_slice_in_dim(roster.members, group, width)
         offset = new.mean - gaussian.out_of_box(row(search.best.x, members), space)
         vectors, own = jnp.stack([offset, new.step_path, new.covariance_path], axis=1), (used & due)[:, None]
@@ -180,7 +180,7 @@ class BlockSearch:
             ),
         )
 
-    def scheduled(self, search: Evaluator, state: Blocks, roster: Roster, rng: Stream) -> Blocks:
+    def scheduled(self, search: Evaluator, state: Blocks, roster: Groups, rng: Stream) -> Blocks:
         """The next group. Once all have settled, the weightiest starts again with a larger population."""
         all_, exists, score = Standing(*state.standings.T), roster.sizes > 0, search.best.score
         priority = jnp.where(exists, jnp.where(all_.generations == 0, jnp.inf, all_.spread), -1)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmonkey.core.selection import row
+from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.objective.checks import whole_number
 
 LARGEST = 256  # a covariance of more variables costs more than most objectives, and is learnt too slowly
 
 
-class Roster(NamedTuple):
+class Groups(NamedTuple):
     """A group is named by its first place. The last `min(LARGEST, n)` places stay empty, so slices fit."""
 
     members: Array  # the variable at each place
@@ -22,7 +22,7 @@ class Roster(NamedTuple):
     used: Array  # places, those of dissolved groups included
 
     @classmethod
-    def of(cls, dim: int, groups: Sequence[Sequence[int]] = ()) -> "Roster":
+    def of(cls, dim: int, groups: Sequence[Sequence[int]] = ()) -> "Groups":
         counts = np.array([len(group) for group in groups], int)
         starts, used = np.cumsum(counts) - counts, counts.sum()
         table = np.zeros((3, (used if groups else 2 * dim) + min(LARGEST, dim)), np.int32)
@@ -34,12 +34,12 @@ class Roster(NamedTuple):
         """Which variables stand at these places."""
         return jnp.zeros(dim, bool).at[jnp.where(places, self.members, dim)].set(True, mode="drop")
 
-    def without(self, dissolved: Array) -> "Roster":
+    def without(self, dissolved: Array) -> "Groups":
         """`dissolved` marks first places."""
         owner = jnp.where(row(dissolved, self.owner), -1, self.owner)
         return self._replace(owner=owner, sizes=jnp.where(dissolved, 0, self.sizes))
 
-    def joined(self, group: Array) -> tuple["Roster", Array]:
+    def joined(self, group: Array) -> tuple["Groups", Array]:
         """With the variables that `group` marks as one more, if they fit. Also whether it overlaps any.
 
         A group that shares most of its variables with the new one, or the reverse, was a fragment of it.
@@ -53,7 +53,7 @@ class Roster(NamedTuple):
         fits = (size > 1) & (size <= LARGEST) & (self.used + size <= 2 * dim)
         old, slots = self.without(fragments & fits), self.used + jnp.cumsum(group, dtype=jnp.int32) - 1
         variables = jnp.arange(dim, dtype=jnp.int32)
-        return Roster(
+        return Groups(
             old.members.at[jnp.where(group & fits, slots, len(places))].set(variables, mode="drop"),
             jnp.where(fits & (places >= old.used) & (places < old.used + size), old.used, old.owner),
             jnp.where(fits & (places == old.used), size, old.sizes),

@@ -1,0 +1,225 @@
+"""The loop of a stepwise method: `ask` for a batch, evaluate it, and `tell` its values.
+
+A batch is of one of three kinds: the first points, the part's own proposal, or under noise a resampling of
+the best points. Neither `ask` nor `tell` reads the objective, so one compiled program serves every
+objective of a shape. `advance` fuses the two with the objective; a driver may also call them in turn.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmonkey.core import count
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.random import Stream
+from jaxmonkey.core.stepwise import resampling
+from jaxmonkey.core.stepwise.job import Job, Reply, perform
+from jaxmonkey.core.stepwise.part import Part, Proposal, as_job
+from jaxmonkey.core.stepwise.resampling import Resampling
+from jaxmonkey.core.tally import MOST_IDLE_ITERATIONS, Status, Tally
+from jaxmonkey.core.task import State, Task, blank_tally, open_iteration, run_key
+from jaxmonkey.core.xla.control_flow import any_run, only_if, select
+from jaxmonkey.objective.records import with_precision
+
+
+class Progress(NamedTuple):
+    """How far a run is into an iteration. Between two iterations it is all zeros."""
+
+    starting: Array  # whether it is evaluating the first points, which is no iteration
+    batches: Array
+    used: Array  # evaluations
+    resampling: Resampling | None  # with noise
+
+    @property
+    def is_resampling(self) -> Array:
+        return jnp.array(False) if self.resampling is None else self.resampling.left > 0
+
+    @property
+    def is_searching(self) -> Array:
+        """Whether the batch is the part's own."""
+        return ~self.starting & ~self.is_resampling
+
+
+class Pause(NamedTuple):
+    """The counts at which a run pauses; None for no such limit."""
+
+    nit: Any = None
+    nfev: Any = None
+
+    @classmethod
+    def after(cls, state: State, iterations: Any, evaluations: Any) -> "Pause":
+        pairs = (state.tally.nit, iterations), (state.tally.nfev, evaluations)
+        return cls(*(None if more is None else count.add(now, more) for now, more in pairs))
+
+
+def begin(task: Task, seed: Array, run: Array) -> State:
+    """The state before any evaluation."""
+    key, method = run_key(seed, run), task.precise_method
+    search, rng = open_iteration(task, key, blank_tally(task, run), first=True)
+    x = task.space.sample(rng) if task.start is None else task.space.clip(task.start[0])
+    if task.known is not None:
+        search = search.informed()
+        x = jnp.where(search.best.score < jnp.inf, search.best.x, x)
+    part = method.part(search)
+    inner = with_precision(part.init(search, x), task.space.dtype)
+    if task.known is not None:
+        inner = part.informed(search, inner, Reply(task.known, task.known.score < jnp.inf, jnp.array(False)))
+    progress = Progress(
+        starting=jnp.array(method.first_points(part).count(search) > 0),
+        batches=jnp.int32(0),
+        used=jnp.int32(0),
+        resampling=Resampling.none(task.space.dtype) if task.objective.noisy else None,
+    )
+    return State(key, search.tally._replace(groups=part.groups(inner)), inner, progress)
+
+
+def advance(task: Task, state: State, iterations: Any, evaluations: Any) -> State:
+    pause = Pause.after(state, iterations, evaluations)
+
+    def cycle(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, active, buffer = carry
+        state, job = ask(task, state, active, buffer)
+        state = tell(task, state, perform(task.objective, task.space, task.execution, job), active)
+        return state, has_batch(task, state, pause), job.points
+
+    start = state, has_batch(task, state, pause), idle_job(task, state.key).points
+    return lax.while_loop(lambda carry: any_run(carry[1]), cycle, start)[0]
+
+
+def is_running(task: Task, state: State) -> Array:
+    return has_batch(task, state, Pause())
+
+
+def has_batch(task: Task, state: State, pause: Pause) -> Array:
+    """Whether the run has a batch to evaluate before it stops or pauses."""
+    tally, progress = state.tally, state.progress
+    running = tally.status(task.limits) == Status.RUNNING
+    if progress.resampling is not None:
+        running |= progress.is_resampling & ~tally.halted
+    for now, limit in zip((tally.nit, tally.nfev), pause, strict=True):
+        running &= True if limit is None else count.until(now, limit) > 0
+    return running | (progress.starting & ~tally.halted)
+
+
+def ask(task: Task, state: State, active: Array, buffer: Array | None = None) -> tuple[State, Job]:
+    """The next batch, written over the points in `buffer`. A run that is not `active` gets no live row."""
+    search, part, rng = _context(task, state)
+    progress, first = state.progress, task.precise_method.first_points(part)
+    # The first points share their iteration's number with the first iteration, but not its noise keys.
+    keys_used = progress.used + count.BASE * progress.starting
+
+    def first_points(default: Proposal) -> Proposal:
+        points = first.batch(search, progress.used, _first_stream(task, state))
+        return Proposal(points, first.count(search) - progress.used).completed(search, default)
+
+    def resample(job: Job) -> Job:
+        again = resampling.job(search, progress.resampling, part.rows, keys_used)
+        return job._replace(points=again.points, live=again.live, keys=again.keys)
+
+    buffer = idle_job(task, state.key).points if buffer is None else buffer
+    own = active & progress.is_searching
+    inner, proposal = proposed(part, search, state.method, own, keys_used, rng, buffer)
+    proposal = only_if(active & progress.starting & ~progress.is_resampling, first_points, proposal)
+    job = as_job(part, search, proposal, keys_used)
+    if progress.resampling is not None:
+        job = only_if(active & progress.is_resampling, resample, job)
+    return state._replace(method=inner), job
+
+
+def tell(task: Task, state: State, reply: Reply, active: Array) -> State:
+    """The state after the batch that `ask` gave. A run that was not `active` stays as it is."""
+    before, part, rng = _context(task, state)
+    progress, first = state.progress, task.precise_method.first_points(part)
+    search, inner = told(part, before, state.method, reply, active & progress.is_searching, rng)
+    used = progress.used + search.tally.spent
+
+    # The iteration ends where the part says so, where it has nothing left to try, and with the budget.
+    complete = part.iteration_ends(search, inner, used)
+    complete = jnp.where(progress.starting, used >= first.count(search), complete)
+    exhausted = active & ~reply.done.any() & ~reply.halted
+    ends = active & ~progress.is_resampling & (complete | exhausted | (search.room <= 0))
+
+    def finish_first_points(inner: Any) -> Any:
+        return first.finished(search, inner, reply, _first_stream(task, state))
+
+    inner = only_if(ends & progress.starting, finish_first_points, inner)
+
+    tally, pending = search.tally, progress.resampling
+    if pending is not None:  # under noise, the iteration also waits for any resampling that is due
+        after_resampling = resampling.learn(before, pending, reply)
+        search = replace(search, tally=resampling.searched(tally))
+        challenged = _challenged(task, search, part, inner, progress, rng)
+        after_searching = select(ends, challenged, (search.tally, pending))
+        tally, pending = select(progress.is_resampling, after_resampling, after_searching)
+        ends = active & (ends | progress.is_resampling) & (pending.left == 0)
+
+    tally = tally.settled((ends & ~progress.starting).astype(jnp.int32))
+    idle = jnp.where(exhausted, MOST_IDLE_ITERATIONS, state.tally.idle)
+    progress = Progress(
+        starting=progress.starting & ~ends,
+        batches=jnp.where(ends, 0, progress.batches + active),
+        used=jnp.where(ends, 0, used),
+        resampling=pending,
+    )
+    return State(state.key, tally._replace(idle=idle, groups=part.groups(inner)), inner, progress)
+
+
+def proposed(
+    part: Part, search: Evaluator, state: Any, own: Array, keys_used: Array, rng: Stream, buffer: Any = None
+) -> tuple[Any, Proposal]:
+    """The part's half of `ask`."""
+    if buffer is None:
+        buffer = jnp.zeros((part.rows, search.space.dim), search.space.dtype)
+    return part.ask(search, state, Proposal.empty(search, buffer, keys_used), own, rng)
+
+
+def told(
+    part: Part, search: Evaluator, state: Any, reply: Reply, own: Array, rng: Stream
+) -> tuple[Evaluator, Any]:
+    """The part's half of `tell`: the tally counts the batch, and then the part learns from it."""
+    search = replace(search, tally=reply.added_to(search.tally, search.execution))
+    return search, part.tell(search, state, reply, own, rng)
+
+
+def idle_job(task: Task, key: Array) -> Job:
+    """A batch with no live row. JAX code runs on its points even so, and so they are in the box."""
+    search, _ = open_iteration(task, key, blank_tally(task, 0), first=False)
+    part, zero = task.precise_method.part(search), jnp.int32(0)
+    points = jnp.broadcast_to(search.best.x, (part.rows, task.space.dim))
+    return as_job(part, search, Proposal.empty(search, points, zero), zero)
+
+
+def batch_stream(rng: Stream, batch: Array) -> Stream:
+    """The random numbers of an iteration's batch. The first has the iteration's own."""
+    pairs = zip(rng.key, rng.fold(batch).key, strict=True)
+    key = tuple(jnp.where(batch == 0, own, folded) for own, folded in pairs)
+    return replace(rng, key=key)  # type: ignore[arg-type]
+
+
+def _challenged(
+    task: Task, search: Evaluator, part: Part, inner: Any, progress: Progress, rng: Stream
+) -> tuple[Tally, Resampling]:
+    """The resampling that is due after an iteration, with its challenger as the tally's best point."""
+    is_last = progress.starting | (count.until(search.tally.nit, task.limits.max_iters) == 1)
+    tally, pending = resampling.opened(search, is_last, part.rows if part.filled else 1)
+    if search.constrained:  # the part's recommendation may be infeasible
+        return tally, pending
+    previous: Any = progress.resampling
+    # If the incumbent nearly always fails, its whole region may owe its values to chance. Any point that
+    # is reliable would then be better, so half of the challengers are drawn from all over the box.
+    choosing, placing = rng.fold(count.BASE).split(2)
+    explores = previous.winner_mostly_fails & choosing.chance(0.5)
+    x = jnp.where(explores, task.space.sample(placing), part.recommendation(search, inner))
+    x = jnp.where((pending.left > 0) & ~progress.starting, task.space.round(task.space.clip(x)), tally.best.x)
+    return tally._replace(best=tally.best._replace(x=x)), select(pending.left > 0, pending, previous)
+
+
+def _context(task: Task, state: State) -> tuple[Evaluator, Part, Stream]:
+    search, rng = open_iteration(task, state.key, state.tally, first=False)
+    return search, task.precise_method.part(search), batch_stream(rng, state.progress.batches)
+
+
+def _first_stream(task: Task, state: State) -> Stream:
+    return batch_stream(open_iteration(task, state.key, state.tally, first=True)[1], state.progress.batches)

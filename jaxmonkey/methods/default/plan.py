@@ -1,0 +1,178 @@
+"""The default's plan: which parts a problem gets, and their shares of the budget.
+
+This is the only place where the default tests a fact of the problem against a threshold.
+"""
+
+from typing import NamedTuple
+
+from jaxmonkey.core.method import Context
+from jaxmonkey.core.objective import Outline
+from jaxmonkey.methods.cmaes import gaussian
+from jaxmonkey.methods.default.mirrored import FEWEST_ROWS
+from jaxmonkey.methods.default.portfolio import Share
+
+# Each part's name, and the shorter one that it also answers to.
+PARTS = {
+    "sqp": "sqp",
+    "ejection-chains": "trades",
+    "trust-region": "model",
+    "descent": "descent",
+    "groups": "groups",
+    "coordinate": "lines",
+    "lm-maes": "limited",
+    "cmaes": "cmaes",
+    "surrogate-cmaes": "ranked",
+    "mirrored": "mirrored",
+    "shade": "shade",
+}
+
+MODEL_DIM = 20  # up to here, a quadratic model is cheap to fit
+MODEL_BUDGET = 300  # evaluations for each dimension, up to which models pay
+FULL_MATRIX_DIM = gaussian.FULL_COVARIANCE_LIMIT
+SQP_DIM = 256  # above this, a Jacobian and a QP subproblem cost too much
+DENSE_BFGS_DIM = 2048  # up to here, BFGS's matrix costs little beside a gradient by differences
+GROUPS_DIM = 50_000  # up to here, the tables of the groups fit in memory
+GROUPS_BUDGET = 200  # evaluations for each dimension, from which looking for groups pays
+MANY_DIM_ROWS = 16  # of a batch in many dimensions: more would leave the cache
+
+
+class Facts(NamedTuple):
+    """What the plan may know of a problem."""
+
+    dim: int
+    budget: int | None = None
+    batch: int | None = None  # the points that must be evaluated at a time
+    gradients: bool = False  # whether exact ones are both available and allowed
+    noisy: bool = False
+    integers: bool = False
+    constrained: bool = False
+    equalities: bool = False
+    host_equalities: bool = False
+    projected: bool = False  # whether points are moved onto equalities, or inside `keep_feasible` limits
+    paid: bool = False  # whether each call is the user's own work: a host function, or `AskTell`
+    given_groups: bool = False
+
+    @classmethod
+    def of(cls, context: Context, gradients: bool, given_groups: bool) -> "Facts":
+        objective = context.objective
+        return cls(
+            dim=context.space.dim,
+            budget=context.budget,
+            batch=context.batch,
+            gradients=gradients and objective.differentiable,
+            noisy=objective.noisy,
+            integers=context.space.integers is not None,
+            constrained=bool(objective.constraints),
+            equalities=bool(objective.equality_mask.any()),
+            host_equalities=any(layout.errors for layout in objective.hosted),
+            projected=objective.equalities or objective.guarded,
+            paid=objective.on_host or isinstance(objective.function, Outline),
+            given_groups=given_groups,
+        )
+
+
+class Plan(NamedTuple):
+    """It holds no number that follows the budget, so that most changes of the budget compile nothing."""
+
+    shares: tuple[tuple[str, Share], ...]  # by part, in the order of their turns
+    rows: int
+    filled: bool
+    cached: bool  # whether repeated points are answered from an evaluation cache
+    full_matrices: bool  # whether CMA-ES and BFGS keep n x n matrices from the start
+    dense_bfgs: bool  # otherwise, whether L-BFGS gives way to BFGS
+    many_descents: bool  # whether gradients are cheap enough to try many basins
+    lagrangian: bool  # whether CMA-ES sees the constraints through an augmented Lagrangian
+
+
+def usual_rows(dim: int) -> int:
+    return gaussian.default_size(dim) if dim <= FULL_MATRIX_DIM else MANY_DIM_ROWS
+
+
+def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | None = None) -> Plan:
+    """The plan for a problem. The user may have chosen the `parts`, and whether to `remember` points."""
+    rows = facts.batch or usual_rows(facts.dim)
+    names = (
+        _parts(facts, rows) if parts is None else [name for name in PARTS if {name, PARTS[name]} & {*parts}]
+    )
+    if "ejection-chains" in names and not facts.constrained:
+        raise ValueError(
+            "parts names 'ejection-chains' ('trades'), which moves integers along constraints, but this "
+            "problem has no constraints: leave it out."
+        )
+    # A projection moves a point after it has been looked up.
+    can_cache = facts.integers and not (facts.noisy or facts.projected)
+    if remember and not can_cache:
+        raise ValueError(
+            "remember needs integer variables, and no noise, equalities or keep_feasible: leave it out."
+        )
+    shares = _shares(facts, is_open_ended=parts is None and _gets_models(facts) and facts.budget is None)
+    return Plan(
+        shares=tuple((name, shares[name]) for name in names),
+        rows=rows,
+        filled=facts.batch is not None,
+        cached=can_cache and facts.paid if remember is None else remember,
+        full_matrices=facts.dim <= FULL_MATRIX_DIM,
+        dense_bfgs="lm-maes" in names and facts.dim <= DENSE_BFGS_DIM and not facts.gradients,
+        many_descents=facts.dim <= MODEL_DIM and not facts.constrained,
+        lagrangian=facts.constrained and not facts.noisy and (facts.equalities or not facts.integers),
+    )
+
+
+def _gets_models(facts: Facts) -> bool:
+    """Without a budget, the objective may be so costly that the search ends within the models' range."""
+    is_scarce = facts.budget is None or facts.budget <= MODEL_BUDGET * facts.dim
+    has_better = facts.noisy or facts.constrained or facts.gradients or facts.given_groups
+    return facts.dim <= MODEL_DIM and is_scarce and not has_better
+
+
+def _parts(facts: Facts, rows: int) -> list[str]:
+    few = facts.dim <= FULL_MATRIX_DIM
+    has_edges = facts.constrained or facts.integers  # a Gaussian loses its way among steps
+    given = ["groups"] * facts.given_groups
+    if facts.noisy:  # the other parts trust single values
+        return ["cmaes" if few or has_edges or rows < FEWEST_ROWS else "mirrored", *given]
+    if facts.constrained and facts.dim <= SQP_DIM:
+        # Coordinate search and SHADE need their points projected, which takes many calls of a host function.
+        wanted = {
+            "sqp": True,
+            "ejection-chains": facts.integers and facts.equalities,
+            "coordinate": not facts.host_equalities,
+            "cmaes": True,
+            "shade": few and not facts.host_equalities,
+        }
+        return [name for name in wanted if wanted[name]] + given
+    is_ample = facts.budget is None or facts.budget >= GROUPS_BUDGET * facts.dim
+    if not few and is_ample and not facts.constrained:
+        groups = ["groups"] * (facts.dim <= GROUPS_DIM or facts.given_groups)
+        return ["descent", *groups, "coordinate", "lm-maes", "cmaes"]
+    if _gets_models(facts) and facts.budget is not None:
+        return ["trust-region", "cmaes" if facts.batch else "surrogate-cmaes"]
+    models = ["trust-region"] * _gets_models(facts)
+    return [*models, "descent", "coordinate", "cmaes", *["shade"] * (few and has_edges), *given]
+
+
+def _shares(facts: Facts, is_open_ended: bool) -> dict[str, Share]:
+    """`is_open_ended` says that the models open a search which may end at any time."""
+    many_descents = facts.dim <= MODEL_DIM and not facts.constrained
+    has_sqp = facts.constrained and facts.dim <= SQP_DIM
+    few = facts.dim <= FULL_MATRIX_DIM
+    return {
+        "sqp": Share(weight=0.3 if facts.integers else 4, merit=1, opening=30),
+        "ejection-chains": Share(weight=8, merit=1),
+        "trust-region": Share(
+            weight=1, opening=60, leads=True, until=MODEL_BUDGET if is_open_ended else None
+        ),
+        "descent": Share(weight=0.35 if many_descents else 0.1, merit=1, opening=5),
+        "groups": Share(weight=6, opening=0 if facts.given_groups else 40),
+        "coordinate": Share(
+            weight=0.12 if many_descents else 0.06,
+            merit=0.5,
+            opening=0 if has_sqp or is_open_ended else 64,
+            per_variable=True,
+        ),
+        "lm-maes": Share(weight=0.05),
+        "cmaes": Share(weight=1 if few else 0.2, merit=0 if few else 0.5, recommends=True),
+        "surrogate-cmaes": Share(weight=1),
+        "mirrored": Share(weight=1),
+        "shade": Share(weight=3),
+    }
