@@ -17,8 +17,8 @@ import numpy as np
 
 import jaxmonkey as jm
 from benchmarks.work import BOUND, rastrigin, timed
+from jaxmonkey.core.xla.options import compiler_options
 from jaxmonkey.run.devices import placement
-from jaxmonkey.run.devices.batch import compiler_options
 
 OPENING = """
 import jax

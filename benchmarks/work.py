@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmonkey.run.devices.batch import compiler_options
+from jaxmonkey.core.xla.options import compiler_options
 from jaxmonkey.run.devices.hardware import cores
 
 BOUND, POPULATION = 5.12, 50

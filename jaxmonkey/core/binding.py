@@ -83,10 +83,10 @@ class _Joined:
     vectorized: bool
 
     def __call__(self, *arguments: Any) -> np.ndarray:
-        value, limits = plain(both(self.whole(*arguments)))
+        value, constraint_values = plain(both(self.whole(*arguments)))
         if self.vectorized:
-            return np.column_stack([*jax.tree.leaves(limits), value])
-        return np.concatenate([*map(np.ravel, jax.tree.leaves(limits)), one_number(value)])
+            return np.column_stack([*jax.tree.leaves(constraint_values), value])
+        return np.concatenate([*map(np.ravel, jax.tree.leaves(constraint_values)), one_number(value)])
 
 
 def _joined(half: Any) -> Marked:

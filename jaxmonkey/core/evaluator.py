@@ -13,7 +13,7 @@ from jaxmonkey.core import count, scores
 from jaxmonkey.core.execution import RARE, Execution
 from jaxmonkey.core.objective import Objective, Sample
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population, best_choice, each, for_selected, packed
+from jaxmonkey.core.selection import Population, Selected, Trial, best_choice, each, for_selected, packed
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Tally
 from jaxmonkey.core.xla.control_flow import any_run, restore_idle, scan, select
@@ -22,7 +22,7 @@ from jaxmonkey.objective.records import cast_like, record, static, with_precisio
 from jaxmonkey.objective.traced import TracedFunction
 
 T = TypeVar("T")
-Batch = tuple[Array, Array, Array]  # by agent and choice: points, their noise, and which of them count
+Batch = tuple[Array, Array, Array]  # by agent and choice: points, evaluation numbers, and which are live
 
 
 class Stage(NamedTuple):
@@ -44,6 +44,29 @@ class Evaluator:
 
     Points are clipped to the box. When the budget or the target is met, further points are not evaluated:
     their score is infinite, and `move` leaves their agents as they were.
+
+    The library makes the evaluator, and passes it to a method's `init` and `step` as `search`.
+
+    Attributes:
+        space: The flat box, with `dim`, `lower`, `upper`, `width`, `clip` and `sample`.
+        best: The best point so far, as `best.x` and `best.score`.
+        progress: The share of the budget that is used, from 0 to 1.
+
+    Example:
+        >>> import operator
+        >>> import jaxmonkey as jm
+        >>> class HillClimbers(jm.Method):
+        ...     def init(self, search, rng):
+        ...         return search.populate(rng, 4)
+        ...
+        ...     def step(self, search, population, rng):
+        ...         def propose(i, x):
+        ...             return x + 0.1 * rng.fold(i).normal(x.shape)
+        ...
+        ...         return search.move(population, propose, accept=operator.lt)
+        >>> result = jm.minimize(lambda x: x @ x, [(-1, 1)] * 2, method=HillClimbers(), max_evals=202)
+        >>> int(result.nfev)
+        202
     """
 
     objective: Objective
@@ -107,28 +130,36 @@ class Evaluator:
     def populate(self, rng: Stream, size: int) -> tuple["Evaluator", Population]:
         """A first population: the user's `x0`, filled up with uniform points."""
         points = self.space.sample(rng, size)
+
+        def best_of(population: Population) -> Population:
+            return (
+                population
+                if population.size == size
+                else population.take(jnp.argsort(population.score)[:size])
+            )
+
         if self.known is not None:
-            search, herd = self.informed(), Population(self.known.x, self.known.score)
-            if herd.size < size:
-                search, others = search.evaluate(points[herd.size :])
-                return search, herd.join(others)
-            return search, herd if herd.size == size else herd.take(jnp.argsort(herd.score)[:size])
+            search, known = self.informed(), Population(self.known.x, self.known.score)
+            if known.size < size:
+                search, others = search.evaluate(points[known.size :])
+                return search, known.join(others)
+            return search, best_of(known)
         if self.start is not None:
             points = jnp.concatenate([self.start, points[len(self.start) :]])
-        search, herd = self.evaluate(points)
-        return search, herd if len(points) == size else herd.take(jnp.argsort(herd.score)[:size])
+        search, population = self.evaluate(points)
+        return search, best_of(population)
 
     def informed(self) -> "Evaluator":
-        """With the `known` points among those seen, uncounted."""
+        """The evaluator after it has seen the `known` points, which cost no evaluations."""
         if self.known is None:
             return self
-        unpaid = jnp.zeros(len(self.known.x), bool)
-        return replace(self, tally=self.tally.with_samples(self.known, unpaid, None, self.execution))
+        counted = jnp.zeros(len(self.known.x), bool)
+        return replace(self, tally=self.tally.with_samples(self.known, counted, None, self.execution))
 
     def evaluate(self, points: Array, where: Array | None = None) -> tuple["Evaluator", Population]:
         """Score the rows of `points`, or those that `where` marks."""
-        herd = Population(self.space.clip(points), jnp.full(len(points), jnp.inf, self.space.dtype))
-        return self.move(herd, None, where=where)
+        unscored = Population(self.space.clip(points), jnp.full(len(points), jnp.inf, self.space.dtype))
+        return self.move(unscored, None, where=where)
 
     def move(
         self,
@@ -143,42 +174,44 @@ class Evaluator:
     ) -> tuple["Evaluator", Population]:
         """Move agent `i`, now at `x`, to `propose(i, x)`, and score it there.
 
-        agents:  distinct indices of the agents to consider; by default all.
-        where:   a mask over those agents. Pass `rare=True` if it marks few of them.
-        accept:  `accept(new_score, old_score)`, such as `operator.lt`; by default the agent always moves.
-        choices: `propose` returns this many rows, and the best of them is the agent's new point.
+        Args:
+            herd: The population.
+            propose: Gives an agent's new point. With None, the agents are scored where they are.
+            agents: Distinct indices of the agents to consider; by default all.
+            where: A mask over those agents.
+            accept: `accept(new_score, old_score)`, such as `operator.lt`; by default the agent always moves.
+            choices: `propose` returns this many rows, and the best of them is the agent's new point.
+            rare: Whether `where` marks few agents. It affects only the speed.
+
+        Returns:
+            The evaluator to use next, and the population after the move.
         """
-        room, spent, execution = self.room, self.tally.spent, self.execution
-        size, on_host = len(herd.x if agents is None else agents), self.objective.on_host
-        rare = rare and size > 1 and not on_host  # the host is sent only the points that count
-        lanes = None if propose is None and where is None else execution.lanes(size, choices, rare)
-        quota = RARE * size if rare and lanes and execution.layout == "wide" else None
+        room, execution, on_host = self.room, self.execution, self.objective.on_host
+        size = len(herd.x if agents is None else agents)
+        rare = rare and size > 1 and not on_host  # a host function is sent only the live points anyway
+        scores_all = propose is None and where is None
+        per_turn = None if scores_all else execution.agents_per_turn(size, choices, rare)
+        quota = RARE * size if rare and per_turn and execution.layout == "wide" else None
 
-        def attempt(tally: Tally, ids: Array, old: Population, turns: Array, chosen: Array) -> tuple:
-            proposed = Clipped(old.x) if propose is None else each(propose, ids, old.x)
-            points = proposed.x if isinstance(proposed, Clipped) else self.space.clip(proposed)
-            points = points.reshape(len(ids), choices, self.space.dim)
-            if choices > 1:  # else computed a second time, to choose among them
-                points = computed_once(points)
-            numbers = turns[:, None] * choices + jnp.arange(choices, dtype=jnp.int32)
-            live = (chosen & ~tally.halted if on_host else chosen)[:, None]
-            live = live & (numbers < room) if choices > 1 else live
-            batch = points, spent + numbers, live
-            if execution.layout == "compact" and choices > 1:
-                # XLA would share a few long rows among threads, which costs more than it saves.
-                singles = jax.tree.map(lambda field: field[0, :, None, None], batch)
-                tally, (score, taken) = lax.scan(self._score, tally, singles)
-            else:
-                tally, (score, taken) = self._score(tally, batch, quota)
+        def attempt(tally: Tally, selected: Selected, old: Population) -> tuple[Tally, Trial]:
+            points = self._candidates(propose, selected.ids, old.x, choices)
+            numbers = selected.order[:, None] * choices + jnp.arange(choices, dtype=jnp.int32)
+            live = (selected.live & ~tally.halted if on_host else selected.live)[:, None]
+            if choices > 1:  # the budget may end among one agent's candidates
+                live = live & (numbers < room)
+            batch = points, self.tally.spent + numbers, live
+            tally, (score, admitted) = self._score_candidates(tally, batch, quota)
             new = best_choice(points, score.reshape(-1, choices))
-            kept = live[:, 0] if accept is None else live[:, 0] & accept(new.score, old.score)
-            if taken is None:
-                return tally, new, kept, len(ids)
-            return tally, new, kept & taken, taken.sum(dtype=jnp.int32)
+            accepted = live[:, 0] if accept is None else live[:, 0] & accept(new.score, old.score)
+            if admitted is None:
+                return tally, Trial(new, accepted, handled=len(selected.ids))
+            return tally, Trial(new, accepted & admitted, handled=admitted.sum(dtype=jnp.int32))
 
-        most = lax.div(room + (choices - 1), jnp.int32(choices))
-        tally, moved = for_selected(attempt, self.tally, herd, agents, where, lanes, most, execution)
-        return replace(self, tally=tally), herd._replace(score=moved.score) if propose is None else moved
+        affordable = lax.div(room + (choices - 1), jnp.int32(choices))  # agents, rounded up
+        tally, moved = for_selected(attempt, self.tally, herd, agents, where, per_turn, affordable, execution)
+        if propose is None:
+            moved = herd._replace(score=moved.score)
+        return replace(self, tally=tally), moved
 
     def gradient(self, x: Array, where: ArrayLike = True) -> tuple["Evaluator", Array, Array]:
         """The score at `x` and the objective's gradient, counted in both `nfev` and `ngev`.
@@ -189,10 +222,10 @@ class Evaluator:
             raise TypeError("This method needs gradients, which a jm.host objective lacks: choose another.")
         x = self.space.clip(x)
         search, point = self.evaluate(x[None], jnp.reshape(where, 1))
-        slope = self.objective.gradient(self.space, self.space.round(x), self._key(self.tally.spent))
+        gradient = self.objective.gradient(self.space, self.space.round(x), self._key(self.tally.spent))
         made = search.tally.spent - self.tally.spent
         tally = search.tally._replace(gradients=search.tally.gradients + made)
-        return replace(self, tally=tally), point.score[0], jnp.where(made > 0, slope, 0)
+        return replace(self, tally=tally), point.score[0], jnp.where(made > 0, gradient, 0)
 
     def repeat(
         self,
@@ -254,7 +287,7 @@ class Evaluator:
         return self.space.clip(herd.x) if self.execution.layout == "compact" else herd.x
 
     def either(self, flag: Array, this: Callable[[], Array], that: Callable[[], Array]) -> Any:
-        """What an operator with two ways returns. The compact layout computes only the one it takes."""
+        """`this()` if `flag` holds, else `that()`, as a proposal. The compact layout computes only one."""
         clip = self.space.clip
         if self.execution.layout == "compact":  # clipping within the branches saves a pass
             return Clipped(lax.cond(flag, lambda: clip(this()), lambda: clip(that())))
@@ -271,34 +304,57 @@ class Evaluator:
     def _if_active(
         self, active: Array, phase: Callable[..., tuple["Evaluator", T]], state: T, moves_only: bool = False
     ) -> tuple[Tally, T]:
-        # Without the barrier, the test is made again for each element of the state.
+        """`phase(search, state)`, which evaluates and changes nothing in a run that is not `active`."""
+        # Without the barrier, XLA computes `active` again for each element of the state.
         active, allowance = computed_once((active, jnp.where(active, self.allowance, 0)))
         search, new = phase(replace(self, allowance=allowance), state)
-        restore = restore_idle if self.execution.block == 1 else select  # a block runs on, unguarded
+        # A block of several turns goes on after a run has stopped, so even a lone run may be inactive.
+        restore = restore_idle if self.execution.block == 1 else select
         return search.tally, new if moves_only else restore(active, cast_like(new, state), state)
 
     def _key(self, number: Array) -> Array:
         return self.noise.fold(0 if self.objective.shared else number).key_data()
 
+    def _candidates(
+        self, propose: Callable[[Array, Array], Array] | None, ids: Array, x: Array, choices: int
+    ) -> Array:
+        """The agents' proposals, clipped to the box, of shape (agents, choices, dimensions)."""
+        proposed = Clipped(x) if propose is None else each(propose, ids, x)
+        points = proposed.x if isinstance(proposed, Clipped) else self.space.clip(proposed)
+        points = points.reshape(len(ids), choices, self.space.dim)
+        # XLA would compute the points once to score them, and again to choose among them.
+        return computed_once(points) if choices > 1 else points
+
+    def _score_candidates(self, tally: Tally, batch: Batch, quota: float | None) -> tuple[Tally, tuple]:
+        """`_score`. The compact layout takes its one agent's candidates one at a time."""
+        choices = batch[0].shape[1]
+        if self.execution.layout == "compact" and choices > 1:
+            # XLA would share a few long rows among threads, which costs more than it saves.
+            singles = jax.tree.map(lambda field: field[0, :, None, None], batch)
+            return lax.scan(self._score, tally, singles)
+        return self._score(tally, batch, quota)
+
     def _score(self, tally: Tally, batch: Batch, quota: float | None = None) -> tuple[Tally, tuple]:
-        """The tally, the scores, and with a `quota`, a mask of the agents that there was room for."""
-        shared, taken = (self.objective, self.space), None
+        """The tally, the scores, and with a `quota`, a mask of the agents that it admitted."""
+        shared, admitted = (self.objective, self.space), None
         points, numbers, live = batch
         if self.objective.noisy:
             keys = jax.vmap(jax.vmap(self._key))(numbers)
         else:
             keys = jnp.zeros((*numbers.shape, 2), jnp.uint32)
         if quota is None:
-            samples, done, halted = _measure(shared, (points, keys, live))
+            samples, done, halted = _evaluate_grid(shared, (points, keys, live))
         else:
-            (samples, _, halted), taken = packed(_measure, shared, (points, keys, None), live[:, 0], quota)
-            done = live & taken[:, None]
+            (samples, _, halted), admitted = packed(
+                _evaluate_grid, shared, (points, keys, None), live[:, 0], quota
+            )
+            done = live & admitted[:, None]
             samples = samples._replace(score=jnp.where(done, samples.score, jnp.inf))
         samples, done = jax.tree.map(_rows, (samples, done))
-        return tally.with_samples(samples, done, halted, self.execution), (samples.score, taken)
+        return tally.with_samples(samples, done, halted, self.execution), (samples.score, admitted)
 
 
-def _measure(shared: tuple[Objective, Space], batch: Any) -> tuple[Sample, Array, Any]:
+def _evaluate_grid(shared: tuple[Objective, Space], batch: Any) -> tuple[Sample, Array, Any]:
     (objective, space), (points, keys, live) = shared, batch
     shape = points.shape[:2]
     live = jnp.ones(shape, bool) if live is None else live

@@ -17,7 +17,7 @@ T = TypeVar("T")
 FULL_KERNEL = 4096
 # The share of the agents for which the wide layout has rows when few are selected.
 RARE = 1 / 8
-# A loop of unknown length takes this many blocks' worth of turns one by one, which bounds its idle share.
+# A loop of unknown length starts with this many blocks' worth of single turns, so a short one wastes none.
 SINGLE_BLOCKS = 3
 
 
@@ -35,7 +35,7 @@ class Execution:
     rows: int = 1
     block: int = 1  # turns of a loop between tests of its condition, each a trip from a GPU to the host
 
-    def lanes(self, agents: int, choices: int, rare: bool) -> int | None:
+    def agents_per_turn(self, agents: int, choices: int, rare: bool) -> int | None:
         """How many agents of a run one turn of the loop takes, or None to take all at once."""
         if self.layout == "compact":
             return 1
@@ -63,7 +63,7 @@ class Execution:
         if self.block == 1:
             return in_blocks(1, carry)
         turn = jax.jit(turn)  # so that it is traced once
-        if has_loop(turn.trace(carry).jaxpr):  # such a turn is long, or asks the host anyway
+        if has_loop(turn.trace(carry).jaxpr):  # an inner loop waits for the host anyway
             return in_blocks(1, carry)
         if isinstance(most, int):
             return in_blocks(max(k for k in range(1, self.block + 1) if most % k == 0), carry)

@@ -47,9 +47,9 @@ def _iterate(task: Task, state: State, active: Array) -> State:
     method, noisy = task.precise_method, task.objective.noisy
 
     def phases(search: Evaluator, own: Any) -> tuple[Evaluator, Any]:
-        if task.objective.shared:  # what its points are compared with must meet their key
+        if task.objective.shared:  # stored scores must use this iteration's noise key too
             search, own = populations.with_best_rescored(search, own)
-        elif state.tally.misled is not None:  # else lucky samples would hold their places for ever
+        elif state.tally.misled is not None:  # else points that scored well by chance would stay for ever
             search, own = search.when(state.tally.misled, populations.with_best_rescored, own)
         return method.step(search, own, rng)
 

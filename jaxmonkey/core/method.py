@@ -75,7 +75,22 @@ class Context(NamedTuple):
 class Method:
     """The base of all methods. A subclass becomes a frozen dataclass and a pytree by itself.
 
-    Fields annotated `float` are traced; the others are compiled in.
+    Fields annotated `float` are traced; the others are compiled in. A subclass defines `init` and `step`,
+    and gets batching, budgets, constraints, noise and checkpoints from the library.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> class RandomSearch(jm.Method):
+        ...     samples: int = 10
+        ...
+        ...     def init(self, search, rng):
+        ...         return search.populate(rng, self.samples)
+        ...
+        ...     def step(self, search, state, rng):
+        ...         return search.evaluate(search.space.sample(rng, self.samples))
+        >>> result = jm.minimize(lambda x: x @ x, [(-1, 1)] * 2, method=RandomSearch(), max_evals=500)
+        >>> bool(result.fun < 0.1)
+        True
     """
 
     # What to change when a run does not fit in memory.
@@ -129,8 +144,9 @@ class Method:
 
     def _points(self, search: Evaluator, state: Any) -> Any:
         """Its current points, as rows: the first `Population` in its state, or else the best point."""
-        herds = jax.tree.leaves(state, lambda node: isinstance(node, Population))
-        return next((h.x for h in herds if isinstance(h, Population) and h.x.ndim == 2), search.best.x[None])
+        nodes = jax.tree.leaves(state, lambda node: isinstance(node, Population))
+        points = (node.x for node in nodes if isinstance(node, Population) and node.x.ndim == 2)
+        return next(points, search.best.x[None])
 
 
 def fields(method: Any) -> tuple[dataclasses.Field, ...]:

@@ -81,7 +81,7 @@ class Objective:
     def hosted(self) -> list[Layout]:
         """The layouts of the constraints that JAX cannot see into."""
         pairs = zip(self.constraints, self.layouts, strict=True)
-        return [layout for rule, layout in pairs if not _is_traced(rule)]
+        return [layout for constraint, layout in pairs if not _is_traced(constraint)]
 
     @property
     def pays_for_repair(self) -> bool:
@@ -102,16 +102,16 @@ class Objective:
         return self.constraint_masks()[0]
 
     def outline(self, gradients: bool) -> "Objective":
-        """The same for all objectives of a shape. It cannot `measure`."""
+        """The same for all objectives of a shape. It cannot `evaluate`."""
         function: Any = Outline(gradients and self.differentiable)
-        constraints: Any = tuple(Outline(_is_traced(rule)) for rule in self.constraints)
+        constraints: Any = tuple(Outline(_is_traced(constraint)) for constraint in self.constraints)
         return replace(self, function=function, constraints=constraints, joint=None)
 
     def jacobian(self, x: Array) -> Array:
-        """That of a sample's `constraints`. It is infinite for a constraint that has no derivative."""
+        """The Jacobian of a sample's `constraints`; infinite for a constraint that has no derivative."""
         blocks = []
-        for rule, layout in zip(self.constraints, self.layouts, strict=True):
-            found = derivative(rule, slice(layout.totals, layout.size), x[None])
+        for constraint, layout in zip(self.constraints, self.layouts, strict=True):
+            found = derivative(constraint, slice(layout.totals, layout.size), x[None])
             shape = layout.size - layout.totals, len(x)
             blocks.append(jnp.full(shape, jnp.inf, x.dtype) if found is None else found[1][0])
         return jnp.concatenate(blocks)
@@ -119,9 +119,9 @@ class Objective:
     def gradient(self, space: Space, x: Array, key: Array) -> Array:
         """The gradient of the score. Components that are not finite, or of integer variables, are zero."""
         function: Any = self.function
-        slope = jax.grad(lambda x: self.sign * function.at(x, key)[0])(x)
+        gradient = jax.grad(lambda x: self.sign * function.at(x, key)[0])(x)
         return jnp.where(
-            jnp.isfinite(slope) & (True if space.integers is None else ~space.integers), slope, 0
+            jnp.isfinite(gradient) & (True if space.integers is None else ~space.integers), gradient, 0
         )
 
     def evaluate(
@@ -140,15 +140,17 @@ class Objective:
         return samples._replace(repairs=repairs if self.pays_for_repair else None), live, halted
 
     def score(self, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
-        """`measure`, for points as they are. One that breaks `keep_feasible` counts, but has no value."""
+        """`evaluate`, without rounding or repair. A point that breaks `keep_feasible` gets no value."""
         tables, halts, allowed = {}, [], live
-        for k, (rule, layout) in enumerate(zip(self.constraints, self.layouts, strict=True)):
+        for k, (constraint, layout) in enumerate(zip(self.constraints, self.layouts, strict=True)):
             if k != self.joint:
-                tables[k], live, halt, points = rule(points, keys, live)
+                tables[k], live, halt, points = constraint(points, keys, live)
                 halts.append(halt)
                 allowed &= live & _keeps(layout, tables[k])
         last = self.function if self.joint is None else self.constraints[self.joint]
-        values, scored, halt, points = (_shielded if self.guarded else _called)(last, points, keys, allowed)
+        values, scored, halt, points = (_called_on_live if self.guarded else _called)(
+            last, points, keys, allowed
+        )
         live = scored | (live & ~allowed) if self.guarded else scored
         if self.joint is not None:
             tables[self.joint] = values
@@ -156,20 +158,24 @@ class Objective:
         halted = jnp.any(jnp.array([h for h in (*halts, halt) if h is not None])) if self.on_host else None
         if not self.constraints:
             return Sample(points, values), live, halted
-        violation, limits = jnp.zeros(len(points), points.dtype), []
+        violation, constraint_values = jnp.zeros(len(points), points.dtype), []
         for k, layout in enumerate(self.layouts):
-            violation += tables[k][:, 0] + _error(layout, tables[k])
-            limits.append(tables[k][:, layout.totals : layout.size])
+            violation += tables[k][:, 0] + _equality_error(layout, tables[k])
+            constraint_values.append(tables[k][:, layout.totals : layout.size])
         violation = jnp.where(live, scores.finite_or_worst(violation), jnp.inf)
         score = scores.of(values, violation)
-        return Sample(points, score, values, violation, jnp.concatenate(limits, axis=1)), live, halted
+        return (
+            Sample(points, score, values, violation, jnp.concatenate(constraint_values, axis=1)),
+            live,
+            halted,
+        )
 
 
 def _is_traced(function: Any) -> bool:
     return getattr(function, "differentiable", isinstance(function, TracedFunction))
 
 
-def _error(layout: Layout, table: Array) -> Array:
+def _equality_error(layout: Layout, table: Array) -> Array:
     errors = abs(table[:, 1 : 1 + layout.errors])
     return jnp.where(errors <= equality_tolerance(table.dtype), 0, errors).sum(1)
 
@@ -177,15 +183,17 @@ def _error(layout: Layout, table: Array) -> Array:
 def _keeps(layout: Layout, table: Array) -> Any:
     """Whether each point meets those of a constraint's values that have `keep_feasible`."""
     keeps = table[:, layout.totals - 1] == 0 if layout.guarded else True
-    return keeps & (_error(layout, table) == 0) if layout.exact else keeps
+    return keeps & (_equality_error(layout, table) == 0) if layout.exact else keeps
 
 
 def _called(function: Function, points: Array, keys: Array, live: Array) -> tuple[Array, Array, Any, Array]:
     return function(points, keys, live)
 
 
-def _shielded(function: Function, points: Array, keys: Array, live: Array) -> tuple[Array, Array, Any, Array]:
-    """JAX code runs on every row, so a live point stands in for the others."""
+def _called_on_live(
+    function: Function, points: Array, keys: Array, live: Array
+) -> tuple[Array, Array, Any, Array]:
+    """Call a function on live points only. JAX code runs on every row, so a live point fills the others."""
     if isinstance(function, HostFunction):
         return function(points, keys, live)
     shown = jnp.where(live[:, None], points, points[jnp.argmax(live)])

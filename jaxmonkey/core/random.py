@@ -25,7 +25,27 @@ u32, u64 = np.uint32, np.uint64
 
 @record
 class Stream:
-    """An address in the generator. Drawing twice from one stream repeats the numbers: `split` it first."""
+    """An address in the generator. Drawing twice from one stream repeats the numbers: `split` it first.
+
+    A method's `init` and `step` are given one as `rng`.
+
+    Args:
+        key: Two unsigned 32-bit words. `fold` derives new keys at run time.
+        dtype: The precision of the real numbers that it draws.
+        site: Tells apart the streams that `split` makes. It is fixed when compiling.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxmonkey as jm
+        >>> rng = jm.Stream(key=(jnp.uint32(0), jnp.uint32(1)), dtype=jnp.float32)
+        >>> first, second = rng.split(2)
+        >>> bool(first.uniform() == first.uniform()), bool(first.uniform() == second.uniform())
+        (True, False)
+
+    References:
+        Steele, Lea and Flood (2014), Fast splittable pseudorandom number generators.
+        Salmon, Moraes, Dror and Shaw (2011), Parallel random numbers: as easy as 1, 2, 3.
+    """
 
     key: tuple[Array, Array]
     dtype: Any = static()
@@ -60,10 +80,12 @@ class Stream:
         return _normal(*self._words(shape)).astype(self.dtype)
 
     def cauchy(self, shape: Shape = ()) -> Array:
+        """Standard Cauchy, as the tangent of a uniform angle."""
         quarter_turns = _open_unit(self._words(shape)[0]) * 2 - 1
         return (_sine(quarter_turns) / _sine(jnp.maximum(1 - abs(quarter_turns), 1e-7))).astype(self.dtype)
 
     def chance(self, probability: ArrayLike, shape: Shape = ()) -> Array:
+        """True with this probability."""
         return self.uniform(shape) < probability
 
     def signs(self, size: int) -> Array:
@@ -92,6 +114,7 @@ class Stream:
         return drawn
 
     def permutation(self, size: int) -> Array:
+        """The integers below `size`, in random order."""
         return jnp.argsort(self._words(size)[0]).astype(jnp.int32)
 
     def key_data(self) -> Array:

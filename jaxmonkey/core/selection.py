@@ -18,11 +18,28 @@ T = TypeVar("T")
 
 
 class Population(NamedTuple):
+    """Points and their scores, with a row for each agent. An `Evaluator` makes and moves them.
+
+    Args:
+        x: The points, of shape `(agents, dimensions)`.
+        score: Their scores, of shape `(agents,)`. Lower is better.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxmonkey as jm
+        >>> population = jm.Population(x=jnp.array([[0.0, 2.0], [1.0, 0.0]]), score=jnp.array([4.0, 1.0]))
+        >>> population.fittest().x.tolist()
+        [1.0, 0.0]
+        >>> population.join(population).size
+        4
+    """
+
     x: Array  # (agents, dimensions)
     score: Array  # (agents,); lower is better
 
     @property
     def size(self) -> int:
+        """The number of agents."""
         return len(self.score)
 
     def take(self, index: Any) -> "Population":
@@ -30,6 +47,7 @@ class Population(NamedTuple):
         return Population(row(self.x, index), row(self.score, index))
 
     def fittest(self) -> "Population":
+        """The agent with the lowest score."""
         return self.take(jnp.argmin(self.score))
 
     def put(self, index: Array, agent: "Population") -> "Population":
@@ -43,7 +61,24 @@ class Population(NamedTuple):
         )
 
     def join(self, other: "Population") -> "Population":
+        """These agents, followed by the others."""
         return Population(jnp.concatenate([self.x, other.x]), jnp.concatenate([self.score, other.score]))
+
+
+class Selected(NamedTuple):
+    """The agents that are handled together in one turn of `for_selected`."""
+
+    ids: Array  # their indices in the population
+    order: Array  # the number of each among all selected agents, which is the same in every layout
+    live: Array  # false for a row that only fills the fixed shape
+
+
+class Trial(NamedTuple):
+    """What an operator has made of some `Selected` agents."""
+
+    new: Population
+    accepted: Array  # a mask of the agents that take their new point
+    handled: Any  # how many of the leading agents were dealt with; the others come again in the next turn
 
 
 def _put_rows(index: Array, array: Array, new: Array) -> Array:
@@ -51,6 +86,7 @@ def _put_rows(index: Array, array: Array, new: Array) -> Array:
 
 
 def each(propose: Callable[[Array, Array], Any], ids: Array, x: Array) -> Any:
+    """`propose(i, x)` for each agent."""
     if len(ids) > 1:
         return jax.vmap(propose)(ids, x)
     # Without vmap, a `lax.cond` inside an operator skips the branch that it does not take.
@@ -69,55 +105,66 @@ def best_choice(points: Array, score: Array) -> Population:
 
 
 def for_selected(
-    attempt: Callable[[T, Array, Population, Array, Array], tuple[T, Population, Array, Any]],
+    attempt: Callable[[T, Selected, Population], tuple[T, Trial]],
     carry: T,
-    herd: Population,
+    population: Population,
     agents: Array | None,
     where: Array | None,
-    lanes: int | None,
+    per_turn: int | None,
     most: Array,
     execution: Execution,
 ) -> tuple[T, Population]:
-    """Run `attempt(carry, ids, agents, turns, chosen)` for the first `most` selected agents.
+    """Run `attempt(carry, selected, old)` on the first `most` of the `agents` that `where` marks.
 
-    `turns` numbers the selected agents in order, and is the same however they are laid out. An attempt
-    returns the carry, the new agents, which of those to keep, and how many of the agents it dealt with.
+    It takes `per_turn` agents at a time, or all at once under a mask if that is None.
     """
-    size = herd.size if agents is None else len(agents)
+    size = population.size if agents is None else len(agents)
     positions = jnp.arange(size, dtype=jnp.int32)
-    passed = positions + 1 if where is None else running_count(where)
+    counts = positions + 1 if where is None else running_count(where)  # selected up to each position
 
-    def visit(carry: T, herd: Population, positions: Array, turns: Array, chosen: Array) -> tuple:
+    def visit(carry: T, population: Population, positions: Array, order: Array, live: Array) -> tuple:
         ids = positions if agents is None else row(agents, positions)
-        carry, new, accepted, dealt = attempt(carry, ids, herd.take(ids), turns, chosen)
-        if len(ids) > 1:
-            herd = jax.tree.map(partial(_put_rows, jnp.where(accepted, ids, herd.size)), herd, new)
-        elif execution.layout == "compact":
-            herd = execution.update_if(accepted[0], lambda herd: herd.put(ids[0], new), herd)
-        else:
-            herd = herd.put(ids[0], new.where(accepted, herd.take(ids)))
-        return dealt, carry, herd
+        carry, trial = attempt(carry, Selected(ids, order, live), population.take(ids))
+        return trial.handled, carry, _with_accepted(population, ids, trial, execution)
 
-    if lanes is None or lanes >= size:
-        chosen = passed <= most if where is None else where & (passed <= most)
+    def all_at_once() -> tuple[T, Population]:
+        live = counts <= most if where is None else where & (counts <= most)
         if agents is not None:
-            return visit(carry, herd, positions, passed - 1, chosen)[1:]
-        carry, new, accepted, _ = attempt(carry, positions, herd, passed - 1, chosen)
-        return carry, new.where(accepted, herd)
+            return visit(carry, population, positions, counts - 1, live)[1:]
+        # Every row is in its own place, so a select does the work of a gather and a scatter.
+        new_carry, trial = attempt(carry, Selected(positions, counts - 1, live), population)
+        return new_carry, trial.new.where(trial.accepted, population)
 
-    selected = jnp.minimum(passed[-1], most)
+    def in_turns(per_turn: int) -> tuple[T, Population]:
+        total = jnp.minimum(counts[-1], most)
 
-    def turn(loop: tuple[Array, T, Population]) -> tuple[Array, T, Population]:
-        first, carry, herd = loop
-        turns = first + jnp.arange(lanes, dtype=jnp.int32)
-        found = jnp.minimum(turns, size - 1) if where is None else position_of(turns, passed)
-        chosen = turns < selected
-        if lanes == 1:  # for a run alone this is a constant, and all that it masks compiles away
-            chosen = restore_idle(chosen[0], jnp.ones(1, bool), chosen)
-        dealt, carry, herd = visit(carry, herd, found, turns, chosen)
-        return first + dealt, carry, herd
+        def unfinished(loop: tuple[Array, T, Population]) -> Array:
+            return any_run(loop[0] < total)
 
-    return lax.while_loop(lambda loop: any_run(loop[0] < selected), turn, (jnp.int32(0), carry, herd))[1:]
+        def turn(loop: tuple[Array, T, Population]) -> tuple[Array, T, Population]:
+            first, carry, population = loop
+            order = first + jnp.arange(per_turn, dtype=jnp.int32)
+            found = jnp.minimum(order, size - 1) if where is None else position_of(order, counts)
+            live = order < total
+            if per_turn == 1:  # without `vmap` this is a constant, and XLA removes the masking
+                live = restore_idle(live[0], jnp.ones(1, bool), live)
+            handled, carry, population = visit(carry, population, found, order, live)
+            return first + handled, carry, population
+
+        return lax.while_loop(unfinished, turn, (jnp.int32(0), carry, population))[1:]
+
+    return all_at_once() if per_turn is None or per_turn >= size else in_turns(per_turn)
+
+
+def _with_accepted(population: Population, ids: Array, trial: Trial, execution: Execution) -> Population:
+    """The population with the accepted agents of a trial written at `ids`."""
+    new, accepted = trial.new, trial.accepted
+    if len(ids) > 1:
+        targets = jnp.where(accepted, ids, population.size)  # a write out of bounds is dropped
+        return jax.tree.map(partial(_put_rows, targets), population, new)
+    if execution.layout == "compact":
+        return execution.update_if(accepted[0], lambda old: old.put(ids[0], new), population)
+    return population.put(ids[0], new.where(accepted, population.take(ids)))
 
 
 def packed(
@@ -134,8 +181,8 @@ def packed(
         places = math.ceil(quota * runs)
         passed = running_count(waiting)
         holder = position_of(jnp.arange(places, dtype=jnp.int32), passed)
-        lane, run = lax.div(holder, jnp.int32(runs)), lax.rem(holder, jnp.int32(runs))
-        results = function(shared, jax.tree.map(lambda field: row(field, (run, lane)), rows))
+        agent, run = lax.div(holder, jnp.int32(runs)), lax.rem(holder, jnp.int32(runs))
+        results = function(shared, jax.tree.map(lambda field: row(field, (run, agent)), rows))
         place = (passed - 1).reshape(-1, runs).T
         return jax.tree.map(lambda field: row(field, place), results), chosen & (place < places)
 

@@ -41,10 +41,10 @@ class Space:
         xp, logs = namespace(box), box._variables.logarithms
         if logs is not None:
             low, high = logs.of(logs.lower - 0.5 * logs.integers), logs.of(logs.upper + 0.5 * logs.integers)
-            # A hair beyond the logarithms, so that the plain values reach their bounds exactly.
-            hair = 4 * np.finfo(box.dtype).eps * (low < high)
-            lower = xp.where(logs.mask, low - hair * (1 + abs(low)), lower).astype(box.dtype)
-            upper = xp.where(logs.mask, high + hair * (1 + abs(high)), upper).astype(box.dtype)
+            # A few ulps beyond the logarithms, so that the plain values reach their bounds exactly.
+            margin = 4 * np.finfo(box.dtype).eps * (low < high)
+            lower = xp.where(logs.mask, low - margin * (1 + abs(low)), lower).astype(box.dtype)
+            upper = xp.where(logs.mask, high + margin * (1 + abs(high)), upper).astype(box.dtype)
         if not integers.any():
             return cls(lower, upper, None, box.size)
         lower = xp.where(integers, xp.ceil(lower) - 0.5, lower)
@@ -52,7 +52,7 @@ class Space:
         return cls(lower, upper, integers, box.size)  # type: ignore[arg-type]
 
     def around(self, centre: Any, scale: Any) -> "Space":
-        """The same hard bounds, with a starting region `SCALES` times as wide as `scale`, as far as it fits."""
+        """The same hard bounds, and within them a starting region up to `SCALES * scale` wide."""
         xp, floor, ceiling = namespace((self, centre, scale)), self.floor, self.ceiling
         width = SCALES * scale if self.integers is None else xp.maximum(SCALES * scale, self.integers)
         lower = xp.maximum(xp.minimum(centre - width / 2, ceiling - width), floor)
@@ -95,7 +95,7 @@ class Space:
             return clamp(x, self.lower, self.upper)
         far = jnp.finfo(self.dtype).max / 4  # so that the difference of two points is finite
         floor, ceiling = (
-            jnp.nan_to_num(limit, neginf=-far, posinf=far) for limit in (self.floor, self.ceiling)
+            jnp.nan_to_num(bound, neginf=-far, posinf=far) for bound in (self.floor, self.ceiling)
         )
         return clamp(jnp.where(jnp.isnan(x), self.lower, x), floor, ceiling)
 

@@ -21,7 +21,15 @@ MOST_IDLE_ITERATIONS = 100
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped."""
+    """Why a run stopped, as in a result's `status`. It is `RUNNING` until the run has stopped.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> jm.Status(2).name
+        'MAX_EVALS'
+        >>> jm.Status.TARGET == 1
+        True
+    """
 
     RUNNING = 0
     TARGET = 1

@@ -32,9 +32,8 @@ class Task:
     execution: Execution = static()
     numbering: Any = None  # if each run has a row of `args`: the first run's number, and the step to the next
     known: Sample | None = None  # the rows of `start`, if their values were given
-    code: Any = static(
-        default=None
-    )  # a hash of the user's code in the method, so that an edit compiles again
+    # A hash of the user's code in the method, so that an edit compiles again.
+    code: Any = static(default=None)
 
     @property
     def precise_method(self) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmonkey.core.implicit import linear
-from jaxmonkey.core.implicit.conditions import Landscape, examine
+from jaxmonkey.core.implicit.conditions import ParametricProblem, examine
 from jaxmonkey.core.task import numpy_rules
 
 _NOT_STATIONARY = (
@@ -28,35 +28,37 @@ _NOT_REGULAR = (
 class Offsets(NamedTuple):
     x: Array
     score: Array
-    unknowns: Array  # through which a derivative of a derivative sees the conditions move
+    unknowns: Array  # of the KKT system; higher derivatives need their change
 
 
 @jax.custom_jvp
-def offsets(land: Landscape, x: Array) -> Offsets:
+def offsets(problem: ParametricProblem, x: Array) -> Offsets:
     zero = 0 * x[0]  # `vmap` needs them batched wherever their derivatives are
-    return Offsets(jnp.full(len(x), zero), zero, jnp.full(len(x) + len(land.equalities), zero))
+    return Offsets(jnp.full(len(x), zero), zero, jnp.full(len(x) + len(problem.equalities), zero))
 
 
 @offsets.defjvp
 @numpy_rules()
-def _derivatives(primals: tuple[Landscape, Array], tangents: tuple[Any, Array]) -> tuple[Offsets, Offsets]:
-    (land, x), change = primals, tangents[0]
-    point, stationary, regular = examine(*lax.stop_gradient((land, x)))
-    zeros = offsets(land, x)
+def _derivatives(
+    primals: tuple[ParametricProblem, Array], tangents: tuple[Any, Array]
+) -> tuple[Offsets, Offsets]:
+    (problem, x), change = primals, tangents[0]
+    point, stationary, regular = examine(*lax.stop_gradient((problem, x)))
+    zeros = offsets(problem, x)
     z = point.origin + zeros.unknowns
-    # Only through this does a NaN reach data that the conditions do not seem to depend on.
-    link = 0 * _inner(jax.tree.map(jnp.ones_like, land), change, x.dtype)
+    # This zero depends on all inputs, so that a NaN also reaches those that the conditions do not read.
+    link = 0 * _inner(jax.tree.map(jnp.ones_like, problem), change, x.dtype)
 
-    push = jax.jvp(lambda land: point.errors(land, z), (land,), (change,))[1]
-    move = _solved(point.curvature(land, z), -push, linear.solve, stationary, regular)
-    shift = jax.jvp(point.position, (land, z), (change, move))[1]
-    gain = point.height * _inner(jax.grad(point.value, allow_int=True)(land, z), change, x.dtype)
-    vouched = functools.partial(_solved, lambda v: v, solve=lambda _, b: b, stationary=stationary)
-    return zeros, Offsets(vouched(link + shift, valid=regular), vouched(link + gain, valid=stationary), move)
+    residual_change = jax.jvp(lambda problem: point.residuals(problem, z), (problem,), (change,))[1]
+    move = _solved(point.curvature(problem, z), -residual_change, linear.solve, stationary, regular)
+    shift = jax.jvp(point.position, (problem, z), (change, move))[1]
+    gain = point.objective_scale * _inner(jax.grad(point.value, allow_int=True)(problem, z), change, x.dtype)
+    checked = functools.partial(_solved, lambda v: v, solve=lambda _, b: b, stationary=stationary)
+    return zeros, Offsets(checked(link + shift, valid=regular), checked(link + gain, valid=stationary), move)
 
 
-def _inner(slopes: Any, change: Any, dtype: Any) -> Array:
-    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(change), strict=True)
+def _inner(gradients: Any, change: Any, dtype: Any) -> Array:
+    pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(change), strict=True)
     terms = [(a * b).sum().real.astype(dtype) for a, b in pairs if b.dtype != jax.dtypes.float0]
     return sum(terms[1:], terms[0])
 

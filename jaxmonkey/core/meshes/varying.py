@@ -69,6 +69,6 @@ def called(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def evaluated(function: Callable[[Any], Any], x: Any) -> Any:
-    """`function(x)`, stripped. Where its data makes it vary, so must `x`, or slopes would be summed."""
+    """`function(x)`, stripped. `x` must vary wherever the value does, or JAX sums gradients over devices."""
     value = function(x)
     return retyped(function(retyped(x, axes))) if (axes := axes_of(value)) else value

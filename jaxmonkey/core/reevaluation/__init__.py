@@ -1,1 +1,1 @@
-"""Scores that have gone out of date, because the data or the shared key has changed, or that were luck."""
+"""Re-evaluates stored points, when the data or the common noise key changes, or noise has misled a run."""

@@ -17,7 +17,8 @@ from jaxmonkey.core.tally import Status
 from jaxmonkey.core.task import State, Task, open_iteration
 from jaxmonkey.core.xla.control_flow import select
 
-SCATTERED = 0.2  # of a population that has shrunk to less than the change
+# The share of a population that is scattered when its scores differ by less than the answer's has changed.
+SCATTERED_SHARE = 0.2
 
 
 def reevaluated(task: Task, state: State) -> State:
@@ -26,21 +27,21 @@ def reevaluated(task: Task, state: State) -> State:
     tally = state.tally._replace(idle=jnp.zeros_like(state.tally.idle))  # new data may give it more to try
     active = tally.status(unsolved) == Status.RUNNING
     search, rng = open_iteration(replace(task, limits=unsolved), state.key, tally, first=False)
-    if not task.objective.shared:  # otherwise the iteration's own key is the one to meet
+    if not task.objective.shared:  # common random numbers keep the iteration's own key
         search = replace(search, noise=search.noise.fold(count.BASE + tally.nfev[1]))
 
-    def renew(search: Evaluator, own: Any) -> tuple[Evaluator, Any]:
+    def reevaluate(search: Evaluator, own: Any) -> tuple[Evaluator, Any]:
         before, search = search.tally.answer.score, _answer_rescored(search)
         after = search.tally.answer.score
         change = jnp.where(after == before, 0, abs(after - before))
         return populations.rescored(search, _scattered(search, own, change, rng.fold(count.BASE)), change > 0)
 
-    search, own = search.when(active, renew, state.method)
+    search, own = search.when(active, reevaluate, state.method)
     return state._replace(tally=select(active, search.tally.settled(0), state.tally), method=own)
 
 
 def _answer_rescored(search: Evaluator) -> Evaluator:
-    """Under noise, its score is a mean."""
+    """Re-evaluate the answer. Under noise, its new score is the mean of several evaluations."""
     noisy, x = search.objective.noisy, search.tally.answer.x
     rows = jnp.arange(FIRST_RESAMPLES if noisy else 1, dtype=jnp.int32)
     job = Job(jnp.tile(x, (len(rows), 1)), rows < search.room, noise_keys(search, rows) if noisy else None)
@@ -57,13 +58,17 @@ def _answer_rescored(search: Evaluator) -> Evaluator:
 
 def _scattered(search: Evaluator, state: Any, change: Array, rng: Stream) -> Any:
     """A population that has converged cannot follow a minimum that moves, so its worst agents spread out."""
-    herd = populations.main_population(state)
-    if herd is None or not (moved := int(SCATTERED * herd.size)):
+    population = populations.main_population(state)
+    if population is None or not (moved := int(SCATTERED_SHARE * population.size)):
         return state
-    space, (sizing, drawing, placing), worst = search.space, rng.split(3), jnp.argsort(herd.score)[-moved:]
+    space = search.space
+    sizing, drawing, placing = rng.split(3)
+    worst = jnp.argsort(population.score)[-moved:]
     radii = 10 ** sizing.uniform((moved, 1), -3, -0.5) * space.width
     points = space.clip(search.best.x + radii * drawing.normal((moved, space.dim)))
-    points = points.at[1::2].set(space.sample(placing, moved // 2))  # it may have moved far
-    shrunk = change > herd.score.max() - herd.score.min()
-    spread = Population(herd.x.at[worst].set(jnp.where(shrunk, points, herd.x[worst])), herd.score)
-    return populations.each_population(lambda other: spread if other is herd else other, state)
+    points = points.at[1::2].set(space.sample(placing, moved // 2))  # the minimum may have moved far
+    shrunk = change > population.score.max() - population.score.min()
+    spread = Population(
+        population.x.at[worst].set(jnp.where(shrunk, points, population.x[worst])), population.score
+    )
+    return populations.each_population(lambda other: spread if other is population else other, state)

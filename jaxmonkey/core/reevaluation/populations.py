@@ -21,7 +21,7 @@ def populations(state: Any) -> list[Any]:
 
 
 def main_population(state: Any) -> Population | None:
-    return next((herd for herd in populations(state) if herd.x.ndim == 2), None)
+    return next((population for population in populations(state) if population.x.ndim == 2), None)
 
 
 def each_population(change: Callable[[Any], Any], state: Any) -> Any:
@@ -29,21 +29,23 @@ def each_population(change: Callable[[Any], Any], state: Any) -> Any:
 
 
 def rescored(search: Evaluator, state: Any, changed: Array) -> tuple[Evaluator, Any]:
-    """All in one batch. A point that had no score gets none."""
+    """Re-evaluate the state's populations in one batch. Points with an infinite score are skipped."""
     state = _invalidated(state, changed)
-    herds = populations(state)
-    if not herds:
+    stored = populations(state)
+    if not stored:
         return search, state
-    points = jnp.concatenate([herd.x.reshape(-1, search.space.dim) for herd in herds])
-    search, fresh = search.evaluate(points, jnp.concatenate([h.score.ravel() for h in herds]) < jnp.inf)
+    points = jnp.concatenate([population.x.reshape(-1, search.space.dim) for population in stored])
+    search, fresh = search.evaluate(
+        points, jnp.concatenate([population.score.ravel() for population in stored]) < jnp.inf
+    )
     scores = fresh.score
 
-    def renewed(herd: Any) -> Any:
+    def with_new_scores(population: Any) -> Any:
         nonlocal scores
-        own, scores = jnp.split(scores, [herd.score.size])
-        return herd._replace(score=own.reshape(herd.score.shape))
+        own, scores = jnp.split(scores, [population.score.size])
+        return population._replace(score=own.reshape(population.score.shape))
 
-    return search, each_population(renewed, state)
+    return search, each_population(with_new_scores, state)
 
 
 def with_best_rescored(search: Evaluator, state: Any) -> tuple[Evaluator, Any]:

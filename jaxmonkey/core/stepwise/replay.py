@@ -1,4 +1,4 @@
-"""Turns a phase that evaluates one batch inside out, by tracing it twice.
+"""Splits an `init` or `step` that evaluates one batch into an ask and a tell, by tracing it twice.
 
 The first pass keeps the points that it asks about, and the second gives it their values. XLA drops whatever
 a pass does not need.
@@ -35,7 +35,7 @@ class SeveralBatches(Exception):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class _StandIn:
-    """An objective whose `measure` is another function."""
+    """An objective whose `evaluate` calls `answer`, and not the user's function."""
 
     objective: Objective
     answer: Callable[[Job], Reply]

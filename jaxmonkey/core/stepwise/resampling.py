@@ -1,7 +1,7 @@
-"""Chooses the answer to a noisy objective by fresh evaluations, so that it is not the luckiest sample.
+"""Chooses the answer to a noisy objective by fresh evaluations, since the lowest sample is biased.
 
-When a review is due, a challenger meets the incumbent. Both are evaluated afresh, and then the winner once
-more, so that its value is not biased by the choice.
+A resampling compares a challenger with the incumbent. Each is evaluated several times, and then the winner
+is evaluated again, so that its reported value is not biased by the choice.
 """
 
 from dataclasses import replace
@@ -19,13 +19,13 @@ from jaxmonkey.core.xla.control_flow import select
 
 FIRST_RESAMPLES, MOST_RESAMPLES = 8, 64
 EVALUATIONS_PER_RESAMPLE = 200
-# Search evaluations between reviews, for each evaluation that a review makes.
-REVIEW_INTERVAL = 10
+# Search evaluations between resamplings, for each evaluation that a resampling makes.
+RESAMPLING_INTERVAL = 10
 WINNER, INCUMBENT, CHALLENGER = range(3)  # in the order of `Resampling.left`, which counts down
 
 
 class Resampling(NamedTuple):
-    left: Array  # estimates still to make; 0 between reviews
+    left: Array  # estimates still to make; 0 between resamplings
     copies: Array  # evaluations for each
     taken: Array  # of those, for the current one
     failures: Array  # for each estimate, its values that were not finite
@@ -38,12 +38,12 @@ class Resampling(NamedTuple):
 
     @property
     def either_mostly_fails(self) -> Array:
-        """Whether a rival failed seven times in eight or more."""
+        """Whether the incumbent or the challenger failed seven times in eight or more."""
         return self._mostly_fails(self.failures.max())
 
     @property
     def winner_mostly_fails(self) -> Array:
-        """Whether the winner did."""
+        """Whether the winner failed seven times in eight or more."""
         return self._mostly_fails(self.failures[WINNER])
 
     def _mostly_fails(self, failures: Array) -> Array:
@@ -61,82 +61,83 @@ def resamples(max_evals: int) -> int:
 
 
 def opened(search: Evaluator, last: Array, multiple: int = 1) -> tuple[Tally, Resampling]:
-    """After an iteration: the review that is due, if any. While the budget allows, it fills whole batches."""
+    """The resampling that is due, if any. It fills whole batches if the budget allows."""
     tally, limits = search.tally, search.limits
     assert tally.incumbent is not None
     assert tally.since_resampling is not None
     left = count.until(tally.nfev, limits.max_evals) - tally.spent
     spent_all = left <= limits.reserve
-    # Early reviews are small and frequent, so that a search stopped by the clock has a recent answer.
+    # Early resamplings are small and frequent, so that a search stopped by the clock has a recent answer.
     grown = jnp.clip(search.nfev / EVALUATIONS_PER_RESAMPLE, FIRST_RESAMPLES, MOST_RESAMPLES)
     copies = jnp.where(spent_all, limits.resamples, jnp.minimum(grown.astype(jnp.int32), limits.resamples))
     whole = -(-copies // multiple) * multiple
     copies = jnp.where(3 * whole <= left, whole, copies)
-    interval = jnp.minimum(REVIEW_INTERVAL * 3 * copies, search.nfev / 2)
+    interval = jnp.minimum(RESAMPLING_INTERVAL * 3 * copies, search.nfev / 2)
     due = (tally.since_resampling > 0) & (last | spent_all | (tally.since_resampling >= interval))
-    # With a tiny budget, the sample is all there is.
+    # A tiny budget leaves nothing for resampling, so the best sample becomes the incumbent.
     incumbent = select(due & (copies == 0), tally.best, tally.incumbent)
     tally = tally._replace(incumbent=incumbent, since_resampling=jnp.where(due, 0, tally.since_resampling))
-    review = Resampling.none(search.space.dtype)
-    return tally, review._replace(left=jnp.where(due & (copies > 0), 3, 0).astype(jnp.int32), copies=copies)
+    pending = Resampling.none(search.space.dtype)
+    return tally, pending._replace(left=jnp.where(due & (copies > 0), 3, 0).astype(jnp.int32), copies=copies)
 
 
-def job(search: Evaluator, review: Resampling, rows: int, drawn: Array) -> Job:
+def job(search: Evaluator, pending: Resampling, rows: int, keys_used: Array) -> Job:
+    """The next batch of copies of the point whose value is being estimated."""
     tally, places = search.tally, jnp.arange(rows, dtype=jnp.int32)
-    x = jnp.stack([_winner(tally, review).x, _incumbent(tally).x, tally.best.x])[review.left - 1]
-    if search.objective.shared:  # the two rivals meet the same noise
-        drawn -= jnp.where(review.left - 1 == INCUMBENT, review.copies, 0)
-    live = (review.taken + places < review.copies) & (review.left > 0) & ~tally.halted
-    return Job(jnp.broadcast_to(x, (rows, len(x))), live, noise_keys(search, drawn + places))
+    x = jnp.stack([_winner(tally, pending).x, _incumbent(tally).x, tally.best.x])[pending.left - 1]
+    if search.objective.shared:  # the incumbent and the challenger get the same noise keys
+        keys_used -= jnp.where(pending.left - 1 == INCUMBENT, pending.copies, 0)
+    live = (pending.taken + places < pending.copies) & (pending.left > 0) & ~tally.halted
+    return Job(jnp.broadcast_to(x, (rows, len(x))), live, noise_keys(search, keys_used + places))
 
 
-def learn(search: Evaluator, review: Resampling, reply: Reply) -> tuple[Tally, Resampling]:
+def learn(search: Evaluator, pending: Resampling, reply: Reply) -> tuple[Tally, Resampling]:
     """The tally counts these evaluations, but keeps its best point until there is a winner."""
-    valid, here = reply.score < jnp.inf, jnp.arange(3) == review.left - 1
+    valid, here = reply.score < jnp.inf, jnp.arange(3) == pending.left - 1
     made = reply.done.sum(dtype=jnp.int32)
-    complete = (review.taken + made >= review.copies) & (review.left > 0)
-    review = Resampling(
-        review.left - complete,
-        review.copies,
-        jnp.where(complete, 0, review.taken + made),
-        review.failures + here * (reply.done & ~valid).sum(dtype=jnp.int32),
-        review.totals + jnp.where(here, jnp.where(valid, reply.score / review.copies, 0).sum(), 0),
+    complete = (pending.taken + made >= pending.copies) & (pending.left > 0)
+    pending = Resampling(
+        pending.left - complete,
+        pending.copies,
+        jnp.where(complete, 0, pending.taken + made),
+        pending.failures + here * (reply.done & ~valid).sum(dtype=jnp.int32),
+        pending.totals + jnp.where(here, jnp.where(valid, reply.score / pending.copies, 0).sum(), 0),
     )
-    tally, mean, ends = search.tally, review.means[WINNER], complete & (review.left == 0)
-    crowned = _rescored(_winner(tally, review), mean, search.feasible(mean))
+    tally, mean, ends = search.tally, pending.means[WINNER], complete & (pending.left == 0)
+    winner = _rescored(_winner(tally, pending), mean, search.feasible(mean))
     tally = tally.with_repairs(reply.samples)._replace(
         spent=tally.spent + made,
         halted=tally.halted | reply.halted,
-        best=select(ends, crowned, tally.best),
-        incumbent=select(ends, crowned, tally.incumbent),
-        misled=(ends & review.either_mostly_fails) | tally.misled,  # type: ignore[operator]
+        best=select(ends, winner, tally.best),
+        incumbent=select(ends, winner, tally.incumbent),
+        misled=(ends & pending.either_mostly_fails) | tally.misled,  # type: ignore[operator]
     )
-    return tally, review
+    return tally, pending
 
 
 def conduct(search: Evaluator, last: Array) -> Evaluator:
-    """The whole of a review, at the end of an iteration of a method that calls the objective itself."""
-    tally, review = opened(replace(search, tally=searched(search.tally)), last)
+    """The whole of a resampling, at the end of an iteration of a method that calls the objective itself."""
+    tally, pending = opened(replace(search, tally=searched(search.tally)), last)
 
     def estimate(carry: tuple[Tally, Resampling]) -> tuple[Tally, Resampling]:
-        reviewer = replace(search, tally=carry[0])
-        batch = job(reviewer, carry[1], MOST_RESAMPLES, carry[0].spent)
-        return learn(reviewer, carry[1], perform(search.objective, search.space, search.execution, batch))
+        current = replace(search, tally=carry[0])
+        batch = job(current, carry[1], MOST_RESAMPLES, carry[0].spent)
+        return learn(current, carry[1], perform(search.objective, search.space, search.execution, batch))
 
     loop = replace(search.execution, block=1).loop
-    tally, _ = loop(lambda carry: (carry[1].left > 0) & ~carry[0].halted, estimate, (tally, review))
+    tally, _ = loop(lambda carry: (carry[1].left > 0) & ~carry[0].halted, estimate, (tally, pending))
     return replace(search, tally=tally)
 
 
 def searched(tally: Tally) -> Tally:
-    """The tally, with what it has spent counted toward the next review."""
+    """The tally, with what it has spent counted toward the next resampling."""
     assert tally.since_resampling is not None
     return tally._replace(since_resampling=tally.since_resampling + tally.spent)
 
 
-def _winner(tally: Tally, review: Resampling) -> Sample:
+def _winner(tally: Tally, pending: Resampling) -> Sample:
     """The one that failed less often, and of two that failed equally, the one with the lower mean."""
-    more, means = review.failures[CHALLENGER] - review.failures[INCUMBENT], review.means
+    more, means = pending.failures[CHALLENGER] - pending.failures[INCUMBENT], pending.means
     return select(
         jnp.where(more == 0, means[CHALLENGER] < means[INCUMBENT], more < 0), tally.best, _incumbent(tally)
     )

@@ -22,6 +22,7 @@ def scan(turn: Callable[[Array, T], T], carry: T, times: int) -> T:
 
 
 def has_loop(jaxpr: Any) -> bool:
+    """Whether a jaxpr has a loop at any depth."""
     return any(
         equation.primitive.name in ("while", "scan")
         or any(has_loop(inner) for inner in jax.tree.leaves(equation.params) if hasattr(inner, "eqns"))
@@ -53,11 +54,15 @@ def _select_per_run(size: int, batched: Any, active: Array, new: Any, old: Any) 
 
 
 def select(flag: Array, new: T, old: T) -> T:
+    """`jnp.where` on each leaf of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
 
 
 def restore_idle(active: Array, new: T, old: T) -> T:
-    """`select`, for code that `any_run(active)` guards: a run alone there is active, so it is free."""
+    """`select`, for code that runs only if `any_run(active)`.
+
+    Without `vmap`, the one run must then be active, so this returns `new` and saves a pass over the state.
+    """
     leaves, treedef = jax.tree.flatten(new)
     return jax.tree.unflatten(treedef, _new_if_alone(active, leaves, jax.tree.leaves(old))) if leaves else new
 
@@ -68,9 +73,9 @@ def only_if(flag: Array, update: Callable[[T], T], state: T) -> T:
 
 
 def if_any(flag: Array, update: Callable[[T], T], state: T) -> T:
-    """For an `update` that leaves a run without the flag as it is."""
+    """`update(state)` if any run has the flag. `update` itself must leave the other runs unchanged."""
 
-    # A loop of one turn or none works in place, where a `cond` would copy the state.
+    # A loop of one turn or none works in place, where a `cond` may copy the state.
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
         return jnp.array(False), _like(update(carry[1]), carry[1])
 
@@ -78,11 +83,12 @@ def if_any(flag: Array, update: Callable[[T], T], state: T) -> T:
 
 
 def kept(flag: Array, new: T, old: T) -> T:
-    """Within `if_any`: `new`, but `old` for the runs without the flag."""
+    """Within `if_any`: `new`, but `old` for the runs without the flag. Unchanged leaves are free."""
     return jax.tree.map(lambda a, b: b if a is b else restore_idle(flag, a, b), _like(new, old), old)
 
 
 def _like(new: T, old: T) -> T:
+    """`new` in the dtypes of `old`, as the carry of a loop requires."""
     return jax.tree.map(lambda a, b: b if a is b else lax.convert_element_type(a, b.dtype), new, old)
 
 

@@ -12,6 +12,8 @@ T = TypeVar("T")
 WORD = 32
 # Up to this size a product is a plain sum: a call to a library would keep its loop from becoming one kernel.
 SMALL_PRODUCT = 40
+# Up to this many values, comparing all pairs is faster than XLA's sort.
+SMALL_SORT = 256
 
 
 def computed_once(value: T) -> T:
@@ -25,6 +27,7 @@ def row(array: Any, index: Any) -> Array:
 
 
 def put_row(array: Array, index: Array, new: Array) -> Array:
+    """`array.at[index].set(new)` without the tests for a negative index and for one out of bounds."""
     return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
 
 
@@ -56,7 +59,10 @@ def running_count(mask: Array) -> Array:
 
 
 def position_of(turns: Array, passed: Array) -> Array:
-    """Where a mask's running count passes each of `turns`, or else the last position."""
+    """The position of a mask's true entry number k, for each k in `turns`; the last position if it has none.
+
+    `passed` is the mask's running count. Comparing all pairs avoids the loop of `jnp.searchsorted`.
+    """
     if len(turns) * len(passed) > 2**20:
         return jnp.searchsorted(passed[:-1], turns, "right", method="scan_unrolled").astype(jnp.int32)
     earlier = _in_words(passed[:-1], jnp.iinfo(jnp.int32).max) if len(passed) > WORD else passed[None, :-1]
@@ -69,7 +75,7 @@ def _in_words(values: Array, padding: Any) -> Array:
 
 def ranks(scores: Array, places: Array) -> Array:
     """The rank from 0 of the scores at `places`. The earlier of two equal scores ranks first."""
-    if len(places) > 256:  # comparing all pairs is faster than XLA's sort only for few
+    if len(places) > SMALL_SORT:
         return jnp.argsort(jnp.argsort(scores))[places].astype(jnp.int32)
     own = scores[places][:, None]
     ahead = (scores < own) | ((scores == own) & (jnp.arange(len(scores)) < places[:, None]))
@@ -78,16 +84,15 @@ def ranks(scores: Array, places: Array) -> Array:
 
 def ordering(values: Array, count: int) -> Array:
     """The places of the `count` least values, ascending. Of equal ones the earlier comes first."""
-    if len(values) > 256:
+    if len(values) > SMALL_SORT:
         return jnp.argsort(values)[:count]
     places = jnp.arange(len(values), dtype=jnp.int32)
-    ahead = (values < values[:, None]) | ((values == values[:, None]) & (places < places[:, None]))
-    return jnp.where(ahead.sum(axis=1, dtype=jnp.int32) == places[:count, None], places, 0).sum(
-        axis=1, dtype=jnp.int32
-    )
+    is_at_rank = ranks(values, places) == places[:count, None]
+    return jnp.where(is_at_rank, places, 0).sum(axis=1, dtype=jnp.int32)
 
 
 def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision. A small product is a sum, which XLA can fuse with its neighbours."""
     if max(*a.shape, *b.shape) <= SMALL_PRODUCT and b.ndim == 2:
         return (a[..., None] * b).sum(axis=-2)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)  # not the default on a GPU

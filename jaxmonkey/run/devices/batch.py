@@ -12,13 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmonkey.core import engine
 from jaxmonkey.core.execution import FULL_KERNEL
 from jaxmonkey.core.task import State, Task
+from jaxmonkey.core.xla.options import compiler_options
 from jaxmonkey.run.disk import compiling
-
-# Without calls to libraries, XLA makes one kernel of a whole loop over small arrays.
-WHOLE_LOOPS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
-}
 
 
 class Length(NamedTuple):
@@ -33,15 +28,6 @@ class Programs(NamedTuple):
 
     begin: Callable[[Any, Any], tuple[State, Any]]  # (seed, run numbers)
     advance: Callable[[float, Length, State], tuple[State, Any]]  # the first is the share of max_time used
-
-
-def compiler_options(platform: str, unsplit: bool, whole: bool = False) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if unsplit:  # where cores are taken or kernels small, sharing one among them only adds waiting
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return options | WHOLE_LOOPS if whole else options
 
 
 def shardings(devices: tuple[Any, ...]) -> tuple[Any, Any]:

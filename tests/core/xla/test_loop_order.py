@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmonkey as jm
+from jaxmonkey.core.xla.options import SINGLE_KERNEL_LOOPS
 from jaxmonkey.run.devices import placement
-from jaxmonkey.run.devices.batch import WHOLE_LOOPS
 
 
 def ellipsoid(x):
@@ -30,7 +30,7 @@ def test_no_loop_rests_on_a_control_dependency(name):
     def search(seed):
         return jm.minimize(ellipsoid, jm.Box(-5, 5, shape=4), method=name, seed=seed, max_evals=5000).fun
 
-    assert not ordered_loops(search, 0, options=WHOLE_LOOPS)
+    assert not ordered_loops(search, 0, options=SINGLE_KERNEL_LOOPS)
 
 
 @pytest.mark.parametrize("fused", [False, pytest.param(True, marks=pytest.mark.slow)])
