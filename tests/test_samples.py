@@ -2,14 +2,17 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import runpy
 from pathlib import Path
 
 import jax
+import jedi
 import pytest
 
 import jaxmonkey
+from tests.surface import MODULES
 
 ROOT = Path(__file__).parent.parent
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
@@ -52,6 +55,37 @@ def test_page(path):
 def test_docstrings(path):
     parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
     assert doctest.testmod(importlib.import_module(".".join(parts).removesuffix(".__init__"))).failed == 0
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_public_names_have_docstrings(module):
+    def is_documented(name):
+        value = getattr(module, name)
+        if not (inspect.isclass(value) or inspect.isfunction(value) or inspect.ismodule(value)):
+            return True  # a constant cannot have one
+        # A dataclass or a named tuple without a docstring is given its signature as one.
+        return bool(value.__doc__) and not value.__doc__.startswith(f"{name}(")
+
+    assert [name for name in module.__all__ if not is_documented(name)] == []
+
+
+def test_top_level_classes_and_functions_have_examples():
+    public = {name: getattr(jaxmonkey, name) for name in jaxmonkey.__all__}
+    assert [name for name, value in public.items() if callable(value) and ">>> " not in value.__doc__] == []
+
+
+@pytest.mark.parametrize("name", ["minimize", "maximize"])
+def test_an_editor_shows_the_signature_and_the_docstring(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(jedi.settings, "cache_directory", str(tmp_path))
+    project, environment = jedi.Project(PACKAGE.parent), jedi.InterpreterEnvironment()
+    script = jedi.Script(f"import jaxmonkey as jm\njm.{name}(", project=project, environment=environment)
+    (shown,) = script.get_signatures()
+    assert [p.name for p in shown.params] == list(inspect.signature(getattr(jaxmonkey, name)).parameters)
+    assert "max_evals: The most evaluations" in shown.docstring(raw=True)
+
+
+def test_minimize_and_maximize_take_the_same_arguments():
+    assert inspect.signature(jaxmonkey.minimize) == inspect.signature(jaxmonkey.maximize)
 
 
 @pytest.mark.parametrize("path", named(PAGES))

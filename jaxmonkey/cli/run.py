@@ -159,7 +159,7 @@ def _as_lists(result: Result) -> dict[str, Any]:
         "fun": numbers(result.fun),
         **{name: getattr(result, name).tolist() for name in ("nfev", "ngev", "nit", "success", "feasible")},
         "violation": numbers(result.violation),
-        "status": [Status(status).name.lower() for status in result.status],
+        "status": [Status(int(status)).name.lower() for status in result.status],
         "message": result.message.tolist(),
         "x": np.concatenate([array.reshape(len(array), -1) for array in arrays], axis=1).tolist(),
     }

@@ -28,7 +28,7 @@ def is_data(leaf: Any) -> bool:
 
 
 def flatten(args: Any, whole_rows: bool = False) -> tuple[list[Any], Any]:
-    """A dict whose keys cannot be sorted is a leaf."""
+    """The leaves and structure of `args`. A dict with unsortable keys, which JAX refuses, is one leaf."""
 
     def is_leaf(node: Any) -> bool:
         return (whole_rows and is_rows(node)) or (isinstance(node, dict) and len(set(map(type, node))) > 1)

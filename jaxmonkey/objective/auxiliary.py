@@ -12,7 +12,7 @@ import numpy as np
 from jaxmonkey.objective.identity import digest
 from jaxmonkey.objective.wrappers import Marked
 
-# A notebook is not worth tidying until it has this many new entries.
+# An `AuxCache` is not worth pruning until it has this many new entries.
 FEW_ENTRIES = 64
 
 
@@ -27,7 +27,7 @@ def value_alone(function: Marked) -> Marked:
     return dataclasses.replace(function, fn=lambda *arguments: pair(function.fn(*arguments))[0])
 
 
-class Notebook:
+class AuxCache:
     """Keeps a host function's aux for the points that may yet be an answer, so as not to call it again."""
 
     def __init__(self, function: Marked) -> None:
@@ -42,7 +42,7 @@ class Notebook:
             return dataclasses.replace(function, workers=functools.partial(self._mapped, function.workers))
         return dataclasses.replace(function, fn=self._call)
 
-    def recall(self, x: Any, args: tuple) -> Any:
+    def lookup(self, x: Any, args: tuple) -> Any:
         """The aux at `x`. Only a point that was scored elsewhere, as before a checkpoint, costs a call."""
         name, function = self._name(x, args), self._function
         if name not in self._new and name not in self._old:
@@ -51,21 +51,21 @@ class Notebook:
         return self._new[name] if name in self._new else self._old[name]
 
     @property
-    def untidy(self) -> bool:
+    def needs_pruning(self) -> bool:
         return len(self._new) >= FEW_ENTRIES
 
-    def tidy(self, calls: Iterable[tuple[Any, tuple]]) -> None:
-        """Forget all that came before the last tidying, but for these points with their `args`."""
+    def prune(self, calls: Iterable[tuple[Any, tuple]]) -> None:
+        """Drop the entries older than the previous pruning, except for these points with their `args`."""
         kept = {name: self._old[name] for name in itertools.starmap(self._name, calls) if name in self._old}
         new, self._new = self._new, {}
         self._old = kept | new
 
     def _call(self, *arguments: Any) -> Any:
         names = self._names(arguments)  # first, since the function may overwrite its point
-        return self._noted(names, self._function.fn(*arguments))
+        return self._stored(names, self._function.fn(*arguments))
 
     def _mapped(self, workers: Callable[..., Any], call: Callable[..., Any], jobs: list[tuple]) -> Iterator:
-        return map(self._noted, list(map(self._names, jobs)), workers(call, jobs))
+        return map(self._stored, list(map(self._names, jobs)), workers(call, jobs))
 
     def _name(self, x: Any, args: tuple) -> str:
         return digest((x, args) if self.args_differ else x)
@@ -77,7 +77,7 @@ class Notebook:
         rows = next(len(leaf) for leaf in jax.tree.leaves(x) if np.ndim(leaf))
         return [self._name(row_of(x, row), args) for row in range(rows)]
 
-    def _noted(self, names: list[str], output: Any) -> Any:
+    def _stored(self, names: list[str], output: Any) -> Any:
         value, aux = pair(output)
         for row, name in enumerate(names):
             own = row_of(aux, row) if self._function.vectorized else aux

@@ -1,13 +1,14 @@
 """The region to search, as the user states it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmonkey.objective.aliases import PyTree
 from jaxmonkey.objective.checks import is_traced, whole_number
 from jaxmonkey.objective.variables import (
     Logarithms,
@@ -24,30 +25,35 @@ from jaxmonkey.objective.variables import (
 class Box:
     """Lower and upper bounds on every variable. They are finite, unless the search is given a `scale`.
 
-    `lower` and `upper` are scalars, arrays or pytrees. `shape` gives scalar bounds a size. With `like`,
-    points are pytrees like it, and the bounds may be one number for all or one per leaf or subtree.
+    A variable is complex if its leaf of `like` is, or without `like`, if a bound is. It is two
+    coordinates. A complex bound limits the real and the imaginary part, and a real bound holds for both.
 
-    `search` picks the leaves to search: a function of a leaf, or a pytree of booleans. The others pass
-    through, and every leaf keeps its dtype. `log` is a mask of the variables to search over their logarithm.
+    Args:
+        lower: The lower bounds: a scalar, an array or a pytree.
+        upper: The upper bounds, likewise.
+        shape: The shape of a point, where the bounds are scalars.
+        like: A pytree that points resemble. The bounds may then be one number for all, or one per leaf or
+            subtree.
+        search: The leaves of `like` to search: a function of a leaf, or a pytree of booleans. The others pass
+            through, and every leaf keeps its dtype.
+        log: A mask of the variables to search over their logarithm.
 
-    A variable is complex if its leaf of `like` is, or without `like`, if a bound is. It is two coordinates.
-    A complex bound limits the real and the imaginary part, and a real bound holds for both.
-
-    >>> Box(-5, 5, shape=3)
-    Box(-5, 5, shape=(3,))
-    >>> Box({"w": -1, "b": 0}, 1, like={"w": np.zeros((2, 2)), "b": 0.0}).size
-    5
+    Example:
+        >>> Box(-5, 5, shape=3)
+        Box(-5, 5, shape=(3,))
+        >>> Box({"w": -1, "b": 0}, 1, like={"w": np.zeros((2, 2)), "b": 0.0}).size
+        5
     """
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
+        lower: PyTree,
+        upper: PyTree,
         *,
-        shape: Any = None,
-        like: Any = None,
-        search: Any = None,
-        log: Any = None,
+        shape: int | Sequence[int] | None = None,
+        like: PyTree | None = None,
+        search: Callable[[Any], bool] | PyTree | None = None,
+        log: PyTree | None = None,
     ) -> None:
         if shape is not None and like is not None:
             raise ValueError("Box takes shape or like, not both: like already has a shape.")
@@ -86,11 +92,11 @@ class Box:
         return jax.dtypes.canonicalize_dtype(self._precision)
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> PyTree:
         return self._as_point(self._lower)
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> PyTree:
         return self._as_point(self._upper)
 
     def _as_point(self, bound: Any) -> Any:

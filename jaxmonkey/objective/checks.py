@@ -1,17 +1,20 @@
 """Checks of user input. Each error names the argument, the value and the remedy."""
 
 import difflib
+import functools
 import inspect
 import math
 import numbers
 import sys
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
-MOST = 2**53  # of a size: beyond it, floats do not even count exactly
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+MOST = 2**53  # the largest size accepted: float64 cannot hold every integer above it
 
 
 def is_traced(tree: Any) -> bool:
@@ -46,6 +49,19 @@ def true_or_false(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r:.80}.")
     return bool(value)
+
+
+def suggests_keywords(function: Function) -> Function:
+    """A decorator: a keyword that `function` lacks raises an error that suggests the nearest one."""
+    names = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        for unknown in kwargs.keys() - names.keys():
+            raise unknown_keyword(f"argument of {function.__name__}", unknown, names)
+        return function(*args, **kwargs)
+
+    return cast(Function, checked)
 
 
 def whole_number(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:

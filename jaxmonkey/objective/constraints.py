@@ -11,7 +11,7 @@ from jaxmonkey.objective.checks import known_name, takes_one
 from jaxmonkey.objective.variables import is_number_list, namespace
 from jaxmonkey.objective.wrappers import Half, Marked, marked
 
-# The most values of one constraint that are followed one by one: if their number is known, and if it is not.
+# The most values of one constraint that are tracked singly: when their number is known, and when it is not.
 MOST_SLOTS, HOST_SLOTS = 1024, 64
 # A sparse matrix with no more entries than this, zeros included, is faster as a dense one.
 SMALL_MATRIX = 2**12
@@ -63,7 +63,7 @@ class Constraint:
         return dataclasses.replace(self, function=function, slots=0)
 
     def layout(self, values: int | None = None) -> Layout:
-        """For so many values. If their number is not known, the bounds tell it, or all slots are taken."""
+        """The layout for this many values. If None, the bounds' size gives it, or else every slot is used."""
         sized = values is not None or self.lower.size > 1
         equal, capped, floored = self._sides(self.lower.size if values is None else values)
         exact, guarded = (bool((self.kept & side).any()) for side in (equal, capped | floored))
@@ -110,7 +110,11 @@ class Constraint:
 
 
 def _in_slots(values: Any, slots: int, spare: int, fold: Any) -> Any:
-    """A spare slot is always met. The last one stands for all values that have no slot of their own."""
+    """Fit `values` into a fixed number of slots.
+
+    An unused slot holds a satisfied constraint. If there are too many values, the last slot combines the
+    rest.
+    """
     xp = namespace(values)
     if len(values) > slots:
         return xp.concatenate([values[: slots - 1], fold(values[slots - 1 :], keepdims=True)])

@@ -56,7 +56,7 @@ class HostFunction:
         return table[:, :-1], table[:, -1] == _DONE, (table[:, -1] == _HALTED).any(), seen
 
     def called(self, points: np.ndarray, keys: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The first three of those, for any leading axes, without the millisecond of a callback."""
+        """The first three outputs of `__call__`, computed directly to save a callback's millisecond."""
         table = _table(_bindings[int(self.handle)], live, keys, points, [])[..., : self.outputs + 1]
         return table[..., :-1], table[..., -1] == _DONE, (table[..., -1] == _HALTED).any(axis=-1)
 
@@ -71,7 +71,7 @@ class Binding:
         traced, self.combine = partition(args, lambda leaf: isinstance(leaf, jax.core.Tracer | Rows))
         self.error: BaseException | None = None
         self.deadline = math.inf
-        self.unattended = False  # in a traced call, where nobody can raise `error`
+        self.logs_errors = False  # set under a trace, where no caller is left to raise `error`
         self.delegate: Callable[..., None] = operator.call  # may hand the work to the caller's thread
         self.handle, self.outputs = next(_handles), outputs
         self._traced = traced
@@ -179,7 +179,7 @@ def _table(
                 binding.delegate(functools.partial(binding.fill, table, rows, points, keys, traced))
     except BaseException as error:
         binding.error = error
-        if binding.unattended:
+        if binding.logs_errors:
             logging.getLogger("jaxmonkey").exception("A host function raised, and its run has stopped.")
     table[live & (table[:, -1] != _DONE), -1] = _HALTED
     return np.hstack([table, points]).reshape(*batch, -1)

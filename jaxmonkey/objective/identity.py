@@ -61,11 +61,11 @@ class Fingerprint:
         self._seen: dict[int, tuple[int, Any]] = {}  # each is kept alive, so that its id is not used again
         self._names: set[str] = set()  # any of which may be looked up in a module
         self._room = MOST_PARTS
-        self._follow(value)
+        self._traverse(value)
         followed: set[tuple[int, str]] = set()
         while members := [member for member in self._members() if member[:2] not in followed]:
             followed.update(member[:2] for member in members)
-            self._follow(members)
+            self._traverse(members)
         self.digest = self._hasher.hexdigest()[:32]
         self._seen.clear()
 
@@ -75,7 +75,7 @@ class Fingerprint:
                 names = sorted(name for name in self._names & vars(module).keys() if not _is_dunder(name))
                 yield from ((number, name, vars(module)[name]) for name in names)
 
-    def _follow(self, root: Any) -> None:
+    def _traverse(self, root: Any) -> None:
         stack = [root]
         while stack and self._room > 0:
             label, parts = self._open(stack.pop())

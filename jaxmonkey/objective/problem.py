@@ -4,24 +4,41 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from jaxmonkey.objective.aliases import PyTree
 from jaxmonkey.objective.box import Box
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A function to minimise, with its box and, where they are known, its minimum and a point that has it."""
+    """A function to minimise, with its box and constraints. Pass it to `minimize` as `fun`.
+
+    Args:
+        fun: The objective.
+        box: The region to search.
+        name: Its label in tables.
+        f_min: The minimum, if it is known.
+        x_min: A point that has the minimum, if one is known.
+        constraints: As in `minimize`.
+        integrality: A mask of the integer variables.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> problem = jm.Problem(lambda x: (x**2).sum(), jm.Box(-5, 5, shape=3), "sphere", f_min=0.0)
+        >>> problem.dim
+        3
+    """
 
     fun: Callable[..., Any]
     box: Box
     name: str = "problem"
     f_min: float | None = None
-    x_min: Any = dataclasses.field(default=None, repr=False)
+    x_min: PyTree | None = dataclasses.field(default=None, repr=False)
     constraints: tuple[Any, ...] = ()
-    integrality: Any = dataclasses.field(default=None, repr=False)
+    integrality: PyTree | None = dataclasses.field(default=None, repr=False)
 
     @property
     def dim(self) -> int:
         return self.box.size
 
-    def __call__(self, x: Any, *args: Any) -> Any:
+    def __call__(self, x: PyTree, *args: Any) -> Any:
         return self.fun(x, *args)

@@ -16,7 +16,7 @@ from jax.extend.core import Literal, Primitive, Var
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.identity import Fingerprint, constants, nested
 
-# A number is as fast in these when it is data. XLA gains from knowing a divisor or an exponent.
+# Primitives that run as fast with a literal passed as data. XLA gains from a constant divisor or exponent.
 _TAKE_DATA = {"add", "sub", "mul", "max", "min", "lt", "le", "gt", "ge", "clip", "_where"}
 # More numbers than this come from an unrolled loop, and loading them would crowd out the work.
 MOST_NUMBERS = 32
@@ -87,7 +87,7 @@ def without_data(jaxpr: Any) -> Any:
 
 
 def hoisted(jaxpr: Any, dtype: Any) -> tuple[Any, np.ndarray | None]:
-    """`jaxpr` with its Python numbers as further constvars, and their values: others then do not compile."""
+    """`jaxpr` with its literals as further constvars, and their values. New values then reuse it."""
     variables, numbers = [], []
 
     def lifted(operand: Any) -> Any:

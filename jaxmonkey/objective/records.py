@@ -20,7 +20,7 @@ def record(cls: type[T]) -> type[T]:
 
 
 def with_precision(tree: T, dtype: Any) -> T:
-    """`tree` with firm types, and every real in `dtype`, so that a loop's state keeps its types."""
+    """`tree` without weak types, and with every real in `dtype`, so that a loop's carry keeps its types."""
 
     def cast(leaf: Any) -> jax.Array:
         found = jnp.result_type(leaf)

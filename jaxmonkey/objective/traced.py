@@ -112,7 +112,7 @@ def _explained(name: str, has_data: bool) -> Iterator[None]:
 
 
 def _views(function: TracedFunction, point: Any, key: Any) -> Iterator[Any]:
-    """The programs that its custom rules make of it: a jaxpr shows only their names."""
+    """The jaxprs of the function's custom rules, such as derivatives. Its own jaxpr only names them."""
 
     def backward(x: Array, key: Array, f: TracedFunction) -> Array:
         return jax.grad(lambda x: f.at(x, key).sum())(x)

@@ -131,7 +131,9 @@ class Logarithms:
         return xp.where(self.mask, xp.log(xp.where(self.mask, plain, 1)), plain)
 
     def undone(self, flat: Any) -> Any:
-        """Plain values, within their bounds however `exp` rounds."""
+        """Map logarithms back to the user's values, clipped so that the rounding of `exp` keeps them in
+        bounds.
+        """
         xp = np if isinstance(flat, np.ndarray) and not is_traced(self) else jnp
         logs = xp.minimum(xp.where(self.mask, flat, 0), math.log(jnp.finfo(flat.dtype).max) - 1e-3)
         plain = xp.where(self.integers, xp.round(xp.exp(logs)), xp.exp(logs))

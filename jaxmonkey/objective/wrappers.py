@@ -38,10 +38,22 @@ def host(
 ) -> Marked:
     """Wrap an objective or constraint that JAX cannot trace: NumPy, SciPy, a simulator.
 
-    `fn` gets NumPy arrays, and only points that count. With `vectorized`, it gets a batch of points along
-    a leading axis and returns a value for each. `workers` evaluates a batch in parallel: a number of
-    threads, or a function like `map`, such as that of a process pool. The default method evaluates `batch`
-    points at a time: as many as `workers`, unless you say otherwise.
+    Args:
+        fn: The function. It gets NumPy arrays, and only points that count.
+        vectorized: Whether it gets a batch of points along a leading axis, and returns a value for each.
+        workers: Evaluates a batch in parallel: a number of threads, or a function like `map`, such as that of
+            a process pool.
+        batch: The points that the default method evaluates at a time. By default as many as `workers`.
+
+    Returns:
+        `fn`, marked so that a search calls it in this way.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> fun = jm.host(lambda x: float(x @ x))
+        >>> result = jm.minimize(fun, [(-5, 5)] * 3, method="de", max_evals=3000)
+        >>> bool(result.fun < 1e-3)
+        True
     """
     function = marked(fn, "fn")
     vectorized = bool(vectorized) or function.vectorized
@@ -59,9 +71,23 @@ def host(
 def noisy(fn: Callable[..., Any], *, shared: bool = False) -> Marked:
     """Wrap a random objective `fn(x, key, *args)`. Each evaluation gets a fresh key.
 
-    With `shared`, all points that are compared with each other get the same key, so that they meet the same
-    episodes or minibatch. The result's `fun` is a mean of fresh evaluations at `x`, which `nfev` counts.
-    A host function gets its key as two integers, fit for `numpy.random.default_rng`.
+    The result's `fun` is a mean of fresh evaluations at `x`, which `nfev` counts.
+
+    Args:
+        fn: The function. A host function gets its key as two integers, fit for `numpy.random.default_rng`.
+        shared: Whether to use common random numbers: points that are compared with each other get the same
+            key, and so the same episodes or minibatch.
+
+    Returns:
+        `fn`, marked so that a search calls it in this way.
+
+    Example:
+        >>> import jax
+        >>> import jaxmonkey as jm
+        >>> fun = jm.noisy(lambda x, key: (x**2).sum() + 0.01 * jax.random.normal(key))
+        >>> result = jm.minimize(fun, [(-5, 5)] * 3, method="de", max_evals=3000)
+        >>> bool(result.fun < 1)
+        True
     """
     return dataclasses.replace(marked(fn, "fn"), noisy=True, shared=true_or_false("shared", shared))
 
@@ -69,8 +95,19 @@ def noisy(fn: Callable[..., Any], *, shared: bool = False) -> Marked:
 def vectorized(fn: Callable[..., Any]) -> Marked:
     """Wrap a JAX objective or constraint that takes a batch of points, along a leading axis of every array.
 
-    It returns a value for each, which must not depend on the other points. With `noisy`, it gets a key
-    for each point.
+    Args:
+        fn: The function. It returns a value for each point, which must not depend on the other points. With
+            `noisy`, it gets a key for each point.
+
+    Returns:
+        `fn`, marked so that a search calls it in this way.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> fun = jm.vectorized(lambda points: (points**2).sum(axis=1))
+        >>> result = jm.minimize(fun, [(-5, 5)] * 3, method="de", max_evals=3000)
+        >>> bool(result.fun < 1e-3)
+        True
     """
     function = marked(fn, "fn")
     if function.workers != 1:
@@ -96,9 +133,19 @@ def both(output: Any) -> Any:
 
 
 def joint(fn: Callable[..., Any]) -> tuple[Marked, Marked]:
-    """The objective and the constraints of a function that returns `(value, constraints)`.
+    """Split a function that returns `(value, constraints)` into an objective and its constraints.
 
-    Pass them on as `fun` and `constraints`. A `host` function then runs once for each point.
+    Args:
+        fn: The function. If it is a `host` function, it runs once for each point.
+
+    Returns:
+        The pair to pass on as `fun` and `constraints`.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> fun, constraints = jm.joint(lambda x: (x**2, 1 - x))
+        >>> fun(3.0), constraints(3.0)
+        (9.0, -2.0)
     """
     function = marked(fn, "fn")
     if function.noisy:

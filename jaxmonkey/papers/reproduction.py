@@ -21,7 +21,12 @@ _ROMAN = {"i": "1", "ii": "2", "iii": "3"}
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reproduction:
-    """The runs, and the paper's tables with our figures in them."""
+    """The runs, and the paper's tables with our figures in them. `reproduce` returns one.
+
+    Attributes:
+        study: The runs.
+        tables: The paper's tables.
+    """
 
     study: Study
     tables: Sequence[Table]
@@ -43,12 +48,22 @@ def reproduce(
 ) -> Reproduction:
     """Repeat the experiments of "ma", "maga", "smo", "makha" or "gea". The papers' figures need float64.
 
-    out:    a folder for the cells and the report. The same call resumes there.
-    table:  a table's number or name, or a list of them. By default, all but those that take hours.
-    quick:  four runs, and only some lines of the costly tables.
-    runs:   of every cell. By default the paper's number where that is cheap.
+    Args:
+        paper: The name of the paper.
+        out: A folder for the cells and the report. The same call resumes there.
+        table: A table's number or name, or a list of them. By default, all but those that take hours.
+        quick: Whether to do four runs, and only some lines of the costly tables.
+        runs: The runs of every cell. By default the paper's number where that is cheap.
+        report, progress, devices: As in `study`.
 
-    `report`, `progress` and `devices` are those of `study`.
+    Returns:
+        A `Reproduction`.
+
+    Example:
+        >>> from jaxmonkey import papers
+        >>> "gea" in papers.PAPERS
+        True
+        >>> papers.reproduce("gea", "results/gea", quick=True)  # doctest: +SKIP
     """
     paper = known_name("paper", paper, PAPERS)
     count = whole_number("runs", runs) if runs is not None else QUICK_RUNS if quick else None

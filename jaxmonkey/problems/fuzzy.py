@@ -16,7 +16,15 @@ from jaxmonkey.problems import draws
 
 @dataclasses.dataclass(frozen=True)
 class FuzzyVariable:
-    """Membership rises from 0 at `a` to 1 at `b`, stays there until `c`, and falls to 0 at `d`."""
+    """Membership rises from 0 at `a` to 1 at `b`, stays there until `c`, and falls to 0 at `d`.
+
+    Args:
+        a, b, c, d: The corners of the trapezium, in rising order.
+
+    Example:
+        >>> FuzzyVariable(0, 1, 2, 4).d == 4
+        True
+    """
 
     a: float
     b: float
@@ -34,12 +42,36 @@ class FuzzyVariable:
 
 
 def triangular(a: float, b: float, c: float) -> FuzzyVariable:
-    """A fuzzy variable between `a` and `c`, most possible at `b`."""
+    """A fuzzy variable between `a` and `c`, most possible at `b`.
+
+    Args:
+        a, c: The least and the greatest possible value.
+        b: The value whose membership is 1.
+
+    Returns:
+        The `FuzzyVariable`.
+
+    Example:
+        >>> triangular(0, 1, 2) == trapezoidal(0, 1, 1, 2)
+        True
+    """
     return FuzzyVariable(a, b, b, c)
 
 
 def trapezoidal(a: float, b: float, c: float, d: float) -> FuzzyVariable:
-    """A fuzzy variable between `a` and `d`, fully possible from `b` to `c`."""
+    """A fuzzy variable between `a` and `d`, fully possible from `b` to `c`.
+
+    Args:
+        a, d: The least and the greatest possible value.
+        b, c: The ends of the range whose membership is 1.
+
+    Returns:
+        The `FuzzyVariable`.
+
+    Example:
+        >>> trapezoidal(0, 1, 2, 4).c == 2
+        True
+    """
     return FuzzyVariable(a, b, c, d)
 
 
@@ -48,12 +80,18 @@ def expected_value(
 ) -> Callable[..., Array]:
     """Turn `fun(x, xi, *args)` into `(x, *args) -> E[fun]`, for use as an objective or a constraint.
 
-    `xi` is a number for one variable, and a vector for a sequence of them. The same `samples` points serve
-    every call, so the result is deterministic. A `fun` that returns a vector gets each entry's expectation.
+    Args:
+        fun: The function. If it returns a vector, each entry gets its own expectation.
+        variables: One fuzzy variable, for which `xi` is a number, or a sequence, for which it is a vector.
+        samples: The number of sample points. The same ones serve every call, so the result is deterministic.
 
-    >>> square = expected_value(lambda x, xi: (xi - x) ** 2, triangular(0, 1, 2))
-    >>> round(float(square(1.0)), 2)
-    0.17
+    Returns:
+        The function of `x` and `args`.
+
+    Example:
+        >>> square = expected_value(lambda x, xi: (xi - x) ** 2, triangular(0, 1, 2))
+        >>> round(float(square(1.0)), 2)
+        0.17
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function of (x, xi), got {fun!r:.80}.")

@@ -106,12 +106,23 @@ def cec2013(
 ) -> Problem:
     """Function `number`, from 1 to 15, of the CEC 2013 large-scale suite.
 
-    `seed` draws an instance of any `dim`: by default 1000, and 905 for functions 13 and 14. `data` gives the
-    official instance in its place: it is the folder of the suite's files, such as F4-xopt.txt.
+    Args:
+        number: The function's number.
+        dim: By default 1000, and 905 for functions 13 and 14.
+        seed: Draws an instance, of any `dim`.
+        data: The folder of the suite's files, such as F4-xopt.txt, for the official instance in its place.
 
-    >>> problem = cec2013(4, dim=200)
-    >>> problem.name, problem.f_min
-    ('cec2013/f4', 0.0)
+    Returns:
+        The `Problem`.
+
+    Example:
+        >>> problem = cec2013(4, dim=200)
+        >>> problem.name, problem.f_min
+        ('cec2013/f4', 0.0)
+
+    References:
+        Li, Tang, Omidvar, Yang and Qin, "Benchmark Functions for the CEC 2013 Special Session and Competition
+            on Large-Scale Global Optimization", 2013.
     """
     number, seed = whole_number("number", number), whole_number("seed", seed, 0)
     if number > len(_KINDS):

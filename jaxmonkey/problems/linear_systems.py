@@ -17,7 +17,18 @@ from jaxmonkey.problems.kernels import constant
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TransferFunction:
-    """numerator(s) / denominator(s) * exp(-delay s), with coefficients from the highest power down."""
+    """numerator(s) / denominator(s) * exp(-delay s), with coefficients from the highest power down.
+
+    Args:
+        numerator: The coefficients of the numerator.
+        denominator: Those of the denominator.
+        delay: The dead time.
+
+    Example:
+        >>> lag = TransferFunction([1], [1, 1])
+        >>> float(abs(lag(1.0)))
+        0.5
+    """
 
     numerator: Any
     denominator: Any
@@ -48,14 +59,25 @@ def approximation(
     match_gain: bool = False,
     frequencies: Any = None,
 ) -> Approximation:
-    """The problem of minimising the sum of |G(jw) - H(jw)|^2, where G is `plant`, a function of complex s.
+    """The problem of fitting a low-order model H to a plant G: minimise the sum of |G(jw) - H(jw)|^2.
 
-    H is (c[r-1] s^(r-1) + ... + c[0]) / (s^r + b[r-1] s^(r-1) + ... + b[0]) for r = `order`. A point holds
-    the c, then the b, each from the highest power down. `delay` multiplies H by exp(-tau s) and adds tau
-    at the end. `match_gain` sets c[0] so that H(0) = G(0), and takes it out of the point.
+    H is (c[r-1] s^(r-1) + ... + c[0]) / (s^r + b[r-1] s^(r-1) + ... + b[0]). A point holds the c, then
+    the b, each from the highest power down.
 
-    `bounds` defaults to [-1000, 1000] for a coefficient and [0, 10] for tau; `frequencies` to 61 from 0.01
-    to 1e10, five a decade.
+    Args:
+        plant: G, a function of complex s.
+        order: r, the degree of the denominator.
+        bounds: By default [-1000, 1000] for a coefficient and [0, 10] for tau.
+        delay: Whether to multiply H by exp(-tau s), and add tau at the end of a point.
+        match_gain: Whether to set c[0] so that H(0) = G(0), and take it out of the point.
+        frequencies: The w. By default 61 from 0.01 to 1e10, five a decade.
+
+    Returns:
+        A `Problem` whose points are the coefficients of H.
+
+    Example:
+        >>> approximation(TransferFunction([1], [1, 3, 3, 1]), order=2).dim
+        4
     """
     order = whole_number("order", order)
     for name, flag in (("delay", delay), ("match_gain", match_gain)):

@@ -11,19 +11,31 @@ from jaxmonkey.problems.transforms import rotated, shifted
 
 
 def names() -> list[str]:
-    """The names that `get` knows, apart from the papers' labels such as "smo/f20"."""
+    """The names that `get` knows, apart from the papers' labels such as "smo/f20".
+
+    Example:
+        >>> "rastrigin" in names()
+        True
+    """
     return sorted(CATALOGUE)
 
 
 def get(name: str, dim: int | None = None, shift: int | None = None, rotate: int | None = None) -> Problem:
-    """The problem `name`: one of `names()`, or a paper's label such as "maga/f3".
+    """Look up a test problem by name.
 
-    `dim` defaults to the paper's for a label, else to 30 where the function scales. `shift` and `rotate` are
-    seeds: the first moves each coordinate of the optimum by its own amount, the second rotates about it.
+    Args:
+        name: One of `names()`, or a paper's label such as "maga/f3".
+        dim: By default the paper's for a label, else 30 where the function scales.
+        shift: A seed, to move each coordinate of the optimum by its own amount.
+        rotate: A seed, to rotate the function about its optimum.
 
-    >>> problem = get("rastrigin", dim=1000, shift=0)
-    >>> float(problem(problem.x_min))
-    0.0
+    Returns:
+        The `Problem`.
+
+    Example:
+        >>> problem = get("rastrigin", dim=1000, shift=0)
+        >>> float(problem(problem.x_min))
+        0.0
     """
     dim, shift, rotate = _optional("dim", dim, 1), _optional("shift", shift), _optional("rotate", rotate)
     problem = _by_label(name, dim) if "/" in str(name) else _by_name(name, dim)

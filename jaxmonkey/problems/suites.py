@@ -13,7 +13,18 @@ from jaxmonkey.problems.transforms import moved
 
 @dataclasses.dataclass(frozen=True)
 class SuiteEntry:
-    """One function of a paper. A run succeeds, by the paper's rule, when its value reaches `target`."""
+    """One function of a paper. A run succeeds, by the paper's rule, when its value reaches `target`.
+
+    Attributes:
+        problem: The function, with the paper's box.
+        tolerance: The error that the paper accepts.
+        target: The value at which a run succeeds.
+
+    Example:
+        >>> entry = suite("smo")["f20"]
+        >>> entry.target > entry.problem.f_min
+        True
+    """
 
     problem: Problem
     tolerance: float
@@ -116,10 +127,16 @@ _TOLERANCES = {"ma": 1e-4, "maga": 1e-4, "smo": 1e-3, "makha": 1e-10, "gea": 1e-
 def suite(paper: str, dim: int | None = None) -> dict[str, SuiteEntry]:
     """The functions of "ma", "maga", "smo", "makha" or "gea", by the paper's labels and in its order.
 
-    `dim` resizes those that scale, and leaves the others as they are.
+    Args:
+        paper: The name of the paper.
+        dim: Resizes the functions that scale, and leaves the others as they are.
 
-    >>> suite("smo")["f20"].target
-    -449.99999
+    Returns:
+        A `SuiteEntry` for each label.
+
+    Example:
+        >>> suite("smo")["f20"].target
+        -449.99999
     """
     paper = known_name("paper", paper, TABLES)
     dim = None if dim is None else whole_number("dim", dim)

@@ -17,7 +17,21 @@ from jaxmonkey.problems.rotation import rotation
 
 
 def moved(problem: Problem, x_min: Any) -> Problem:
-    """`problem` with its optimum at `x_min`: a point of the box, or one number for every coordinate."""
+    """`problem` with its optimum at `x_min`: a point of the box, or one number for every coordinate.
+
+    Args:
+        problem: A problem whose optimum is known.
+        x_min: The new optimum.
+
+    Returns:
+        A new `Problem`, with the same minimum.
+
+    Example:
+        >>> from jaxmonkey import problems
+        >>> problem = problems.moved(problems.get("sphere", 3), 1.0)
+        >>> float(problem(problem.x_min))
+        0.0
+    """
     _check_movable(problem)
     try:
         point = np.full(problem.dim, x_min, dtype=float)
@@ -33,7 +47,21 @@ def moved(problem: Problem, x_min: Any) -> Problem:
 
 
 def shifted(problem: Problem, seed: int) -> Problem:
-    """`problem` with each coordinate of its optimum at a random place in the central 80% of the box."""
+    """`problem` with each coordinate of its optimum at a random place in the central 80% of the box.
+
+    Args:
+        problem: A problem whose optimum is known.
+        seed: Fixes the place.
+
+    Returns:
+        A new `Problem`, with the same minimum.
+
+    Example:
+        >>> from jaxmonkey import problems
+        >>> problem = problems.shifted(problems.get("sphere", 3), seed=0)
+        >>> float(problem(problem.x_min))
+        0.0
+    """
     _check_movable(problem)
     seed, box = whole_number("seed", seed, 0), problem.box
     share = 0.1 + 0.8 * draws.uniform("shift", seed, problem.dim)
@@ -41,7 +69,21 @@ def shifted(problem: Problem, seed: int) -> Problem:
 
 
 def rotated(problem: Problem, seed: int) -> Problem:
-    """`problem` under a random orthogonal map about its optimum."""
+    """`problem` under a random orthogonal map about its optimum.
+
+    Args:
+        problem: A problem whose optimum is known.
+        seed: Fixes the map.
+
+    Returns:
+        A new `Problem`, with the same minimum.
+
+    Example:
+        >>> from jaxmonkey import problems
+        >>> problem = problems.rotated(problems.get("sphere", 3), seed=0)
+        >>> float(problem(problem.x_min))
+        0.0
+    """
     _check_movable(problem)
     seed, before = whole_number("seed", seed, 0), getattr(problem, "rotate", None)
     seeds = seed if before is None else f"{before}, then {seed}"

@@ -20,7 +20,25 @@ WORST = 1e300  # for infinity, which JSON lacks
 
 
 def export(study: Study, out: str | os.PathLike[str], format: str = "ioh") -> Path:
-    """Write a folder for each method in `out`, with a JSON file for each problem and its runs' histories."""
+    """Write a folder for each method in `out`, with a JSON file for each problem and its runs' histories.
+
+    Args:
+        study: A finished `Study`.
+        out: The folder to write in.
+        format: "ioh", the format of IOHanalyzer.
+
+    Returns:
+        The path of `out`.
+
+    Example:
+        >>> import tempfile
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     any(jm.studies.export(study, out).rglob("*.json"))
+        True
+    """
     known_name("format", format, FORMATS)
     if not len(study):
         raise ValueError("There is nothing to export: no cell of the study has finished.")

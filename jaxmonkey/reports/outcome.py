@@ -13,7 +13,24 @@ Place = tuple[str, str, int]  # method, problem, dimension
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Outcome:
-    """`result` holds NumPy arrays with an axis of runs; each `x` is a flat vector."""
+    """The finished runs of one method on one problem.
+
+    Attributes:
+        method, problem: The cell's labels.
+        dim: The dimension.
+        f_min: The problem's minimum, if it is known.
+        result: NumPy arrays with an axis of runs; each `x` is a flat vector.
+        settings: What the cell ran with.
+        versions: Those of the packages that ran it.
+        seconds: The time that it took.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> study["fast", "sphere"].dim
+        3
+    """
 
     method: str
     problem: str

@@ -56,9 +56,24 @@ _CAPTIONS = {
 
 
 def write_report(study: Study, out: str | os.PathLike[str], shown: Sequence[Table] | None = None) -> Path:
-    """Write report.html, tables.md, tables.tex and figures/*.pdf in `out`, and return the page's path.
+    """Write report.html, tables.md, tables.tex and figures/*.pdf in `out`.
 
-    `shown` replaces the standard tables.
+    Args:
+        study: A finished `Study`.
+        out: The folder to write in.
+        shown: Tables to replace the standard ones.
+
+    Returns:
+        The page's path.
+
+    Example:
+        >>> import tempfile
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     jm.studies.write_report(study, out).name
+        'report.html'
     """
     folder = Path(out).expanduser()
     (folder / "figures").mkdir(parents=True, exist_ok=True)

@@ -26,7 +26,18 @@ COCO_TARGETS = tuple(10 ** (2 - step / 5) for step in range(51))
 def convergence(results: Mapping[str, Result] | Study, f_min: float | None = None) -> "Figure":
     """The best value against evaluations: the median run, and bands for the central 50% and 80% of runs.
 
-    Give results by label, with `f_min` to show the error; or a study, for a panel per problem and dimension.
+    Args:
+        results: Results by label; or a study, for a panel per problem and dimension.
+        f_min: With results by label, the minimum, to show the error.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> figure = jm.studies.plots.convergence(study)
     """
     panels: list[tuple[str, Mapping[str, Result], float | None]]
     if isinstance(results, Study):
@@ -72,7 +83,20 @@ def _between(records: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def scaling(study: Study) -> "Figure":
-    """Expected running time against the dimension with its O(n^a) fit; the median error without a target."""
+    """Expected running time against the dimension with its O(n^a) fit; the median error without a target.
+
+    Args:
+        study: A finished `Study`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], [2, 3], runs=3, max_evals=5000, tolerance=1e-3)
+        >>> figure = jm.studies.plots.scaling(study)
+    """
     series, names = study._series(), study.methods
     problems: dict[str, dict[str, list[Outcome]]] = {}
     for (method, problem), outcomes in series.items():
@@ -125,7 +149,20 @@ def _median_errors(axes: Any, rows: Mapping[str, Sequence[Outcome]], names: Sequ
 
 
 def profiles(study: Study) -> "Figure":
-    """Dolan-Moré profiles of the expected running time, over the study's problems and dimensions."""
+    """Dolan-Moré profiles of the expected running time, over the study's problems and dimensions.
+
+    Args:
+        study: A finished `Study`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> figure = jm.studies.plots.profiles(study)
+    """
     costs = tables.matrix(study, "expected_running_time")
     if not len(costs):
         raise ValueError("A profile needs problems with a target: give the study a target or a tolerance.")
@@ -145,8 +182,21 @@ def profiles(study: Study) -> "Figure":
 def ecdf(study: Study, targets: Sequence[float] | None = None) -> "Figure":
     """The share of (problem, target, run) reached against evaluations per dimension, as COCO draws it.
 
-    `targets` are errors: by default 51, from 100 to 1e-8. Those below a problem's own target are left out,
-    as its runs stop there. Failed runs restart in simulation; a cross marks a typical longest real run.
+    Failed runs restart in simulation; a cross marks a typical longest real run.
+
+    Args:
+        study: A finished `Study`.
+        targets: Errors: by default 51, from 100 to 1e-8. Those below a problem's own target are left out, as
+            its runs stop there.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> figure = jm.studies.plots.ecdf(study)
     """
     errors = np.asarray(COCO_TARGETS if targets is None else targets, float)
     if errors.ndim != 1 or not len(errors) or not np.isfinite(errors).all():
@@ -190,7 +240,20 @@ def _reachable(errors: np.ndarray, cell: Mapping[str, Outcome]) -> np.ndarray:
 
 
 def boxes(study: Study) -> "Figure":
-    """Box plots of the final errors; of the evaluations where every run reached the target."""
+    """Box plots of the final errors; of the evaluations where every run reached the target.
+
+    Args:
+        study: A finished `Study`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> figure = jm.studies.plots.boxes(study)
+    """
     cases, names = study._cases(), study.methods
     figure, panes = canvas.panels([conditions.title(cell.values()) for cell in cases.values()])
     for axes, cell in zip(panes, cases.values(), strict=True):
@@ -202,7 +265,7 @@ def boxes(study: Study) -> "Figure":
             errors = [outcome.errors for outcome in cell.values()]
             samples = list(map(canvas.value_axis(axes, errors, _f_min(cell) is not None), errors))
         for name, sample in zip(cell, samples, strict=True):
-            _box(axes, names.index(name), sample)
+            _box(axes, names.index(name), np.asarray(sample))
         axes.set(xticks=[], xlim=(-0.6, len(names) - 0.4))
     canvas.legend(figure, names, lines=False)
     return figure
@@ -223,7 +286,20 @@ def _box(axes: Any, index: int, sample: np.ndarray) -> None:
 
 
 def landscape(problem: Problem, population: Any = None, args: Any = ()) -> "Figure":
-    """A problem of two dimensions, with the rows of `population` on it and a star at its optimum."""
+    """A problem of two dimensions, with the rows of `population` on it and a star at its optimum.
+
+    Args:
+        problem: The `Problem`.
+        population: Points to mark, one a row.
+        args: Data for the objective.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> from jaxmonkey import problems
+        >>> figure = landscape(problems.get("rastrigin", 2))
+    """
     if not isinstance(problem, Problem) or problem.box.shape != (2,):
         found = f"{problem.dim} dimensions" if isinstance(problem, Problem) else f"{problem!r:.80}"
         raise ValueError(f"landscape needs a Problem of two dimensions, got {found}.")

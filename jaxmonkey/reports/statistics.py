@@ -17,7 +17,15 @@ RESAMPLES = 2000
 
 
 class Summary(NamedTuple):
-    """Of a cell's runs. The first five describe their values. Without a target, the last two are NaN."""
+    """Of a cell's runs. The first five describe their values. Without a target, the last two are NaN.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> summary(study["fast", "sphere"]).success_rate
+        1.0
+    """
 
     best: float
     worst: float
@@ -30,6 +38,21 @@ class Summary(NamedTuple):
 
 
 def summary(outcome: Outcome) -> Summary:
+    """The statistics of one cell's runs.
+
+    Args:
+        outcome: A finished cell.
+
+    Returns:
+        Its `Summary`.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> summary(study["fast", "sphere"]).success_rate
+        1.0
+    """
     values, nfev, success = outcome.values, outcome.result.nfev, outcome.result.success
     aimed = outcome.target is not None
     with np.errstate(over="ignore"):
@@ -56,7 +79,19 @@ def quantiles(values: Any, shares: Sequence[float]) -> np.ndarray:
 
 
 def expected_running_time(nfev: ArrayLike, success: ArrayLike) -> float:
-    """The evaluations of all runs, per success: the cost of reaching the target if failed runs restart."""
+    """The evaluations of all runs, per success: the cost of reaching the target if failed runs restart.
+
+    Args:
+        nfev: Each run's evaluations.
+        success: Whether each run reached the target.
+
+    Returns:
+        The evaluations per success.
+
+    Example:
+        >>> expected_running_time([100, 300], [True, False])
+        400.0
+    """
     successes = np.count_nonzero(success)
     return float(np.asarray(nfev, float).sum() / successes) if successes else math.inf
 
@@ -66,7 +101,20 @@ def running_time_interval(
 ) -> tuple[float, float]:
     """The percentile bootstrap interval of the expected running time; NaN with one run, or no success.
 
-    The upper end is infinite where resamples without a success are common. The same runs give the same ends.
+    The upper end is infinite where resamples without a success are common. The same runs give the same
+    ends.
+
+    Args:
+        nfev: Each run's evaluations.
+        success: Whether each run reached the target.
+        confidence: The level of the interval.
+
+    Returns:
+        The lower and the upper end.
+
+    Example:
+        >>> running_time_interval([100, 100, 100], [True, True, True])
+        (100.0, 100.0)
     """
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must be between 0 and 1, such as 0.95; got {confidence!r}.")
@@ -102,11 +150,34 @@ def running_times(outcome: Outcome, errors: ArrayLike, samples: int = 100) -> np
 
 
 def acceleration_rate(evaluations: ArrayLike, reference: ArrayLike) -> float:
-    """A method's mean evaluations over the reference's: above 1, the reference is the faster."""
+    """A method's mean evaluations over the reference's: above 1, the reference is the faster.
+
+    Args:
+        evaluations: Those of each of the method's runs.
+        reference: Those of each of the reference's runs.
+
+    Returns:
+        The ratio of the means.
+
+    Example:
+        >>> acceleration_rate([300, 500], [100, 300])
+        2.0
+    """
     return float(np.mean(np.asarray(evaluations)) / np.mean(np.asarray(reference)))
 
 
 class Comparison(NamedTuple):
+    """The outcome of a rank test of two samples.
+
+    Attributes:
+        p_value: That of the two-sided test.
+        sign: "+" or "-" for a significant difference, "=" for none, and "?" where the runs are too few.
+
+    Example:
+        >>> mann_whitney([([1, 2, 3], [1, 2, 3])])[0].sign
+        '='
+    """
+
     p_value: float
     sign: str  # "+" where the first sample is significantly lower, "-" where it is higher, else "="
 
@@ -114,7 +185,20 @@ class Comparison(NamedTuple):
 def mann_whitney(
     pairs: Sequence[tuple[Any, Any]], level: float = 0.05, corrected: bool = True
 ) -> list[Comparison]:
-    """A two-sided rank test of each pair of samples, with Holm's correction over all the pairs."""
+    """A two-sided rank test of each pair of samples, with Holm's correction over all the pairs.
+
+    Args:
+        pairs: The pairs of samples.
+        level: The significance level.
+        corrected: Whether to apply Holm's correction.
+
+    Returns:
+        A `Comparison` for each pair.
+
+    Example:
+        >>> bool(mann_whitney([(range(10), range(10, 20))])[0].p_value < 0.05)
+        True
+    """
     from scipy import special, stats
 
     tests = [stats.mannwhitneyu(first, second) for first, second in pairs]
@@ -131,7 +215,20 @@ def mann_whitney(
 def rank_tests(
     pairs: Sequence[tuple[Any, Any]], level: float = 0.05, corrected: bool = True
 ) -> list[Comparison]:
-    """`mann_whitney`, with the sign "?" for "=" where the runs are too few for any difference to show."""
+    """`mann_whitney`, with the sign "?" for "=" where the runs are too few for any difference to show.
+
+    Args:
+        pairs: The pairs of samples.
+        level: The significance level.
+        corrected: Whether to apply Holm's correction.
+
+    Returns:
+        A `Comparison` for each pair.
+
+    Example:
+        >>> rank_tests([([1, 2], [3, 4])])[0].sign
+        '?'
+    """
     apart = [(np.arange(len(a)), len(a) + np.arange(len(b))) for a, b in pairs]
     tests = zip(
         pairs, mann_whitney(pairs, level, corrected), mann_whitney(apart, level, corrected), strict=True
@@ -153,7 +250,21 @@ def holm(p_values: ArrayLike) -> np.ndarray:
 
 
 def standings(outcomes: Sequence[Outcome]) -> list[np.ndarray]:
-    """Each cell's ranks among all their runs: successes by their evaluations, then the rest by value."""
+    """Each cell's ranks among all their runs: successes by their evaluations, then the rest by value.
+
+    Args:
+        outcomes: Cells of one problem.
+
+    Returns:
+        For each cell, the rank of each of its runs.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> [len(ranks) for ranks in standings(study.outcomes)]
+        [3, 3]
+    """
     from scipy import stats
 
     reached = np.concatenate([one.result.success & (one.target is not None) for one in outcomes])
@@ -173,6 +284,19 @@ def performance_index(
 
     It weighs the success rate, the least mean evaluations over the method's own (0 if it never succeeds),
     and the least deviation over the method's own.
+
+    Args:
+        success_rate: The share of runs that succeed.
+        evaluations: The mean evaluations.
+        deviations: The standard deviations.
+        weights: Those of the three terms.
+
+    Returns:
+        An index for each method.
+
+    Example:
+        >>> performance_index([[1, 1]], [[100, 200]], [[1, 1]]).round(2).tolist()
+        [1.0, 0.83]
     """
     if len(weights) != 3 or min(weights) < 0 or not math.isclose(sum(weights), 1):
         raise ValueError(f"weights must be three shares that add up to 1, got {weights!r}.")
@@ -192,7 +316,19 @@ def performance_ratios(costs: ArrayLike) -> np.ndarray:
 def performance_profile(costs: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Dolan and Moré's profile: rising factors, and each method's share of problems solved within each.
 
-    `costs` is (problems, methods). The shares are (factors, methods).
+    Args:
+        costs: An array of shape (problems, methods).
+
+    Returns:
+        The factors, and the shares in an array of shape (factors, methods).
+
+    Example:
+        >>> factors, shares = performance_profile([[100, 200], [300, 300]])
+        >>> shares[0].tolist()
+        [1.0, 0.5]
+
+    References:
+        Dolan and Moré, "Benchmarking Optimization Software with Performance Profiles", 2002.
     """
     ratios = performance_ratios(costs)
     factors = np.unique([1, *ratios[np.isfinite(ratios)]])
@@ -200,7 +336,12 @@ def performance_profile(costs: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 class PowerLaw(NamedTuple):
-    """cost = coefficient * n ** exponent. `low` and `high` bound the exponent."""
+    """cost = coefficient * n ** exponent. `low` and `high` bound the exponent.
+
+    Example:
+        >>> round(power_law([1, 2, 4], [3, 12, 48]).coefficient, 6)
+        3.0
+    """
 
     exponent: float
     low: float
@@ -213,6 +354,18 @@ def power_law(dims: ArrayLike, costs: ArrayLike, confidence: float = 0.95) -> Po
 
     Costs that are not finite and positive are left out. The fit needs two dimensions and the interval
     three; what cannot be had is NaN.
+
+    Args:
+        dims: The dimensions.
+        costs: The cost in each.
+        confidence: The level of the exponent's interval.
+
+    Returns:
+        The fitted `PowerLaw`.
+
+    Example:
+        >>> round(power_law([1, 2, 4], [3, 12, 48]).exponent, 6)
+        2.0
     """
     from scipy import stats
 

@@ -15,7 +15,21 @@ from jaxmonkey.reports.typeset import Table
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
-    """The finished cells in the order given, and the error of each one that failed."""
+    """The finished cells in the order given, and the error of each one that failed.
+
+    Attributes:
+        outcomes: An `Outcome` for each finished cell.
+        failures: The errors, by method, problem and dimension.
+        title: The title of the report.
+        methods: Their labels, in the order of tables and legends.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> study.methods, study.problems
+        (['slow', 'fast'], ['sphere'])
+    """
 
     outcomes: tuple[Outcome, ...]
     failures: Mapping[Place, str] = dataclasses.field(default_factory=dict)
@@ -100,7 +114,21 @@ COLUMNS = (
 
 
 def summary(study: Study) -> Table:
-    """A line for each cell."""
+    """A line for each cell.
+
+    Args:
+        study: A finished `Study`.
+
+    Returns:
+        The `Table`.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> len(jm.studies.tables.summary(study).rows)
+        2
+    """
     aimed = any(outcome.target is not None for outcome in study)
     columns = ["problem", "n", "method", "runs", "best", "median", "mean", "worst", "deviation"]
     columns += ["evaluations"] + ["success %", "ERT"] * aimed

@@ -26,7 +26,21 @@ def standard(study: Study) -> list[Table]:
 
 
 def errors(study: Study, level: float = 0.05) -> Table:
-    """Each method's median error, with marks on the best of each row and those not significantly worse."""
+    """Each method's median error, with marks on the best of each row and those not significantly worse.
+
+    Args:
+        study: A finished `Study`.
+        level: The significance level of the tests.
+
+    Returns:
+        The `Table`.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> text = jm.studies.tables.errors(study).text()
+    """
     rows = []
     for case, cell in study._cases().items():
         # A run stops at its target, so how far it happened to pass it says nothing.
@@ -41,7 +55,21 @@ def errors(study: Study, level: float = 0.05) -> Table:
 
 
 def running_times(study: Study, level: float = 0.05) -> Table:
-    """The expected running time of each method with its bootstrap interval, marked as in `errors`."""
+    """The expected running time of each method with its bootstrap interval, marked as in `errors`.
+
+    Args:
+        study: A finished `Study`.
+        level: The significance level of the tests.
+
+    Returns:
+        The `Table`.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> text = jm.studies.tables.running_times(study).text()
+    """
     rows = []
     for case, every in study._cases().items():
         if cell := {name: one for name, one in every.items() if one.target is not None}:
@@ -75,7 +103,22 @@ def _legend(study: Study, level: float) -> str:
 
 
 def comparison(study: Study, reference: str | None = None, level: float = 0.05) -> Table:
-    """Mann-Whitney tests of the method `reference`, by default the first, against each other one."""
+    """Mann-Whitney tests of the method `reference`, by default the first, against each other one.
+
+    Args:
+        study: A finished `Study`.
+        reference: The label of a method.
+        level: The significance level of the tests.
+
+    Returns:
+        The `Table`.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> text = jm.studies.tables.comparison(study).text()
+    """
     reference, others, cases = _against(study, reference)
     pairs: dict[tuple, Any] = {
         (case, name): statistics.standings([cell[reference], cell[name]])
@@ -97,7 +140,21 @@ def comparison(study: Study, reference: str | None = None, level: float = 0.05) 
 
 
 def acceleration(study: Study, reference: str | None = None) -> Table:
-    """The acceleration rate of the method `reference`, by default the first, over each other one."""
+    """The acceleration rate of the method `reference`, by default the first, over each other one.
+
+    Args:
+        study: A finished `Study`.
+        reference: The label of a method.
+
+    Returns:
+        The `Table`.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> text = jm.studies.tables.acceleration(study).text()
+    """
     reference, others, cases = _against(study, reference)
     rows = [
         [*case, *(acceleration_of(cell[reference], cell.get(name)) for name in others)]
@@ -120,7 +177,21 @@ def acceleration_of(own: Outcome, other: Outcome | None) -> Estimate | None:
 
 
 def ranking(study: Study) -> Table:
-    """A line for each method, over the problems that have a target and that every method finished."""
+    """A line for each method, over the problems that have a target and that every method finished.
+
+    Args:
+        study: A finished `Study`.
+
+    Returns:
+        The `Table`.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> len(jm.studies.tables.ranking(study).rows)
+        2
+    """
     names = "success_rate", "mean_evaluations", "deviation", "expected_running_time"
     rate, evaluations, deviations, times = (matrix(study, name) for name in names)
     rows: list[Sequence[Any]] = []
@@ -138,7 +209,20 @@ def ranking(study: Study) -> Table:
 
 
 def scaling(study: Study) -> Table:
-    """The O(n^a) fit of the expected running time, for each method and problem in several dimensions."""
+    """The O(n^a) fit of the expected running time, for each method and problem in several dimensions.
+
+    Args:
+        study: A finished `Study`.
+
+    Returns:
+        The `Table`.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], [2, 3], runs=3, max_evals=5000, tolerance=1e-3)
+        >>> text = jm.studies.tables.scaling(study).text()
+    """
     rows = []
     for (method, problem), outcomes in study._series().items():
         if all(outcome.target is not None for outcome in outcomes):

@@ -49,7 +49,19 @@ class _Style(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Cells are text, numbers or None. Reals are shown to `digits` significant digits, and ints in full."""
+    """Cells are text, numbers or None. Reals are shown to `digits` significant digits, and ints in full.
+
+    Args:
+        title: The caption.
+        columns: The headings.
+        rows: The cells of each row.
+        note: Text to go below.
+        digits: The significant digits of reals.
+
+    Example:
+        >>> "3.142" in Table("Constants", ["name", "value"], [["pi", 3.14159]]).text()
+        True
+    """
 
     title: str
     columns: Sequence[str]

@@ -17,7 +17,7 @@ from jaxmonkey.core.implicit.derivative import Offsets, offsets
 from jaxmonkey.core.tally import Tally
 from jaxmonkey.core.task import Task, numpy_rules
 from jaxmonkey.objective.arguments import as_tuple, at_row, is_data, partition, stacks
-from jaxmonkey.objective.auxiliary import Notebook, pair, row_of
+from jaxmonkey.objective.auxiliary import AuxCache, pair, row_of
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.constraints import Constraint
 from jaxmonkey.objective.traced import MOST_ELEMENTS, TracedFunction, trace
@@ -29,28 +29,32 @@ class Aux:
 
     def __init__(self, request: Request, args: Any) -> None:
         self._request, self._args, self._nfev = request, args, -1
-        if request.notebook is not None:
-            request.notebook.args_differ = bool(stacks(args)[0])
+        if request.aux_cache is not None:
+            request.aux_cache.args_differ = bool(stacks(args)[0])
 
     def of(self, tally: Tally, differentiable: bool = False) -> Any:
         if not self._request.has_aux:
             return None
-        if self._request.notebook is not None:
-            return self._recalled(self._request.notebook, tally)
+        if self._request.aux_cache is not None:
+            return self._cached(self._request.aux_cache, tally)
         function, combine = self._traced
         if not differentiable and is_traced(function):
             function = jax.lax.stop_gradient(function)
         return combine(_all_outputs(function, tally.answer.x))[0]
 
-    def tidy(self, tallies: Callable[[], Tally]) -> None:
-        """Between slices. Once the count has moved, the slice that was under way last time is in it."""
-        notebook = self._request.notebook
-        if notebook is None or not notebook.untidy:
+    def prune(self, tallies: Callable[[], Tally]) -> None:
+        """Drop cached aux that no run can return. Called between slices.
+
+        It waits until the evaluation count has changed: only then do the tallies include the slice that
+        was running at the previous call.
+        """
+        cache = self._request.aux_cache
+        if cache is None or not cache.needs_pruning:
             return
         tally = tallies()
         if (nfev := count.value(np.asarray(tally.nfev), np.int64).sum()) != self._nfev:
             self._nfev = nfev
-            notebook.tidy([*self._calls(tally.best.x), *self._calls(tally.answer.x)])
+            cache.prune([*self._calls(tally.best.x), *self._calls(tally.answer.x)])
 
     @functools.cached_property
     def _traced(self) -> tuple[TracedFunction, Callable[..., tuple]]:
@@ -71,7 +75,7 @@ class Aux:
         points = map(self._request.box._variables.unravel, np.asarray(x).reshape(-1, x.shape[-1]))
         return [(point, at_row(as_tuple(self._args), run)) for run, point in enumerate(points)]
 
-    def _recalled(self, notebook: Notebook, tally: Tally) -> Any:
+    def _cached(self, cache: AuxCache, tally: Tally) -> Any:
         if is_traced(tally):
             raise ValueError(
                 "has_aux with a jm.host function cannot be traced: call it outside jit and vmap."
@@ -79,7 +83,7 @@ class Aux:
         best = tally.answer
         values = np.asarray(best.score if best.value is None else best.value)
         pairs = zip(self._calls(best.x), values.ravel(), strict=True)
-        found = [notebook.recall(*call) if np.isfinite(value) else None for call, value in pairs]
+        found = [cache.lookup(*call) if np.isfinite(value) else None for call, value in pairs]
         return _stacked(found, values.shape) if values.ndim else found[0]
 
 
@@ -107,8 +111,10 @@ def _all_outputs(function: TracedFunction, x: Array) -> list[Array]:
 
 
 def with_derivatives(request: Request, task: Task, args: Any, tally: Tally) -> Tally:
-    """The same runs, with answers that have derivatives in all that `task` and `args` hold."""
-    parts = [_limits(request, c, args if c.args is None else c.args) for c in request.constraints]
+    """The tally, with best points that are differentiable in `task` and `args` by the implicit function
+    theorem.
+    """
+    parts = [_standard_form(request, c, args if c.args is None else c.args) for c in request.constraints]
     equalities = np.concatenate([np.zeros(0, bool), *(mask for _, mask in parts)])
     function: Any = task.objective.function
     land = Landscape(function, task.objective.sign, task.space, tuple(f for f, _ in parts), equalities)
@@ -123,7 +129,7 @@ def _offsets(land: Landscape, x: Array) -> Offsets:
     return jax.vmap(lambda rows, x: offsets(combine(rows), x))(own, x)
 
 
-def _limits(request: Request, constraint: Constraint, args: Any) -> tuple[TracedFunction, np.ndarray]:
+def _standard_form(request: Request, constraint: Constraint, args: Any) -> tuple[TracedFunction, np.ndarray]:
     """A constraint as a vector that is <= 0, or 0 where the mask of equalities says so."""
     masks, box = [], request.box
 

@@ -18,6 +18,8 @@ from jaxmonkey.core.stepwise.replay import Replayed, SeveralBatches
 from jaxmonkey.core.task import State, Task, constant
 from jaxmonkey.methods import as_method
 from jaxmonkey.methods.default.auto import Auto
+from jaxmonkey.objective.aliases import ArrayLike, Bounds, Numbers, PyTree, Seed
+from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import is_traced, true_or_false, whole_number
 from jaxmonkey.objective.constraints import Layout
 from jaxmonkey.objective.values import plain
@@ -34,38 +36,62 @@ _NO_SEED = np.zeros(2, np.uint32)
 
 
 class Exchange(NamedTuple):
+    """The state of an `AskTell` search."""
+
     run: State
     job: Job | None  # the batch that awaits its values
-    # Constraints that were not declared reach the method in the scores alone. These two restore the result.
-    ranked: Array
+    # Constraints that were not declared are folded into the scores. `result` separates value and violation
+    # again from these two: whether `tell` ever got constraints, and the objective at the best point.
+    has_constraints: Array
     best_value: Array
 
 
 class AskTell:
-    """`init`, `ask`, `tell` and `result` are pure: they work under `jit`, `vmap` and `lax.scan`.
+    """A search whose points you evaluate yourself.
 
-    batch:       the points that `ask` gives. By default the method's population, or a few for the default.
-    noisy:       whether values are random. Some batches then repeat the best point, to score it fairly.
-    constraints: the number of constraints that `tell` will get. It takes them in any case, but the default
-                 method can follow each of them only if it knows their number from the start.
+    `init`, `ask`, `tell` and `result` are pure: they work under `jit`, `vmap` and `lax.scan`.
 
-    The others are those of `minimize`, except that `max_evals` has no default.
+    Args:
+        bounds: A `Box`, SciPy's `Bounds`, or a (low, high) pair per coordinate.
+        method: A key of `METHODS`, or a method such as `MAGA(lattice_size=7)`.
+        batch: The points that `ask` gives. By default the method's population, or a few for the default
+            method.
+        x0: A point, or a population, to start from.
+        fun0: The values at the rows of `x0`, which are then neither asked for nor counted.
+        scale: The spread of the first points about `x0`: a number, or a pytree of them. With it, the bounds
+            may be infinite, or left out.
+        max_evals: The most evaluations of a run. By default there is no limit.
+        max_iters: The most iterations of a run.
+        target: A value that is good enough: a run stops when it reaches it.
+        integrality: A mask of the integer variables.
+        maximize: Whether to seek the maximum.
+        noisy: Whether values are random. Some batches then resample the best point, to score it fairly.
+        constraints: The number of constraints that `tell` will get. It takes them in any case, but the
+            default method can model each of them only if it knows their number from the start.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> search = jm.AskTell([(-5, 5)] * 3, "de")
+        >>> points, state = search.ask(search.init(0))
+        >>> state = search.tell(state, (points**2).sum(axis=1))
+        >>> int(search.result(state).nfev)
+        50
     """
 
-    @debugging.shielded()
+    @debugging.suspended()
     def __init__(
         self,
-        bounds: Any = None,
+        bounds: Box | Bounds | None = None,
         method: str | Method = "auto",
         *,
         batch: int | None = None,
-        x0: Any = None,
-        fun0: Any = None,
-        scale: Any = None,
+        x0: PyTree | None = None,
+        fun0: Numbers | None = None,
+        scale: PyTree | None = None,
         max_evals: float | None = None,
         max_iters: float | None = None,
-        target: Any = None,
-        integrality: Any = None,
+        target: ArrayLike | None = None,
+        integrality: PyTree | None = None,
         maximize: bool = False,
         noisy: bool = False,
         constraints: int = 0,
@@ -85,10 +111,10 @@ class AskTell:
             integrality=integrality,
             maximize=maximize,
         )
-        unseen: Any = Outline(False)
+        placeholder: Any = Outline(False)
         layouts = (Layout(inequalities=self._declared),) * bool(self._declared)
         sign = request.box.dtype.type(request.sign)
-        objective = Objective(unseen, (unseen,) * len(layouts), sign, noisy, layouts=layouts)
+        objective = Objective(placeholder, (placeholder,) * len(layouts), sign, noisy, layouts=layouts)
         sized = _sized(as_method(method), batch, request.space.dim)
         planned = sized._planned(Context(objective, request.space, request.budget, None))
         stepwise = planned if planned._separable else Replayed(planned)
@@ -96,7 +122,7 @@ class AskTell:
             raise ValueError("fun0 lacks the constraints' values at x0: leave it out, and tell both for x0.")
         task = Task(objective, request.space, request.limits, stepwise, request.start, Execution())
         self._task = constant(with_known(task, request.fun0))
-        self._notice_edits()
+        self._refresh_code_digest()
         name = type(request.method).__name__
         try:
             self.batch: int = len(compiling.shapes(ask_tell.idle_job, (self._task, _NO_SEED)).live)
@@ -109,52 +135,75 @@ class AskTell:
         if batch not in (None, self.batch):
             raise ValueError(f"batch is {batch}, but {name} evaluates {self.batch} points at a time.")
 
-    @debugging.shielded()
-    def init(self, key: Any, *, run: Any = 0) -> Exchange:
-        """The first state of the run that `minimize(..., seed=key)` numbers `run`."""
-        self._notice_edits()
+    @debugging.suspended()
+    def init(self, key: Seed, *, run: int | jax.Array = 0) -> Exchange:
+        """Start a run.
+
+        Args:
+            key: An int or a JAX key, as `seed` in `minimize`.
+            run: The number of the run, among those of this key.
+
+        Returns:
+            The state before any evaluation.
+        """
+        self._refresh_code_digest()
         placement.check_memory(self._task, placement.run_bytes(self._task), 1, jax.local_devices()[0])
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
         return compiling.call(_begin, self._task, seed_words(key), number)
 
-    @debugging.shielded()
-    def ask(self, state: Exchange) -> tuple[Any, Exchange]:
-        """`batch` points along a leading axis. Asking again before `tell` gives the same ones."""
+    @debugging.suspended()
+    def ask(self, state: Exchange) -> tuple[PyTree, Exchange]:
+        """Get the next points. Asking again before `tell` gives the same ones.
+
+        Args:
+            state: From `init`, `ask` or `tell`.
+
+        Returns:
+            `batch` points along a leading axis, and the state to pass to `tell`.
+        """
         if _checked(state).job is None:
             state = compiling.call(_ask, self._task, state)
         return self._request.box._variables.unravel(state.job.points), state  # type: ignore[union-attr]
 
-    @debugging.shielded()
-    def tell(self, state: Exchange, values: Any, constraints: Any = None) -> Exchange:
-        """A value for each point, NaN if it failed; `constraints` has a row for each, <= 0 where feasible.
+    @debugging.suspended()
+    def tell(self, state: Exchange, values: Numbers, constraints: Numbers | None = None) -> Exchange:
+        """Report the values of the points from `ask`. Those that come after a limit is met are ignored.
 
-        Values that come after a limit has been met are ignored.
+        Args:
+            state: The state that `ask` returned.
+            values: A value for each point, NaN if it failed.
+            constraints: A row for each point, <= 0 where it is feasible.
+
+        Returns:
+            The next state.
         """
         if _checked(state).job is None:
             raise ValueError("tell needs the state that ask returned: write `points, state = es.ask(state)`.")
-        values = self._numbers("values", values)
-        if values.shape != (self.batch,):
+        scored = self._numbers("values", values)
+        if scored.shape != (self.batch,):
             raise ValueError(
-                f"values must have shape ({self.batch},), one for each point, got {values.shape}."
+                f"values must have shape ({self.batch},), one for each point, got {scored.shape}."
             )
+        table = None
         if constraints is not None or self._declared:
-            constraints = self._numbers("constraints", () if constraints is None else constraints)
-            shape, columns = constraints.shape, constraints.size // self.batch
+            table = self._numbers("constraints", () if constraints is None else constraints)
+            shape, columns = table.shape, table.size // self.batch
             if shape[:1] != (self.batch,) or len(shape) > 2 or self._declared not in (0, columns):
                 wanted = f"({self.batch}, {self._declared or 'm'})"
                 raise ValueError(f"constraints must have shape {wanted}, a row for each point, got {shape}.")
-            constraints = constraints.reshape(self.batch, columns)
-        return compiling.call(_tell, self._task, state, values, constraints)
+            table = table.reshape(self.batch, columns)
+        return compiling.call(_tell, self._task, state, scored, table)
 
-    @debugging.shielded()
+    @debugging.suspended()
     def result(self, state: Exchange) -> Result:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
         tally = _checked(state).run.tally
         if not self._declared:
-            tally = _unranked(*(lambda a: a if is_traced(a) else jax.device_get(a))((tally, *state[2:])))
+            inputs = tally, state.has_constraints, state.best_value
+            tally = _with_violations(*(inputs if is_traced(inputs) else jax.device_get(inputs)))
         return self._request.result(tally)
 
-    def _notice_edits(self) -> None:
+    def _refresh_code_digest(self) -> None:
         self._task = dataclasses.replace(self._task, code=provenance.of_method(self._task.method))
 
     def _numbers(self, name: str, given: Any) -> Any:
@@ -198,29 +247,30 @@ def _ask(task: Task, state: Exchange) -> Exchange:
     return state._replace(run=run, job=job._replace(points=task.space.round(points)))
 
 
-def _tell(task: Task, state: Exchange, values: Array, limits: Array | None) -> Exchange:
+def _tell(task: Task, state: Exchange, values: Array, constraints: Array | None) -> Exchange:
     job, run = state.job, state.run
     assert job is not None
-    values, limits = jax.lax.stop_gradient((values, limits))
+    values, constraints = jax.lax.stop_gradient((values, constraints))
     values = jnp.where(job.live, scores.finite_or_worst(task.objective.sign * values), jnp.inf)
     samples = Sample(job.points, values)
-    if limits is not None:
-        violation = jnp.where(job.live, scores.finite_or_worst(jnp.maximum(limits, 0).sum(axis=1)), jnp.inf)
-        samples = Sample(job.points, scores.of(values, violation), values, violation, limits)
+    if constraints is not None:
+        excess = jnp.maximum(constraints, 0).sum(axis=1)
+        violation = jnp.where(job.live, scores.finite_or_worst(excess), jnp.inf)
+        samples = Sample(job.points, scores.of(values, violation), values, violation, constraints)
         if not task.objective.constraints:
             samples = Sample(job.points, jnp.where(values < jnp.inf, samples.score, jnp.inf))
     improves = samples.score.min() < run.tally.best.score
     best_value = jnp.where(improves, values[jnp.argmin(samples.score)], state.best_value)
     run = ask_tell.tell(task, run, Reply(samples, job.live, jnp.array(False)), engine.is_running(task, run))
-    return Exchange(run, None, state.ranked | (limits is not None), best_value)
+    return Exchange(run, None, state.has_constraints | (constraints is not None), best_value)
 
 
-def _unranked(tally: Any, ranked: Any, best_value: Any) -> Any:
-    """The tally, as if it had known that some scores stand for violations."""
+def _with_violations(tally: Any, has_constraints: Any, best_value: Any) -> Any:
+    """The tally, with the scores of infeasible points decoded into a value and a violation."""
     xp, answer = namespace(tally), tally.answer
     top = scores.ceiling(answer.score.dtype)
-    outside = ranked & (answer.score > top)
+    outside = has_constraints & (answer.score > top)
     violation = xp.where(outside, scores.violation(xp.where(outside, answer.score, top)), 0)
     answer = answer._replace(value=xp.where(outside, best_value, answer.score), violation=violation)
-    history = xp.where(ranked[..., None] & (tally.history_score > top), xp.inf, tally.history_score)
+    history = xp.where(has_constraints[..., None] & (tally.history_score > top), xp.inf, tally.history_score)
     return tally._replace(best=answer, incumbent=None, history_score=history)

@@ -1,4 +1,4 @@
-"""Has one thread do work that others hand it: a host function may be tied to its caller's thread."""
+"""Runs work from other threads on the caller's thread, to which a host function may be tied."""
 
 import contextlib
 import queue
@@ -12,7 +12,7 @@ class CallerThread:
         self._inbox: queue.SimpleQueue[tuple[Callable[[], None], Future] | None] = queue.SimpleQueue()
         self._serving: Future | None = None
 
-    def hand_in(self, work: Callable[[], None]) -> None:
+    def submit(self, work: Callable[[], None]) -> None:
         """Wait until the serving thread has done `work`, and raise what that raised."""
         outcome: Future = Future()
         self._inbox.put((work, outcome))
@@ -23,7 +23,7 @@ class CallerThread:
         return future
 
     def serve(self, watched: Collection[Future], seconds: float) -> list[Future]:
-        """Do what is handed in, until some watched futures are done or the time is up. Returns those."""
+        """Do what is submitted, until some watched futures are done or the time is up. Returns those."""
         if self._serving is not None and not self._serving.done():  # Ctrl-C came between two calls
             self._serving.set_exception(KeyboardInterrupt())
         deadline = time.monotonic() + seconds

@@ -23,7 +23,7 @@ _GUARDS = "host_to_device", "device_to_device", "device_to_host"
 
 
 class Tools(NamedTuple):
-    """Those that the user has turned on."""
+    """Which of JAX's debugging tools are turned on."""
 
     disable_jit: bool
     debug_nans: bool
@@ -48,15 +48,21 @@ _users: contextvars.ContextVar[Tools | None] = contextvars.ContextVar("tools", d
 
 
 def tools() -> Tools:
-    """The user's, also within `shielded`. A function cannot run eagerly under `vmap` or `grad`."""
+    """The tools that the user turned on, even inside `suspended`.
+
+    Under a transformation such as `vmap`, `disable_jit` is reported as off: nothing can run eagerly there.
+    """
     found, here = _users.get() or Tools.now(), get_opaque_trace_state()
     with jax.core.eval_context():
         return found if here == get_opaque_trace_state() else found._replace(disable_jit=False)
 
 
 @contextlib.contextmanager
-def shielded() -> Iterator[None]:
-    """The library's own infinities, NaNs and transfers are meant. Errors from compiled code are explained."""
+def suspended() -> Iterator[None]:
+    """Turn off JAX's debugging tools and transfer guards, which the library's own work would trip.
+
+    An exception in a callback of compiled code is raised again with a readable message.
+    """
     with contextlib.ExitStack() as stack:
         if (found := Tools.now()) != _OFF:
             stack.callback(_users.reset, _users.set(found))
@@ -66,13 +72,13 @@ def shielded() -> Iterator[None]:
         try:
             yield
         except jax.errors.JaxRuntimeError as error:
-            if (legible := _legible(error)) is None:
+            if (readable := _readable(error)) is None:
                 raise
-            raise legible from None
+            raise readable from None
 
 
-def carried() -> Callable[[], Any]:
-    """The settings that another thread needs, to do this one's work."""
+def thread_settings() -> Callable[[], Any]:
+    """A context manager that gives a worker thread this thread's JAX settings, which are thread-local."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     @contextlib.contextmanager
@@ -83,7 +89,7 @@ def carried() -> Callable[[], Any]:
     return applied
 
 
-def _legible(error: Exception) -> Exception | None:
+def _readable(error: Exception) -> Exception | None:
     """XLA reports an exception in a callback as the text of its whole traceback."""
     found = re.search(
         r'.*\n  File "[^\n]*\n(?:    [^\n]*\n)*([\w.]+): (.*?)(\n+-{10}|\s*$)', str(error), re.S
@@ -95,8 +101,8 @@ def _legible(error: Exception) -> Exception | None:
     return type(error)(f"The objective or a constraint raised {found[1].lstrip('_')}: {found[2]}\n{_REMEDY}")
 
 
-def watched(fun: Marked, has_aux: bool) -> Marked:
-    """The objective, as the user's tools need it."""
+def instrumented(fun: Marked, has_aux: bool) -> Marked:
+    """The objective, wrapped so that `disable_jit`, `debug_nans` and `debug_infs` apply to it alone."""
     wanted = tools()
     if wanted == _OFF:
         return fun

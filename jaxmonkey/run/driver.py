@@ -22,7 +22,7 @@ from jaxmonkey.run.caller_thread import CallerThread
 from jaxmonkey.run.devices import blas
 from jaxmonkey.run.devices.alternation import alternating
 from jaxmonkey.run.devices.batch import Length, Programs, fused, shardings
-from jaxmonkey.run.devices.placement import Plan
+from jaxmonkey.run.devices.placement import Placement
 from jaxmonkey.run.devices.spanning import spanning
 from jaxmonkey.run.disk.compiling import state_shapes
 
@@ -30,45 +30,55 @@ from jaxmonkey.run.disk.compiling import state_shapes
 SLICE_SECONDS = 0.2
 
 
-def programs(task: Task, plan: Plan) -> Programs:
-    """Compiled, or loaded."""
-    if plan.mesh is not None:
-        return spanning(task, plan.mesh, plan.batch)
-    if plan.lanes:
-        return alternating(task, plan.batch, plan.lanes, plan.short, plan.whole)
-    return fused(task, plan.devices, plan.batch, plan.threads, plan.whole)
+def programs(task: Task, placement: Placement) -> Programs:
+    """The programs that start and advance a batch of runs, compiled or loaded from the disk cache."""
+    if placement.mesh is not None:
+        return spanning(task, placement.mesh, placement.batch)
+    if placement.evaluation_devices:
+        return alternating(
+            task, placement.batch, placement.evaluation_devices, placement.short, placement.single_kernel
+        )
+    return fused(task, placement.devices, placement.batch, placement.threads, placement.single_kernel)
 
 
 @dataclasses.dataclass
 class Batch:
+    """Runs that advance together, in one call of a compiled program."""
+
     numbers: np.ndarray  # of its runs; -1 pads the last batch
     state: State | None = None
-    whole_state: State | None = None  # the last one that no halt cut short, from which it can resume
+    resumable_state: State | None = None  # the last state that no host function interrupted mid-batch
     running: bool = True
     left: np.ndarray | None = None  # for each run, the iterations that remain of this round
 
 
 class Driver:
+    """Schedules the batches of one call.
+
+    A slice is one call of the compiled loop, sized to take about `SLICE_SECONDS`. A round is the
+    iterations between two calls of the user's callback.
+    """
+
     def __init__(
-        self, task: Task, plan: Plan, seed: Any, numbers: range, bindings: Sequence[Binding]
+        self, task: Task, placement: Placement, seed: Any, numbers: range, bindings: Sequence[Binding]
     ) -> None:
         self.task, self.seed = task, np.asarray(seed)
-        self.plan, self.runs, self.bindings = plan, len(numbers), bindings
-        self.batches = [Batch(batch) for batch in plan.batches(numbers)]
+        self.placement, self.runs, self.bindings = placement, len(numbers), bindings
+        self.batches = [Batch(batch) for batch in placement.batches(numbers)]
         self.stopped: Status | None = None
-        self.evaluations = 1  # in the next slice; their cost varies less than that of iterations
+        self.evaluations = 1  # the length of the next slice: evaluations vary less in cost than iterations
         self.slice_seconds = SLICE_SECONDS
         self.time_used = 0.0  # share of max_time
-        self._settings = debugging.carried()
+        self._settings = debugging.thread_settings()
 
     def resume(self, states: State) -> None:
         def part(leaf: np.ndarray, first: int) -> np.ndarray:
-            return leaf[np.minimum(np.arange(first, first + self.plan.batch), self.runs - 1)]
+            return leaf[np.minimum(np.arange(first, first + self.placement.batch), self.runs - 1)]
 
         for index, batch in enumerate(self.batches):
-            state = jax.tree.map(lambda leaf, first=index * self.plan.batch: part(leaf, first), states)
+            state = jax.tree.map(lambda leaf, first=index * self.placement.batch: part(leaf, first), states)
             state = state._replace(tally=state.tally._replace(halted=batch.numbers < 0))
-            batch.state = batch.whole_state = jax.device_put(state, shardings(self.plan.devices)[1])
+            batch.state = batch.resumable_state = jax.device_put(state, shardings(self.placement.devices)[1])
 
     def slices(
         self, max_time: float | None, round_length: int | None, keep_states: bool
@@ -77,43 +87,43 @@ class Driver:
 
         Setting `stopped` ends it. Closing the iterator waits for the slices under way, and keeps their work.
         """
-        self.programs, desk = programs(self.task, self.plan), CallerThread()  # before the clock starts
+        self.programs, caller = programs(self.task, self.placement), CallerThread()  # before the clock starts
         self.slice_seconds = min(SLICE_SECONDS, (max_time or math.inf) / 20)
         began = time.monotonic()
         for binding in self.bindings:
             binding.deadline = began + (math.inf if max_time is None else max_time)
-            binding.delegate = desk.hand_in
-        unopened, ready = collections.deque(self.batches), collections.deque[Batch]()
-        resting: list[Batch] = []
+            binding.delegate = caller.submit
+        unstarted, ready = collections.deque(self.batches), collections.deque[Batch]()
+        waiting: list[Batch] = []
         busy: dict[Future, Batch] = {}
-        pool = ThreadPoolExecutor(self.plan.threads, thread_name_prefix="jaxmonkey")
+        pool = ThreadPoolExecutor(self.placement.threads, thread_name_prefix="jaxmonkey")
         limits = contextlib.ExitStack()
-        if self.plan.threads > 1 or (self.plan.lanes and not self.bindings):
+        if self.placement.threads > 1 or (self.placement.evaluation_devices and not self.bindings):
             limits.enter_context(blas.single_threaded())
         try:
-            while self.stopped is None and (unopened or ready or busy):
-                while len(busy) < self.plan.threads and (unopened or ready):
-                    opens = unopened and (len(ready) + len(busy) < self.plan.open_batches or not ready)
-                    batch = (unopened if opens else ready).popleft()
-                    busy[desk.watch(pool.submit(self._advance, batch, round_length, keep_states))] = batch
-                for future in desk.serve(busy, SLICE_SECONDS):
-                    batch, rests = busy.pop(future), future.result()
+            while self.stopped is None and (unstarted or ready or busy):
+                while len(busy) < self.placement.threads and (unstarted or ready):
+                    starts = unstarted and (len(ready) + len(busy) < self.placement.open_batches or not ready)
+                    batch = (unstarted if starts else ready).popleft()
+                    busy[caller.watch(pool.submit(self._advance, batch, round_length, keep_states))] = batch
+                for future in caller.serve(busy, SLICE_SECONDS):
+                    batch, round_done = busy.pop(future), future.result()
                     if batch.running:
-                        (resting if rests else ready).append(batch)
+                        (waiting if round_done else ready).append(batch)
                 self._raise_host_error()
                 if max_time is not None:
                     self.time_used = (time.monotonic() - began) / max_time
-                    if self.time_used >= 1 and (not unopened or self.bindings):
+                    if self.time_used >= 1 and (not unstarted or self.bindings):
                         self.stopped = Status.MAX_TIME
-                round_over = not (unopened or ready or busy)
+                round_over = not (unstarted or ready or busy)
                 yield round_over
                 if round_over:
-                    ready, resting = collections.deque(resting), []
+                    ready, waiting = collections.deque(waiting), []
         finally:
             for binding in self.bindings:
                 binding.deadline = -math.inf
             with limits, pool:
-                desk.finish(busy)
+                caller.finish(busy)
             for binding in self.bindings:
                 binding.delegate = operator.call
 
@@ -121,23 +131,25 @@ class Driver:
         """One slice. Returns whether the batch has finished its round."""
         began, before, planned = time.monotonic(), batch.state, self.evaluations
         if batch.left is None:
-            batch.left = np.full(self.plan.batch, round_length or count.BASE, np.int32)
+            batch.left = np.full(self.placement.batch, round_length or count.BASE, np.int32)
         with self._settings():
             state, going = self._slice(batch, Length(batch.left, np.full_like(batch.left, planned)))
         going = np.asarray(going)
-        batch.running, rests = bool(going.any()), False
+        batch.running, round_done = bool(going.any()), False
         if before is not None and round_length:
             now, earlier = (count.value(np.asarray(s.tally.nit), np.int64) for s in (state, before))
             batch.left = (batch.left - (now - earlier)).astype(np.int32)
-            if rests := not batch.left[going].any():
+            if round_done := not batch.left[going].any():
                 batch.left = None
-        if before is not None and batch.running:  # a slice that ended early says only that it was not slow
+        if (
+            before is not None and batch.running
+        ):  # size the next slice; one cut short by its round may not grow it
             pace = self.slice_seconds / max(time.monotonic() - began, 1e-6)
-            self.evaluations = min(math.ceil(planned * min(pace, 1 if rests else 32)), count.BASE)
+            self.evaluations = min(math.ceil(planned * min(pace, 1 if round_done else 32)), count.BASE)
         batch.state = state if batch.running or keep_states else state._replace(method=None)
         if not (self.bindings and (np.asarray(state.tally.halted) & (batch.numbers >= 0)).any()):
-            batch.whole_state = batch.state
-        return rests
+            batch.resumable_state = batch.state
+        return round_done
 
     def _slice(self, batch: Batch, length: Length) -> tuple[State, Any]:
         if batch.state is not None:
@@ -170,14 +182,16 @@ class Driver:
         """Every run's tally. A run that was never started has a blank one."""
         states = [batch.state for batch in self.batches]
         if any(state is None for state in states):
-            blank = jax.vmap(blank_tally, (None, 0))(self.task, np.zeros(self.plan.batch, np.int32))
+            blank = jax.vmap(blank_tally, (None, 0))(self.task, np.zeros(self.placement.batch, np.int32))
             if (groups := state_shapes(self.task).tally.groups) is not None:
-                blank = blank._replace(groups=jax.numpy.full((self.plan.batch, *groups.shape), -1, np.int32))
+                blank = blank._replace(
+                    groups=jax.numpy.full((self.placement.batch, *groups.shape), -1, np.int32)
+                )
             return self._gather([blank if state is None else state.tally for state in states])
         return self._gather([state.tally for state in states if state is not None])
 
-    def whole_states(self) -> State | None:
-        states = [batch.whole_state for batch in self.batches]
+    def resumable_states(self) -> State | None:
+        states = [batch.resumable_state for batch in self.batches]
         return None if any(state is None for state in states) else self._gather(states)
 
     def _gather(self, parts: list[Any]) -> Any:

@@ -14,7 +14,7 @@ from jaxmonkey.run.progress import Bar
 from jaxmonkey.run.result import Result
 
 
-def follow(
+def monitor(
     driver: Driver,
     slices: Generator[bool, None, None],
     report: Callable[..., Result],
@@ -23,7 +23,7 @@ def follow(
     file: Checkpoint | None,
     progress: bool | None,
 ) -> Result:
-    """Do the work, and between its slices all that needs the host."""
+    """Run the slices to their end. Between two, update the bar, call the callback and save the checkpoint."""
 
     def measure() -> tuple[float, str]:
         share, scores = driver.progress()
@@ -36,11 +36,11 @@ def follow(
         ):
             for round_over in slices:
                 bar.update(measure)
-                aux.tidy(driver.tallies)
+                aux.prune(driver.tallies)
                 if callback is not None and round_over and _asks_to_stop(callback, report(driver.tallies())):
                     driver.stopped = driver.stopped or Status.CALLBACK
                 if file is not None and file.due:
-                    file.save(driver.whole_states())
+                    file.save(driver.resumable_states())
             bar.update(measure, final=True)
     except KeyboardInterrupt:
         if all(batch.state is None for batch in driver.batches):
@@ -53,7 +53,7 @@ def follow(
         raise
     finally:
         if file is not None:
-            file.save(driver.whole_states(), last=True)
+            file.save(driver.resumable_states(), last=True)
     return report(driver.tallies(), driver.stopped)
 
 

@@ -18,7 +18,7 @@ from jaxmonkey.core.stepwise import resampling
 from jaxmonkey.core.tally import Limits, Status
 from jaxmonkey.core.task import Task, numpy_rules
 from jaxmonkey.methods import as_method
-from jaxmonkey.objective.auxiliary import Notebook, value_alone
+from jaxmonkey.objective.auxiliary import AuxCache, value_alone
 from jaxmonkey.objective.box import Box, as_box, with_integers
 from jaxmonkey.objective.checks import is_traced, known_name, real_number, true_or_false, whole_number
 from jaxmonkey.objective.constraints import Constraint, as_constraints
@@ -96,12 +96,12 @@ class Request:
         return [self.fun, *(constraint.function for constraint in self.constraints)]
 
     @functools.cached_property
-    def notebook(self) -> Notebook | None:
-        return Notebook(self.fun) if self.has_aux and self.fun.on_host else None
+    def aux_cache(self) -> AuxCache | None:
+        return AuxCache(self.fun) if self.has_aux and self.fun.on_host else None
 
-    def watched(self) -> "Request":
-        """With the objective as JAX's debugging tools need it just now."""
-        return dataclasses.replace(self, fun=debugging.watched(self.fun, self.has_aux))
+    def instrumented(self) -> "Request":
+        """A copy whose objective obeys the JAX debugging tools that are now turned on."""
+        return dataclasses.replace(self, fun=debugging.instrumented(self.fun, self.has_aux))
 
     def host_code(self, args: Any) -> list[Any]:
         """Each host function with its arguments and the form of its points: all that decides its values."""
@@ -131,7 +131,7 @@ class Request:
         """Trace the functions with `args`. The bindings of host functions must outlive the search."""
         fun = self.fun
         if self.has_aux:
-            fun = value_alone(fun) if self.notebook is None else self.notebook.value_alone()
+            fun = value_alone(fun) if self.aux_cache is None else self.aux_cache.value_alone()
         objective, bindings = bind(fun, self.constraints, self.box, args, self.sign)
         batch = max(function.batch or 0 for function in self.functions)
         method = self.method._planned(Context(objective, self.space, self.budget, batch or None))

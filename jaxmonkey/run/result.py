@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmonkey.core import count
 from jaxmonkey.core.tally import Limits, Status, Tally
+from jaxmonkey.objective.aliases import PyTree
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Variables, namespace
@@ -33,31 +34,52 @@ _REASONS = {
 class History(NamedTuple):
     """The best feasible value, `fun[k]`, after `nfev[k]` evaluations. The last entry is the run's end."""
 
-    nfev: Any
-    fun: Any
+    nfev: jax.Array | np.ndarray
+    fun: jax.Array | np.ndarray
 
 
 @record
 class Result:
-    """The best point of a run. With `runs`, every field has one more leading axis."""
+    """The best point of a run. With `runs`, every field has one more leading axis.
 
-    x: Any
-    fun: Any
-    nfev: Any
-    ngev: Any
-    nit: Any
-    success: Any  # a finite, feasible best that meets the target, if there is one
-    status: Any  # a `Status`
-    feasible: Any
-    violation: Any  # the total by which the constraints are exceeded
+    Attributes:
+        x: The best point, in the structure of the box's points.
+        fun: The objective at `x`.
+        nfev: The evaluations of the objective.
+        ngev: The evaluations of its gradient.
+        nit: The iterations.
+        success: Whether the best point is finite and feasible, and meets the target if there is one.
+        status: Why the run stopped, as the value of a `Status`.
+        feasible: Whether `x` meets the constraints.
+        violation: The total by which the constraints are exceeded.
+        history: The best feasible value against the evaluations.
+        aux: With `has_aux`, what the objective returned beside `fun`.
+        repair_calls: The calls of host constraints beyond `nfev`; None if there is nothing to repair.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method="de", max_evals=3000)
+        >>> result.x.shape, int(result.nfev), result.message
+        ((3,), 3000, 'Used all of max_evals.')
+    """
+
+    x: PyTree
+    fun: jax.Array
+    nfev: jax.Array
+    ngev: jax.Array
+    nit: jax.Array
+    success: jax.Array
+    status: jax.Array
+    feasible: jax.Array
+    violation: jax.Array
     history: History
-    aux: Any = None  # with `has_aux`, what the objective returned beside `fun`
-    repair_calls: Any = None  # of host constraints, beyond `nfev`; None if there is nothing to repair
+    aux: PyTree = None
+    repair_calls: jax.Array | None = None
     _sign: int = static(default=1)
     _groups: Any = None
 
     @property
-    @debugging.shielded()
+    @debugging.suspended()
     def groups(self) -> list[Any] | None:
         """The groups of interacting coordinates, if the method looks for any. Each run has a list."""
         if is_traced(self._groups):
@@ -65,7 +87,7 @@ class Result:
         return None if self._groups is None else _listed(np.asarray(self._groups))
 
     @property
-    @debugging.shielded()
+    @debugging.suspended()
     def message(self) -> Any:
         """Why the run stopped, and what to do if it failed; an array of these for several runs."""
         if is_traced(self):
@@ -74,7 +96,7 @@ class Result:
         messages = np.vectorize(_message, otypes=[object])(*fields)
         return messages if messages.ndim else messages.item()
 
-    @debugging.shielded()
+    @debugging.suspended()
     def best(self) -> "Result":
         """The result of the best run: the least violation, then the best value."""
         runs = np.shape(self.fun)
@@ -86,7 +108,7 @@ class Result:
         index = xp.unravel_index(winner, runs)
         return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
 
-    @debugging.shielded()
+    @debugging.suspended()
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
             return f"Result(fun={self.fun!r}, ...)"
@@ -115,7 +137,7 @@ def summarise(
     sign: int,
     stopped: Status | None = None,
     on_host: bool = False,
-    aux: Any = None,
+    aux: PyTree = None,
 ) -> Result:
     """The result of runs with any leading axes. `stopped` is the host's reason to end those still going."""
     traced = is_traced((tally, limits, variables))

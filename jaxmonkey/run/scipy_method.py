@@ -5,19 +5,23 @@ import os
 import types
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxmonkey.core.space import SCALES
 from jaxmonkey.core.tally import Status
+from jaxmonkey.objective.aliases import Bounds, Constraints, Numbers
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import MOST, signature, takes_one
 from jaxmonkey.objective.variables import is_numeric
 from jaxmonkey.objective.wrappers import Marked, host
 from jaxmonkey.run.minimize import minimize
 from jaxmonkey.run.result import Result
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 # The options of `minimize` that pass through, and SciPy's names for some of them.
 OPTIONS = {
@@ -27,30 +31,50 @@ OPTIONS = {
 RENAMED = {"maxfev": "max_evals", "maxfun": "max_evals", "maxiter": "max_iters", "disp": "progress"}
 EVALUATIONS = 1000  # by default, for each variable and one more: within what lmfit allows
 STOPPED = 99  # SciPy's status after a callback's `StopIteration`
-# Bounds this many times as wide as x0 is large, such as 1e20, stand for none: on their scale, x0 rounds away.
+# Bounds this many times wider than |x0|, such as 1e20, are read as infinite: x0 would be lost in rounding.
 VAST = 1e15
 
 
 def scipy_method(
     fun: Callable[..., Any],
-    x0: Any,
+    x0: Numbers,
     args: tuple = (),
     *,
-    bounds: Any = None,
-    constraints: Any = (),
+    bounds: Bounds | None = None,
+    constraints: Constraints = (),
     callback: Callable[..., Any] | None = None,
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
     workers: int | Callable[..., Any] | None = 1,
     **options: Any,
-) -> Any:
+) -> "OptimizeResult":
     """Pass this as the `method` of `scipy.optimize.minimize`. It searches until a limit is met.
 
     The search is in float64, and so runs on the CPU. Ctrl-C raises `KeyboardInterrupt`.
 
-    `options` takes `maxfev`, `maxiter`, `disp` and `workers`, and from `minimize`, `method`, `seed`, `scale`,
-    `integrality`, `checkpoint` and the limits. Derivatives and tolerances are not used.
+    Args:
+        fun: The objective, `fun(x, *args)`.
+        x0: The starting point.
+        args: Further arguments of `fun`.
+        bounds: SciPy's `Bounds`, or a (low, high) pair per coordinate.
+        constraints: Constraints in any of SciPy's forms.
+        callback: A callback in any of SciPy's forms.
+        jac, hess, hessp: Not used, and neither are tolerances.
+        workers: A number of threads, -1 for one on each core, or a function like `map`.
+        **options: `maxfev`, `maxiter` and `disp`; and from `minimize`, `method`, `seed`, `scale`,
+            `integrality`, `checkpoint` and the limits.
+
+    Returns:
+        SciPy's `OptimizeResult`.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> from scipy.optimize import minimize
+        >>> settings = {"bounds": [(-5, 5)] * 3, "options": {"method": "de", "maxfev": 3000}}
+        >>> result = minimize(lambda x: (x**2).sum(), [1, 1, 1], method=jm.scipy_method, **settings)
+        >>> bool(result.fun < 1e-3)
+        True
     """
     x0 = np.atleast_1d(np.asarray(x0, float))
     lower, upper = _bounds(bounds, len(x0))

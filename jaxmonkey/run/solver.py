@@ -13,7 +13,9 @@ import numpy as np
 from jaxmonkey.core import count, engine
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.task import State, Task, constant, open_iteration
+from jaxmonkey.objective.aliases import ArrayLike, Bounds, Constraints, Numbers, PyTree, Seed
 from jaxmonkey.objective.arguments import as_tuple, flatten, is_data
+from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import is_traced, true_or_false, whole_number
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.identity import Fingerprint
@@ -39,30 +41,54 @@ class _Trace(NamedTuple):
 
 
 class Solver:
-    """`init`, `step` and `result` are pure: they work under `jit`, `vmap` and `lax.scan`.
+    """A search as pure functions: `init`, `step` and `result` work under `jit`, `vmap` and `lax.scan`.
 
-    The arguments are those of `minimize`. A step leaves a run that has met a limit as it is.
-    Threads may share a solver. An object in `args` is read at each call, so a change to it is seen.
+    A step leaves a run that has met a limit as it is. Threads may share a solver. An object in `args`
+    is read at each call, so a change to it is seen.
 
-    stationary: False lets `args` change at each step. Stored scores are then renewed, and counted, so that
-                the result belongs to the latest `args`; and `max_evals` has no default.
+    Args:
+        fun: The objective, which takes one point and returns one number; or a `Problem`. See also `host` and
+            `noisy`.
+        bounds: A `Box`, SciPy's `Bounds`, or a (low, high) pair per coordinate.
+        method: A key of `METHODS`, or a method such as `MAGA(lattice_size=7)`.
+        x0: A point, or a population, to start from.
+        fun0: The values of `fun` at the rows of `x0`, which are then neither evaluated nor counted.
+        scale: The spread of the first points about `x0`: a number, or a pytree of them. With it, the bounds
+            may be infinite, or left out.
+        max_evals: The most evaluations of a run, with the default of `minimize`.
+        max_iters: The most iterations of a run.
+        target: A value that is good enough: a run stops when it reaches it.
+        constraints: Functions `g(x, *args)` that are <= 0 where feasible, or SciPy's constraints.
+        integrality: A mask of the integer variables.
+        maximize: Whether to seek the maximum.
+        execution: "compact" never evaluates a point that does not count; "wide" suits accelerators.
+        has_aux: Whether `fun` returns `(value, aux)`. The result's `aux` is then that of its `x`.
+        stationary: False lets `args` change at each step. Stored points are then re-evaluated, and counted,
+            so that the result belongs to the latest `args`; and `max_evals` has no default.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> solver = jm.Solver(lambda x: (x**2).sum(), [(-5, 5)] * 3, "de")
+        >>> state = solver.step(solver.init(0))
+        >>> int(solver.result(state).nit)
+        1
     """
 
-    @debugging.shielded()
+    @debugging.suspended()
     def __init__(
         self,
         fun: Callable[..., Any],
-        bounds: Any = None,
+        bounds: Box | Bounds | None = None,
         method: str | Method = "auto",
         *,
-        x0: Any = None,
-        fun0: Any = None,
-        scale: Any = None,
+        x0: PyTree | None = None,
+        fun0: Numbers | None = None,
+        scale: PyTree | None = None,
         max_evals: float | None = None,
         max_iters: float | None = None,
-        target: Any = None,
-        constraints: Any = (),
-        integrality: Any = None,
+        target: ArrayLike | None = None,
+        constraints: Constraints = (),
+        integrality: PyTree | None = None,
         maximize: bool = False,
         execution: str = "auto",
         has_aux: bool = False,
@@ -85,13 +111,22 @@ class Solver:
             execution=execution,
             has_aux=has_aux,
         )
-        self._watched: dict[tuple[debugging.Tools, int | None], Request] = {}
+        self._instrumented: dict[tuple[debugging.Tools, int | None], Request] = {}
         self._traces: dict[Any, _Trace] = {}
         self._outline: Task | None = None  # the task without its objective, which takes `args` to trace
 
-    @debugging.shielded()
-    def init(self, key: Any, args: Any = (), *, run: Any = 0) -> State:
-        """The first state of the run that `minimize(..., seed=key)` numbers `run`."""
+    @debugging.suspended()
+    def init(self, key: Seed, args: PyTree = (), *, run: int | jax.Array = 0) -> State:
+        """Start a run.
+
+        Args:
+            key: An int or a JAX key, as `seed` in `minimize`.
+            args: Data for `fun` and the constraints.
+            run: The number of the run, among those of this key.
+
+        Returns:
+            The state once the first points have been evaluated.
+        """
         request = self._request
         task, bindings = self._task(request, args)
         seed = seed_words(key)
@@ -101,20 +136,28 @@ class Solver:
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
         return _with_aux(request, _call(engine.init, task, bindings, seed, number), args)
 
-    @debugging.shielded()
-    def step(self, state: State, args: Any = ()) -> State:
-        """One iteration of the method."""
+    @debugging.suspended()
+    def step(self, state: State, args: PyTree = ()) -> State:
+        """Do one iteration of the method.
+
+        Args:
+            state: From `init` or `step`.
+            args: Data for `fun` and the constraints.
+
+        Returns:
+            The next state.
+        """
         request = self._request
         task, bindings = self._task(request, args)
         state = _call(self._step, task, bindings, _checked(state)._replace(aux=None))
         return _with_aux(request, state, args)
 
-    @debugging.shielded()
+    @debugging.suspended()
     def result(self, state: State) -> Result:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
         return self._request.result(_checked(state).tally, aux=state.aux)
 
-    @debugging.shielded()
+    @debugging.suspended()
     def population(self, state: State) -> Any:
         """The current points, like `x` with a leading axis. For a distribution, its mean as one row."""
         state = _checked(state)._replace(aux=None)
@@ -126,7 +169,7 @@ class Solver:
     def _request(self) -> Request:
         # A request keeps a host function's aux by its point, which two threads may score with other args.
         key = debugging.tools(), threading.get_ident() if self._given.has_aux else None
-        return self._watched.get(key) or self._watched.setdefault(key, self._given.watched())
+        return self._instrumented.get(key) or self._instrumented.setdefault(key, self._given.instrumented())
 
     def _task(self, request: Request, args: Any) -> tuple[Task, list[Binding]]:
         """The task for these arguments, which is traced again if their shapes or their objects change."""
@@ -203,35 +246,38 @@ def _with_aux(request: Request, state: State, args: Any) -> State:
         return state
     aux = Aux(request, args)
     state = state._replace(aux=aux.of(state.tally))
-    aux.tidy(lambda: state.tally)
+    aux.prune(lambda: state.tally)
     return state
 
 
 def _call(function: Callable[..., State], task: Task, bindings: list[Binding], *others: Any) -> State:
-    """Raise what a host function raised. In a traced call nobody can, so it is logged when it happens."""
+    """Call `function`, compiled, and raise any exception of a host function.
+
+    Under a trace the host function runs after this call has returned, so its exception is logged instead.
+    """
     arguments = task, *others
     if debugging.tools().disable_jit and Fingerprint(jax.tree.structure(task.method)).own:
         with jax.disable_jit():  # so that its author can stop in the method too
-            return _attended(function(*arguments), bindings)
+            return _raise_host_error(function(*arguments), bindings)
     if not bindings:
         return compiling.call(function, *arguments)
     if compiling.is_staged(arguments):
         for binding in bindings:
-            binding.unattended = True
+            binding.logs_errors = True
         state = compiling.call(function, *arguments)
         staged.wait_for(state.tally)
         return state
-    program, desk = compiling.compiled(function, arguments), CallerThread()
+    program, caller = compiling.compiled(function, arguments), CallerThread()
     for binding in bindings:
-        binding.delegate = desk.hand_in
-    settings = debugging.carried()()
+        binding.delegate = caller.submit
+    settings = debugging.thread_settings()()
     with ThreadPoolExecutor(1) as pool:
-        work = desk.watch(pool.submit(settings(lambda: jax.block_until_ready(program(*arguments)))))
-        desk.finish([work])
-    return _attended(work.result(), bindings)
+        work = caller.watch(pool.submit(settings(lambda: jax.block_until_ready(program(*arguments)))))
+        caller.finish([work])
+    return _raise_host_error(work.result(), bindings)
 
 
-def _attended(state: State, bindings: list[Binding]) -> State:
+def _raise_host_error(state: State, bindings: list[Binding]) -> State:
     for binding in bindings:
         if binding.error is not None:
             raise binding.error

@@ -32,7 +32,14 @@ FACTOR = 2
 
 @dataclasses.dataclass(frozen=True)
 class Audit:
-    """The runs of an audit. Problems are labelled like "sphere, centred"."""
+    """The runs of an audit. Problems are labelled like "sphere, centred".
+
+    `audit` returns one, and has an example.
+
+    Attributes:
+        study: The runs.
+        tolerance: The error at which a run stopped.
+    """
 
     study: Study
     tolerance: float
@@ -90,8 +97,22 @@ def audit(
 ) -> Audit:
     """The error with the optimum centred, moved along the diagonal, moved per coordinate, and rotated.
 
-    `methods` is one method or its name, or several as in `study`. A run stops at an error of `tolerance`.
-    `shift` and `rotate` are the seeds of the last two placements. The rest is as in `study`.
+    Args:
+        methods: One method or its name, or several as in `study`.
+        dim: The dimension of the problems.
+        runs, seed, max_evals, out, progress: As in `study`.
+        tolerance: The error at which a run stops.
+        shift: The seed of the move per coordinate.
+        rotate: The seed of the rotation.
+
+    Returns:
+        An `Audit`, which prints as a table.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> audit = jm.audit("de", dim=3, runs=3, max_evals=500)
+        >>> "sphere, centred" in audit.study.problems
+        True
     """
     dim, runs = whole_number("dim", dim, 2), whole_number("runs", runs)
     named = labelled_methods(methods)

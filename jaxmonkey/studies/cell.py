@@ -21,10 +21,19 @@ MOST_BOUNDS = 10  # that are listed one by one
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cell:
-    """The runs of one method on one problem. The arguments are those of `minimize`.
+    """The runs of one method on one problem.
 
-    The labels name the cell in tables. They default to the method's and the problem's names, and
-    changing them does not run the cell again.
+    Args:
+        method: A method, or its name.
+        problem: The `Problem`.
+        runs, seed, max_evals, max_iters, target, args, x0: As in `minimize`.
+        method_label, problem_label: They name the cell in tables, and default to the method's and the
+            problem's names. Changing them does not run the cell again.
+
+    Example:
+        >>> from jaxmonkey import problems
+        >>> Cell("de", problems.get("sphere", 3), runs=3, max_evals=1000).runs
+        3
     """
 
     method: Any

@@ -70,21 +70,33 @@ def study(
 ) -> Study:
     """Run every method on every problem in every dimension.
 
-    methods:   names or methods: a list, or a dict by label.
-    problems:  names such as "sphere", "maga/f3" or "maga/*"; `Problem`s; or functions, which need `bounds`:
-               a list, or a dict by label. An entry `{"problem": ..., "max_evals": ...}` has its own settings.
-    dims:      the dimensions. A problem that has only one runs once, in that.
-    out:       a folder for `runs.csv` and the finished cells. The same call then does only what is missing.
-    report:    whether to write report.html, the tables and the figures there too.
-    runs, seed, max_evals, max_iters, target, args, x0, progress, devices:
-               as in `minimize`; `runs` defaults to 10.
-    max_evals_per_dim:
-               a budget that grows with the dimension. It adds to `max_evals`.
-    tolerance: a target this far above each problem's `f_min`; or "paper", for the rule of a paper's suite.
-    shift, rotate:
-               seeds, as in `problems.get`.
-    bounds:    one (low, high) pair for every coordinate, or anything that `minimize` takes.
-    f_min:     the least value of a function of your own, if you know it.
+    Args:
+        methods: Names or methods: a list, or a dict by label.
+        problems: Names such as "sphere", "maga/f3" or "maga/*"; `Problem`s; or functions, which need
+            `bounds`: a list, or a dict by label. An entry `{"problem": ..., "max_evals": ...}` has its own
+            settings.
+        dims: The dimensions. A problem that has only one runs once, in that.
+        out: A folder for `runs.csv` and the finished cells. The same call then does only what is missing.
+        report: Whether to write report.html, the tables and the figures there too.
+        runs, seed, max_evals, max_iters, target, args, x0, progress, devices: As in `minimize`; `runs`
+            defaults to 10.
+        max_evals_per_dim: A budget that grows with the dimension. It adds to `max_evals`.
+        tolerance: A target this far above each problem's `f_min`; or "paper", for the rule of a paper's
+            suite.
+        shift, rotate: Seeds, as in `problems.get`.
+        bounds: One (low, high) pair for every coordinate, or anything that `minimize` takes.
+        f_min: The least value of a function of your own, if you know it.
+        title: The title of the report.
+
+    Returns:
+        The `Study`, which prints as a table.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
+        >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
+        >>> study["fast", "sphere"].result.fun.shape
+        (3,)
     """
     cells = grid(methods, problems, dims, **settings)
     done = runner.run(cells, out, title=title, progress=progress, devices=devices)
@@ -94,7 +106,19 @@ def study(
 
 
 def grid(methods: Any, problems: Any, dims: Any = None, **settings: Any) -> list[Cell]:
-    """The cells of `study(...)`, to run with `studies.run`: alone, or together with others."""
+    """The cells of `study(...)`, to run with `studies.run`: alone, or together with others.
+
+    Args:
+        methods, problems, dims: As in `study`.
+        **settings: The settings of `study`, such as `runs` and `max_evals`.
+
+    Returns:
+        A `Cell` for each method, problem and dimension.
+
+    Example:
+        >>> len(grid(["de", "pso"], ["sphere"], [2, 3], max_evals=1000))
+        4
+    """
     common = Settings().but({"dims": dims, **settings})
     named = labelled_methods(methods)
     cases = [

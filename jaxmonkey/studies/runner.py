@@ -39,7 +39,21 @@ def run(
     """Run the cells that the folder `out` does not hold yet, and write `out/runs.csv`.
 
     A cell that raises is listed in the study's `failures`, with a warning, and is tried again next time.
-    Ctrl-C raises KeyboardInterrupt, and keeps the finished cells. `progress` and `devices` are `minimize`'s.
+    Ctrl-C raises KeyboardInterrupt, and keeps the finished cells.
+
+    Args:
+        cells: The cells, as from `grid`.
+        out: The folder, or None to keep nothing.
+        title: The title of the study.
+        progress, devices: As in `minimize`.
+
+    Returns:
+        The `Study`.
+
+    Example:
+        >>> from jaxmonkey import studies
+        >>> len(studies.run(studies.grid(["de"], ["sphere"], 3, runs=3, max_evals=5000)))
+        1
     """
     work = _Work(cells, title, out, devices)
     missing = work.missing()

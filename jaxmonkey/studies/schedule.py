@@ -52,15 +52,15 @@ def check_memory(
         try:
             request = cell._request()
             task, _ = request.task(cell.args)
-            task, plan = placement.plan(task, "auto", request.functions, cell.runs, devices, False)
+            task, placed = placement.place(task, "auto", request.functions, cell.runs, devices, False)
         except placement.TooLarge:
             raise
         except Exception as error:  # one cell's own fault, which a real run reports when its turn comes
             fail(cell, error)
             continue
-        state, at_once = placement.run_bytes(task), plan.batch * plan.threads
+        state, at_once = placement.run_bytes(task), placed.batch * placed.threads
         working = state * placement.WORKING_COPIES[task.execution.layout] + placement.objective_bytes(task)
-        most = max(most, at_once * working + min(cell.runs, plan.batch * plan.open_batches) * state)
+        most = max(most, at_once * working + min(cell.runs, placed.batch * placed.open_batches) * state)
     return most
 
 
@@ -75,7 +75,7 @@ def compiled_ahead(jobs: Sequence[Job], devices: tuple[Any, ...]) -> Generator[J
         with jax.enable_x64(x64), contextlib.suppress(Exception):  # the real call will report it
             request, cell = job.cell._request(), job.cell
             task = request.task(cell.args)[0]
-            driver.programs(*placement.plan(task, request.layout, request.functions, cell.runs, devices))
+            driver.programs(*placement.place(task, request.layout, request.functions, cell.runs, devices))
 
     pool = ThreadPoolExecutor(min(placement.cores(), MOST_COMPILERS), thread_name_prefix="jaxmonkey-compile")
     try:

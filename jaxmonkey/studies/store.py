@@ -110,7 +110,22 @@ class Store:
 
 
 def load(folder: str | os.PathLike[str]) -> Study:
-    """The study that last ran in `folder`, as far as it got. This needs none of its functions."""
+    """The study that last ran in `folder`, as far as it got. This needs none of its functions.
+
+    Args:
+        folder: The `out` of an earlier study.
+
+    Returns:
+        The `Study`.
+
+    Example:
+        >>> import tempfile
+        >>> import jaxmonkey as jm
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     _ = jm.study(["de"], ["sphere"], 3, runs=3, max_evals=5000, out=out, report=False)
+        ...     jm.studies.load(out).problems
+        ['sphere']
+    """
     store = Store(folder)
     index, outcomes, failures = store.index(), {}, {}
     for cell in index["cells"]:

@@ -255,7 +255,7 @@ def test_a_result_is_a_constant_to_grad_and_works_in_shard_map():
 def test_an_objective_with_large_arrays_gets_small_batches():
     data = np.zeros((200_000, 10))
     solver = jm.Solver(lambda x, data: jnp.tanh(data[..., None] * x).sum(), BOX, "de")
-    task, plan = placement.plan(solver._task((data,)), "auto", solver._request.functions, 64)
+    task, plan = placement.place(solver._task((data,)), "auto", solver._request.functions, 64)
     assert (plan.width, task.execution.layout) == (1, "compact")
     program = jax.jit(lambda data: solver.init(0, (data,))).lower(data).compile()
     assert program.memory_analysis().temp_size_in_bytes < 1e9

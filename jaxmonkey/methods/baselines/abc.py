@@ -22,8 +22,20 @@ class Colony(NamedTuple):
 class ABC(Method):
     """Bees change food sources one coordinate at a time, favour the rich ones and abandon the stale.
 
-    population_size:  the food sources: half the colony, which has as many onlookers as employed bees.
-    limit:            the failed trials that a source survives. By default sources times dimensions.
+    Args:
+        population_size: The food sources: half the colony, which has as many onlookers as employed bees.
+        limit: The failed trials that a source survives. By default sources times dimensions.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.ABC(population_size=10)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Karaboga and Basturk, "A Powerful and Efficient Algorithm for Numerical Function Optimization:
+            Artificial Bee Colony (ABC) Algorithm", 2007.
     """
 
     population_size: int = size(25, minimum=2)

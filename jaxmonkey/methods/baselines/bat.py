@@ -31,15 +31,26 @@ class Roost(NamedTuple):
 class Bat(Method):
     """A bat flies by its velocity or walks near the best point. With time it gets quieter, and flies more.
 
-    population_size:  the number of bats.
-    frequency:        (fmin, fmax). Positive ones pull toward the best point; (-2, 0) is eq. 1 as printed.
-    loudness:         A0: the first chance to accept a point that is no worse, and the walk's first radius.
-    pulse_rate:       r0, which a bat's chance to fly approaches.
-    loudness_decay:   alpha. By default exp(-population_size / 75 n) a generation, or 0.9 a success.
-    pulse_growth:     gamma; the GEA paper's beta.
-    fading:           a bat gets quieter in every "generation", or after each "success".
-    walk_scale:       the walk's radius at loudness 1. By default min(1/2, 2 / sqrt n) widths; 1 in eq. 2.
-    block_size:       bats that move between two updates of the best point; 1 in Yang's algorithm.
+    Args:
+        population_size: The number of bats.
+        frequency: (fmin, fmax). Positive ones pull toward the best point; (-2, 0) is eq. 1 as printed.
+        loudness: A0: the first chance to accept a point that is no worse, and the walk's first radius.
+        pulse_rate: r0, which a bat's chance to fly approaches.
+        loudness_decay: alpha. By default exp(-population_size / 75 n) a generation, or 0.9 a success.
+        pulse_growth: gamma; the GEA paper's beta.
+        fading: A bat gets quieter in every "generation", or after each "success".
+        walk_scale: The walk's radius at loudness 1. By default min(1/2, 2 / sqrt n) widths; 1 in eq. 2.
+        block_size: Bats that move between two updates of the best point; 1 in Yang's algorithm.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.Bat(population_size=20)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Yang, "A New Metaheuristic Bat-Inspired Algorithm", 2010.
     """
 
     population_size: int = size(40)

@@ -18,12 +18,24 @@ STRATEGIES = tuple(f"{mutation}/{crossover}" for mutation in MUTATIONS for cross
 class DE(Method):
     """Each agent is crossed with a mutant made from differences of others, and keeps a trial no worse.
 
-    population_size:  NP.
-    weight:           F, the factor on each difference.
-    crossover_rate:   CR.
-    strategy:         "rand/1", "rand/2", "best/1", "best/2" or "current-to-best/1", then "/bin" or "/exp".
-    dither:           each generation draws its F from weight +- dither.
-    boundary:         for a coordinate that leaves the box: "midpoint", "reflect", "clip" or "redraw".
+    Args:
+        population_size: NP, the size of the population.
+        weight: F, the factor on each difference.
+        crossover_rate: CR.
+        strategy: "rand/1", "rand/2", "best/1", "best/2" or "current-to-best/1", then "/bin" or "/exp".
+        dither: Each generation draws its F from weight +- dither.
+        boundary: For a coordinate that leaves the box: "midpoint", "reflect", "clip" or "redraw".
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.DE(weight=0.6)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Storn and Price, "Differential Evolution: A Simple and Efficient Heuristic for Global Optimization
+            over Continuous Spaces", 1997.
     """
 
     population_size: int = size(50, minimum=4)

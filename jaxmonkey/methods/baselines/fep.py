@@ -21,10 +21,21 @@ class Parents(NamedTuple):
 class FEP(Method):
     """Each parent has one child by a Cauchy jump, with step sizes that evolve; tournaments keep half of all.
 
-    population_size:  mu.
-    opponents:        q, the size of a tournament.
-    initial_step:     the first eta. By default a twentieth of the width.
-    minimum_step:     the floor of eta. By default 1e-4 of the width.
+    Args:
+        population_size: mu, the size of the population.
+        opponents: q, the size of a tournament.
+        initial_step: The first eta. By default a twentieth of the width.
+        minimum_step: The floor of eta. By default 1e-4 of the width.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.FEP(population_size=20)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Yao, Liu and Lin, "Evolutionary Programming Made Faster", 1999.
     """
 
     population_size: int = size(100)

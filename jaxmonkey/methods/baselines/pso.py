@@ -24,12 +24,24 @@ class Swarm(NamedTuple):
 class PSO(Method):
     """Particles keep part of their velocity, and are pulled toward their own and the swarm's best points.
 
-    population_size:  S.
-    inertia:          w: one number, or a first and a last value, between which it moves over the budget.
-    cognitive:        c1, the pull toward a particle's own best point.
-    social:           c2, the pull toward the swarm's.
-    velocity_limit:   Vmax, per coordinate. By default a fifth of the width.
-    boundary:         for a coordinate that leaves the box: "reflect", "midpoint", "clip" or "redraw".
+    Args:
+        population_size: S, the size of the population.
+        inertia: w: one number, or a first and a last value, between which it moves over the budget.
+        cognitive: c1, the pull toward a particle's own best point.
+        social: c2, the pull toward the swarm's.
+        velocity_limit: Vmax, per coordinate. By default a fifth of the width.
+        boundary: For a coordinate that leaves the box: "reflect", "midpoint", "clip" or "redraw".
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.PSO(population_size=20)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Kennedy and Eberhart, "Particle Swarm Optimization", 1995.
+        Shi and Eberhart, "A Modified Particle Swarm Optimizer", 1998.
     """
 
     population_size: int = size(50, minimum=2)

@@ -30,9 +30,20 @@ class Brood(NamedTuple):
 class SHADE(Method):
     """DE that learns its weight and crossover rate. A population that has converged is drawn afresh.
 
-    population_size:  N.
-    elite_share:      p; each mutant moves toward one of this share of the best agents.
-    memory:           H, the generations of success that it remembers.
+    Args:
+        population_size: N, the size of the population.
+        elite_share: p; each mutant moves toward one of this share of the best agents.
+        memory: H, the generations of success that it remembers.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.SHADE(population_size=20)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Tanabe and Fukunaga, "Success-History Based Parameter Adaptation for Differential Evolution", 2013.
     """
 
     population_size: int = size(40, minimum=4)

@@ -17,8 +17,20 @@ class AEA(BGA):
 
     The MAGA paper does not define the original's recombination and mutation, so these are BGA's.
 
-    population_size, truncation, mutation_range:  as in BGA.
-    inversion_rate:  the chance that a parent has a random segment reversed.
+    Args:
+        population_size, truncation, mutation_range: As in BGA.
+        inversion_rate: The chance that a parent has a random segment reversed.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.AEA(inversion_rate=0.2)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Zhong, Liu, Xue and Jiao, "A Multiagent Genetic Algorithm for Global Numerical Optimization", 2004,
+            which summarises Pan and Kang's algorithm.
     """
 
     inversion_rate: float = probability(0.1)

@@ -17,9 +17,20 @@ MOST_MUTATIONS = 8
 class BGA(Method):
     """The best few agents breed the whole next generation, and the very best one stays.
 
-    population_size:  N.
-    truncation:       T, the share of the agents that breed; at least two do.
-    mutation_range:   the largest term of a mutation, as a share of the width; at least 1 for an integer.
+    Args:
+        population_size: N, the size of the population.
+        truncation: T, the share of the agents that breed; at least two do.
+        mutation_range: The largest term of a mutation, as a share of the width; at least 1 for an integer.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.BGA(truncation=0.3)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Mühlenbein and Schlierkamp-Voosen, "Predictive Models for the Breeder Genetic Algorithm", 1993.
     """
 
     population_size: int = size(20, minimum=2)

@@ -33,17 +33,28 @@ class Lattice(NamedTuple):
 class MAGA(Method):
     """Agents on a torus compete and cooperate with their neighbours; the best one also searches alone.
 
-    lattice_size:            Lsize; the population is its square.
-    occupation_rate:         Po, the chance that a loser is replaced by heuristic crossover, not inversion.
-    crossover_rate:          Pc.
-    mutation_rate:           Pm.
-    learning_lattice_size:   sLsize.
-    learning_radius:         sRadius.
-    learning_mutation_rate:  sPm.
-    learning_generations:    sGen; 0 turns self-learning off.
-    learning_draw:           one factor per "agent" in eq. 17, as reproduces the paper, or per "coordinate".
-    inversion_ends:          the first and last coordinates "move", as reproduces the paper, or "stay".
-    mutation_scale:          the deviation at t = 1. By default 1, or a tenth of the width if that is less.
+    Args:
+        lattice_size: Lsize; the population is its square.
+        occupation_rate: Po, the chance that a loser is replaced by heuristic crossover, not inversion.
+        crossover_rate: Pc.
+        mutation_rate: Pm.
+        learning_lattice_size: sLsize.
+        learning_radius: sRadius.
+        learning_mutation_rate: sPm.
+        learning_generations: sGen; 0 turns self-learning off.
+        learning_draw: One factor per "agent" in eq. 17, as reproduces the paper, or per "coordinate".
+        inversion_ends: The first and last coordinates "move", as reproduces the paper, or "stay".
+        mutation_scale: The deviation at t = 1. By default 1, or a tenth of the width if that is less.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.MAGA(lattice_size=4)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Zhong, Liu, Xue and Jiao, "A Multiagent Genetic Algorithm for Global Numerical Optimization", 2004.
     """
 
     lattice_size: int = size(5, minimum=2)

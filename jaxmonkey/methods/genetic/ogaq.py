@@ -21,13 +21,25 @@ MOST_LEVELS = 46_337  # the largest prime whose square fits in 32 bits
 class OGAQ(Method):
     """A genetic algorithm whose first population and crossover both sample by orthogonal arrays.
 
-    population_size:  G.
-    crossover_rate:   pc, the chance that an agent is a parent; a pair has nine children.
-    mutation_rate:    pm, the chance that an agent has a mutant, with one coordinate drawn anew.
-    slabs:            S: the start cuts the box into this many, across its widest side.
-    levels:           Q1, per coordinate of a slab. By default the first prime from n - 1, and at least 29.
-    start_points:     the most of the start's S Q1^2 points to evaluate.
-    start_share:      the most of the budget to spend on them.
+    Args:
+        population_size: G, the size of the population.
+        crossover_rate: pc, the chance that an agent is a parent; a pair has nine children.
+        mutation_rate: pm, the chance that an agent has a mutant, with one coordinate drawn anew.
+        slabs: S: the start cuts the box into this many, across its widest side.
+        levels: Q1, per coordinate of a slab. By default the first prime from n - 1, and at least 29.
+        start_points: The most of the start's S Q1^2 points to evaluate.
+        start_share: The most of the budget to spend on them.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.OGAQ(population_size=20)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Leung and Wang, "An Orthogonal Genetic Algorithm with Quantization for Global Numerical Optimization",
+            2001.
     """
 
     population_size: int = size(200, minimum=2)

@@ -19,11 +19,23 @@ Guided = tuple[Population, Array]  # the individuals, and which is the best of t
 class GEA(Method):
     """Each individual crosses with the best one, the guide, and keeps the child if that is better.
 
-    population_size:  n. The paper takes a fiftieth of the budget.
-    step_interval:    the range of beta, the share of the way to the guide that a child goes.
-    mutation_limit:   c, which scales the rising chance of mutation and of local search.
-    local_scope:      L, as a share of the box's width.
-    block_size:       individuals between two refreshes of the guide. The paper's is 1; by default 10.
+    Args:
+        population_size: n, the size of the population. The paper takes a fiftieth of the budget.
+        step_interval: The range of beta, the share of the way to the guide that a child goes.
+        mutation_limit: c, which scales the rising chance of mutation and of local search.
+        local_scope: L, as a share of the box's width.
+        block_size: Individuals between two refreshes of the guide. The paper's is 1; by default 10.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.GEA(population_size=20)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Cao, Xu and Goodman, "A Guiding Evolutionary Algorithm with Greedy Strategy for Global Optimization
+            Problems", 2016.
     """
 
     population_size: int = size(200)

@@ -22,17 +22,28 @@ from jaxmonkey.methods.krill.motion import (
 class KrillHerd(Method):
     """Krill are moved by their neighbours and the best point, forage for food, and diffuse.
 
-    variant:          "I" has no genetic operator, "II" crossover, "III" mutation, and "IV" both.
-    population_size:  N.
-    induced_speed:    Nmax.
-    foraging_speed:   Vf.
-    diffusion_speed:  Dmax at the start and at the end of the budget, or one number for both.
-    inertia:          wn and wf, likewise.
-    time_constant:    Ct.
-    time_widths:      the time step is Ct times the "mean" of the box's widths, or their "sum" as printed,
-                      which is too long in many dimensions.
-    crossover_rate:   the factor of K-hat in Cr.
-    mutation_rate:    the factor of 1 / K-hat in Mu.
+    Args:
+        variant: "I" has no genetic operator, "II" crossover, "III" mutation, and "IV" both.
+        population_size: N, the size of the population.
+        induced_speed: Nmax.
+        foraging_speed: Vf.
+        diffusion_speed: Dmax at the start and at the end of the budget, or one number for both.
+        inertia: wn and wf, likewise.
+        time_constant: Ct.
+        time_widths: The time step is Ct times the "mean" of the box's widths, or their "sum" as printed,
+            which is too long in many dimensions.
+        crossover_rate: The factor of K-hat in Cr.
+        mutation_rate: The factor of 1 / K-hat in Mu.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.KrillHerd(variant="II")
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Gandomi and Alavi, "Krill Herd: A New Bio-Inspired Optimization Algorithm", 2012.
     """
 
     variant: str = choice("IV", "I", "II", "III")

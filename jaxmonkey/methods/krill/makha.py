@@ -38,20 +38,32 @@ def published_settings(variant: str, space: Space) -> Settings:
 class MAKHA(Method):
     """Agents watch and jump like monkeys, forage and breed like krill, and somersault.
 
-    variant:              "I", or "II", which diffuses and somersaults far, and which the paper uses in 50
-                          dimensions. Fields left as None take the variant's values from Table 3.
-    population_size:      NP.
-    eyesight:             b.
-    somersault_interval:  [c, d].
-    foraging_speed:       Vf.
-    inertia:              wf at the start and at the end of the budget, or one number for both.
-    diffusion_speed:      Dmax, likewise.
-    pivot:                of the somersault: "barycentre" in I, "origin" in II, or "others", as in MA.
-    time_constant:        Ct.
-    time_widths:          the time step is Ct times the "sum" of the box's widths, or their "mean".
-    crossover_rate:       Cr of the best agent; that of the worst is 0.2 more.
-    mutation_rate:        Mu of the best agent; that of the worst is 0.05 more.
-    tries:                the most attempts at a feasible somersault.
+    Args:
+        variant: "I", or "II", which diffuses and somersaults far, and which the paper uses in 50 dimensions.
+            Fields left as None take the variant's values from Table 3.
+        population_size: NP, the size of the population.
+        eyesight: b.
+        somersault_interval: [c, d].
+        foraging_speed: Vf.
+        inertia: wf at the start and at the end of the budget, or one number for both.
+        diffusion_speed: Dmax, likewise.
+        pivot: Of the somersault: "barycentre" in I, "origin" in II, or "others", as in MA.
+        time_constant: Ct.
+        time_widths: The time step is Ct times the "sum" of the box's widths, or their "mean".
+        crossover_rate: Cr of the best agent; that of the worst is 0.2 more.
+        mutation_rate: Mu of the best agent; that of the worst is 0.05 more.
+        tries: The most attempts at a feasible somersault.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.MAKHA(population_size=20)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Khalil, Fateen and Bonilla-Petriciolet, "MAKHA: A New Hybrid Swarm Intelligence Global Optimization
+            Algorithm", 2015.
     """
 
     variant: str = choice("I", "II")

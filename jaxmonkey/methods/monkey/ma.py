@@ -39,19 +39,29 @@ class Climb(NamedTuple):
 class MA(Method):
     """Monkeys climb by simultaneous perturbation, jump to better points in sight, and somersault away.
 
-    population_size:      M.
-    climb_steps:          Nc, the most steps of one climb.
-    step_length:          a; or an optax schedule of the climb steps made so far. By default a step is
-                          a tenth of the box's width long at first, and falls 100,000-fold over the budget.
-    eyesight:             b; by default it falls from a quarter of the width, a hundredfold.
-    somersault_interval:  [c, d].
-    pivot:                "barycentre" as in the text, "others" (Remark 5), or "origin", which the paper's
-                          results need.
-    somersault_form:      "toward" the pivot (eq. 3), "beyond" it (eq. 4), or "absolute" (eq. 5).
-    climb_rule:           an optax transformation of the pseudo-gradient, in place of its sign.
-    climb_tolerance:      a climb ends when `climb_patience` steps in a row change the value by no more than
-                          this share of it.
-    tries:                the most attempts at a watch-jump, or at a feasible somersault.
+    Args:
+        population_size: M, the size of the population.
+        climb_steps: Nc, the most steps of one climb.
+        step_length: A; or an optax schedule of the climb steps made so far. By default a step is a tenth of
+            the box's width long at first, and falls 100,000-fold over the budget.
+        eyesight: b; by default it falls from a quarter of the width, a hundredfold.
+        somersault_interval: [c, d].
+        pivot: "barycentre" as in the text, "others" (Remark 5), or "origin", which the paper's results need.
+        somersault_form: "toward" the pivot (eq. 3), "beyond" it (eq. 4), or "absolute" (eq. 5).
+        climb_rule: An optax transformation of the pseudo-gradient, in place of its sign.
+        climb_tolerance: A step stalls if it changes the value by no more than this share of it.
+        climb_patience: A climb ends after this many stalled steps in a row.
+        tries: The most attempts at a watch-jump, or at a feasible somersault.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.MA(climb_steps=10)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Zhao and Tang, "Monkey Algorithm for Global Numerical Optimization", 2008.
     """
 
     population_size: int = size(5)

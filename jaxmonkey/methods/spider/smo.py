@@ -46,14 +46,26 @@ class Swarm(NamedTuple):
 class SMO(Method):
     """Monkeys follow their group's leader, then the swarm's. A stalled swarm splits, and at last reunites.
 
-    population_size:      N.
-    max_groups:           MG; by default N / 10.
-    global_leader_limit:  iterations without progress before the swarm regroups; by default N.
-    local_leader_limit:   iterations without progress before a group scatters; by default D N.
-    perturbation_rate:    pr at the start and at the end of the budget, or one number for both. As in the
-                          paper, it is the chance that the local leader phase leaves a coordinate alone.
-    block_size:           monkeys that move at once in the local leader phase. The paper's is 1; by default
-                          10, which vectorises.
+    Args:
+        population_size: N, the size of the population.
+        max_groups: MG; by default N / 10.
+        global_leader_limit: Iterations without progress before the swarm regroups; by default N.
+        local_leader_limit: Iterations without progress before a group scatters; by default D N.
+        perturbation_rate: pr at the start and at the end of the budget, or one number for both. As in the
+            paper, it is the chance that the local leader phase leaves a coordinate alone.
+        block_size: Monkeys that move at once in the local leader phase. The paper's is 1; by default 10,
+            which vectorises.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.SMO(population_size=20)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=3000)
+        >>> bool(result.fun < 0.1)
+        True
+
+    References:
+        Bansal, Sharma, Jadon and Clerc, "Spider Monkey Optimization Algorithm for Numerical Optimization",
+            2014.
     """
 
     population_size: int = size(50, minimum=2)

@@ -30,5 +30,8 @@ def single_threaded() -> Iterator[None]:
 
 @functools.cache
 def _libraries(lapack_is_loaded: bool) -> ThreadpoolController:
-    """Finding them takes milliseconds. JAX loads SciPy's when it first compiles a call to it."""
+    """The loaded BLAS libraries, cached since finding them takes milliseconds.
+
+    The argument is the cache's key: JAX loads SciPy's LAPACK only when it first compiles a call to it.
+    """
     return ThreadpoolController()

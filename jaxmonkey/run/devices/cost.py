@@ -15,7 +15,7 @@ SLOW, SLOWNESS = {"sin", "cos", "tan", "tanh", "exp", "log", "log1p", "expm1", "
 
 
 def operations(objective: Objective) -> float:
-    """None count if it calls back to Python, which may not be safe on two threads."""
+    """The operations for one point. Zero if it calls back to Python, so that it is kept to one thread."""
     programs = [f.program for f in objective.functions if isinstance(f, TracedFunction)]
     return 0 if any(program.callbacks for program in programs) else sum(_of(p.jaxpr) for p in programs)
 

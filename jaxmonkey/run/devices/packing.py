@@ -15,7 +15,7 @@ LARGE = 4096  # elements, from which a copy costs more than an array of its own
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """Works on NumPy's arrays and on JAX's."""
+    """The layout of a pytree's leaves in a few vectors. It works on NumPy and JAX arrays."""
 
     structure: Any
     types: tuple[tuple[tuple[int, ...], str], ...]

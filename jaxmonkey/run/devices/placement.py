@@ -35,16 +35,17 @@ COSTLY_POINT, COSTLY_COORDINATE = 3e5, 50
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Placement:
+    """How the runs of one call are divided among devices, threads and batches."""
+
     devices: tuple[Any, ...]
     width: int  # runs that one device takes at a time, under vmap
     threads: int  # batches in progress at once
     open_batches: int  # batches whose state is held at once
-    lanes: tuple[
-        Any, ...
-    ] = ()  # if Python alternates method and objective, a device for each piece of a batch
-    short: bool = False
-    whole: bool = False  # whether a stepwise method's loop is compiled as one kernel
+    # If Python alternates method and objective, a device for each chunk of a batch of points.
+    evaluation_devices: tuple[Any, ...] = ()
+    short: bool = False  # whether compiling would take longer than the search itself
+    single_kernel: bool = False  # whether a stepwise method's loop is compiled as one kernel
     mesh: Any = None  # the user's, if every program spans it
 
     @property
@@ -75,7 +76,7 @@ def execution(layout: str, platform: str, dim: int, width: int, functions: Seque
     return Execution(layout, math.ceil(FULL_KERNEL / (width * dim)) if layout == "mixed" else 1, block)
 
 
-def plan(
+def place(
     task: Task,
     layout: str,
     functions: Sequence[Marked],
@@ -83,23 +84,22 @@ def plan(
     devices: Any = None,
     together: bool = False,
     threaded: bool = True,
-) -> tuple[Task, Plan]:
+) -> tuple[Task, Placement]:
     """Split `runs` into batches. `together` says that every run's state must be at hand throughout."""
     eager = threaded
     threaded = threaded and not task.objective.on_host  # a host function may not be safe on two threads
     offered = as_devices(devices)
     devices = offered[: runs if threaded else 1]
     work = _work(task, runs) if eager else 0
-    lanes, short = _alternation(task, runs, work, offered) if eager else ((), False)
-    devices = lanes[:1] or devices
+    evaluation_devices, short = _alternation(task, runs, work, offered) if eager else ((), False)
+    devices = evaluation_devices[:1] or devices
     platform, dim = devices[0].platform, point_size(task)
     threads = min(cores(), runs) if threaded and platform == "cpu" and len(devices) == 1 else 1
     state_bytes = run_bytes(task)
     working = state_bytes * WORKING_COPIES[execution(layout, platform, dim, 1, functions).layout]
     working += objective_bytes(task)
-    kept = (
-        state_bytes if together else 4 * (task.space.dim * task.space.dtype.itemsize + 8192)
-    )  # else only results
+    result_bytes = 4 * (task.space.dim * task.space.dtype.itemsize + 8192)
+    kept = state_bytes if together else result_bytes  # for each run that is not in progress
     check_memory(task, state_bytes, runs, devices[0], held=runs * kept // len(devices))
     fitting = max(1, (memory(devices[0]) - runs * kept // len(devices)) // (2 * working))
     threads = min(threads, fitting)
@@ -114,17 +114,28 @@ def plan(
         runs if together else max(threads, SIDE_BY_SIDE_BYTES // (state_bytes * width * len(devices)))
     )
     chosen = execution(layout, platform, dim, width, functions)
-    placed = Plan(devices, width, threads, open_batches, lanes, short, _whole(task, work, bool(lanes)))
+    placed = Placement(
+        devices,
+        width,
+        threads,
+        open_batches,
+        evaluation_devices,
+        short,
+        _single_kernel(task, work, bool(evaluation_devices)),
+    )
     return dataclasses.replace(task, execution=chosen), placed
 
 
-def on_mesh(task: Task, layout: str, functions: Sequence[Marked], runs: int, mesh: Any) -> tuple[Task, Plan]:
-    """One batch at a time: two programs that exchange data at once could wait for each other."""
-    task, alone = plan(task, layout, functions, runs, mesh.local_devices[0], together=True, threaded=False)
+def on_mesh(
+    task: Task, layout: str, functions: Sequence[Marked], runs: int, mesh: Any
+) -> tuple[Task, Placement]:
+    """Place the runs on the user's mesh, a batch at a time: concurrent collectives could deadlock."""
+    task, alone = place(task, layout, functions, runs, mesh.local_devices[0], together=True, threaded=False)
     return task, dataclasses.replace(alone, mesh=mesh)
 
 
-def _whole(task: Task, work: float, alternates: bool) -> bool:
+def _single_kernel(task: Task, work: float, alternates: bool) -> bool:
+    """Whether to compile a stepwise method's loop as one kernel, which runs faster and compiles slower."""
     if not task.method._separable or task.space.dim > SMALL_PRODUCT:
         return False
     if alternates:
@@ -137,7 +148,7 @@ def _whole(task: Task, work: float, alternates: bool) -> bool:
 
 
 def _work(task: Task, runs: int) -> float:
-    """In coordinates."""
+    """An estimate of the whole call's work: evaluations, times the dimension plus an overhead."""
     dim, limits = task.space.dim, task.limits
     evaluations = min(count.value(limits.max_evals, float), 50 * dim * count.value(limits.max_iters, float))
     return float(runs * evaluations * (dim + OVERHEAD))
@@ -146,7 +157,10 @@ def _work(task: Task, runs: int) -> float:
 def _alternation(
     task: Task, runs: int, work: float, devices: tuple[Any, ...]
 ) -> tuple[tuple[Any, ...], bool]:
-    """`Plan.lanes` and `Plan.short`. They follow from sizes, never the clock, so a seed fixes the result."""
+    """The `evaluation_devices` and `short` of a `Placement`.
+
+    They depend on sizes and never on timings, so that a seed fixes the result.
+    """
     if not task.method._separable or task.numbering is not None:
         return (), False
     dim, short = task.space.dim, work <= SHORT_WORK
@@ -177,7 +191,7 @@ def run_bytes(task: Task) -> int:
 
 
 def objective_bytes(task: Task) -> int:
-    """Three arrays for each point of a typical population, or of one chunk of it."""
+    """An estimate of the objective's working memory: three arrays for each of about 200 points."""
     size = task.objective.size
     return 3 * task.space.dtype.itemsize * min(200 * size, max(size, MOST_ELEMENTS))
 

@@ -26,10 +26,10 @@ def refuse_host_options(options: dict[str, Any]) -> None:
 
 def run_traced(request: Request, task: Task, bindings: Sequence[Binding], seed: Any, numbers: range) -> Tally:
     """The runs inside the caller's program, one batch after another."""
-    task, plan = placement.plan(task, request.layout, request.functions, len(numbers), threaded=False)
+    task, placed = placement.place(task, request.layout, request.functions, len(numbers), threaded=False)
     for binding in bindings:
-        binding.unattended = True
-    tallies = _whole_runs(constant(task), seed, plan.batches(numbers))
+        binding.logs_errors = True
+    tallies = _whole_runs(constant(task), seed, placed.batches(numbers))
     if bindings:
         wait_for(tallies)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(numbers)], tallies)

@@ -21,7 +21,7 @@ from jaxmonkey.objective.identity import Fingerprint
 from jaxmonkey.run.disk import first_hashes, migration
 from jaxmonkey.run.disk.compiling import state_shapes
 from jaxmonkey.run.disk.files import read_archive, remove_partial_writes, write_archive
-from jaxmonkey.run.disk.probes import agree, probes, scores_again, survey
+from jaxmonkey.run.disk.probes import agree, box_probes, probes, scores_again
 from jaxmonkey.run.request import Request
 
 FORMAT, VERSION = "jaxmonkey checkpoint", 3
@@ -44,7 +44,7 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be the path of a file, got {path!r:.80}.")
         self.path, self._runs = Path(path).expanduser(), len(runs)
         self._request, self._task, self._bindings, self._args = request, task, bindings, args
-        self._tried = for_row(task, 0)  # where each run has its own args, those of the first
+        self._probed_task = for_row(task, 0)  # where each run has its own args, those of the first
         if self.path.is_dir():
             raise ValueError(f"checkpoint {str(path)!r} is a folder: name a file, such as 'run.npz'.")
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -91,8 +91,8 @@ class Checkpoint:
             self._header["host_sources"].append(self._host_source().digest)
             self._header["method_sources"].append(self._method_source())
         if "survey" not in self._header:
-            self._header["survey"] = survey(self._tried)
-        self._header["probes"] = probes(self._tried, states.tally.answer.x)
+            self._header["survey"] = box_probes(self._probed_task)
+        self._header["probes"] = probes(self._probed_task, states.tally.answer.x)
         began = time.monotonic()
         arrays: dict[str, Any] = migration.named(states)
         write_archive(self.path, self._header, arrays)
@@ -106,7 +106,7 @@ class Checkpoint:
         self._check_search(header)
         if header["version"] < VERSION or header.get("plan") != self._header["plan"]:
             arrays = migration.adapted(arrays, header["version"], self._task, self._runs)
-        arrays.setdefault("tally.repairs", np.zeros((self._runs, 2), np.int32))  # not counted at first
+        arrays.setdefault("tally.repairs", np.zeros((self._runs, 2), np.int32))  # absent from early files
         arrays.setdefault("tally.misled", np.zeros(self._runs, bool))
 
         def restore(path: Any, shape: Any) -> np.ndarray:
@@ -142,9 +142,9 @@ class Checkpoint:
             )
 
     def _check_traced_functions(self, header: dict[str, Any], states: State) -> None:
-        pairs = list(zip(header["probes"], probes(self._tried, states.tally.answer.x), strict=False))
+        pairs = list(zip(header["probes"], probes(self._probed_task, states.tally.answer.x), strict=False))
         if header["version"] > 1:
-            self._header["survey"] = survey(self._tried)
+            self._header["survey"] = box_probes(self._probed_task)
             pairs += zip(header["survey"], self._header["survey"], strict=False)
         if not all(agree(*pair, self._task.space.dtype) for pair in pairs):
             raise self._refusal(
@@ -152,8 +152,12 @@ class Checkpoint:
             )
 
     def _check_host_functions(self, header: dict[str, Any], states: State) -> None:
-        """Unless they are shown to be the same, they are tried at saved points. Noise defeats that test."""
-        task, source = self._tried, self._host_source()
+        """Refuse a checkpoint that other host functions wrote.
+
+        If their hashes do not prove them the same, they are evaluated at the saved points, which proves
+        nothing for a noisy function.
+        """
+        task, source = self._probed_task, self._host_source()
         if header["version"] == 1:
             functions = [function.fn for function in self._request.functions if function.on_host]
             matches = first_hashes.source_digest(functions) in header["host_sources"]

@@ -16,7 +16,7 @@ from jaxmonkey.core.task import Task, numpy_rules
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.traced import TracedFunction
 
-# A survey has this many rounds of six points, or fewer where they would hold too many numbers.
+# `box_probes` makes this many rounds of six points, or fewer where they would hold too many numbers.
 SURVEY_ROUNDS, SURVEY_ELEMENTS = 6, 2**20
 
 
@@ -27,8 +27,8 @@ def probes(task: Task, best: Any) -> list[list[float]]:
     return [[] if f is None else np.ravel(_values(f, points, k)).tolist() for f, k in _traced(task)]
 
 
-def survey(task: Task) -> list[list[float]]:
-    """Each traced function at points all over the box, and its slopes there if it has rules for them."""
+def box_probes(task: Task) -> list[list[float]]:
+    """Each traced function at points all over the box, and its gradients if it has custom rules."""
     dim, random = task.space.dim, np.random.RandomState(0)  # whose numbers NumPy never changes
     rounds = min(SURVEY_ROUNDS, max(1, SURVEY_ELEMENTS // (6 * dim)))
     batches = [_placed(task.space, random.uniform(size=(6, dim))) for _ in range(rounds)]
@@ -57,7 +57,10 @@ def scores_again(task: Task, bindings: Sequence[Binding], x: Any, value: Any, vi
 
 
 def agree(saved: Any, current: Any, dtype: Any) -> bool:
-    """To rounding, on the scale of a typical value: a best value may be all rounding."""
+    """Whether two sets of values are equal up to rounding.
+
+    The tolerance scales with a typical value, since a best value near zero may be all rounding error.
+    """
     if len(saved) != len(current):
         return False
     tolerance, sizes = np.finfo(dtype).eps ** 0.75, np.abs(saved)[np.isfinite(saved)]

@@ -160,7 +160,9 @@ class _Library:
         self.edits = 0
 
     def code(self) -> Code:
-        """If it has changed, the library's jitted functions forget what they traced before."""
+        """The digest of the library's code. If it has changed, the caches of its jitted functions are
+        cleared.
+        """
         with self._lock:
             if self._reading is None or not self._reading.is_current():
                 self._reading = _Reading()
@@ -178,7 +180,7 @@ library = _Library()
 
 
 def of_method(method: Any) -> Code:
-    """The user's own code in a method, which `jit` knows only by identity, and so would miss an edit to."""
+    """A digest of the user's own code in a method. `jit` compares by identity, and would miss an edit."""
     library.code()
     found = Fingerprint(jax.tree.structure(method))
     return Code(found.digest, False) if found.own else Code("", True)

@@ -28,7 +28,7 @@ def simulated(x):
 
 def plan_of(fun, runs=1, **options):
     request = Request.read(fun, BOX, **options)
-    return placement.plan(request.task(())[0], "auto", request.functions, runs)[1]
+    return placement.place(request.task(())[0], "auto", request.functions, runs)[1]
 
 
 def test_the_size_of_the_work_decides_how_it_runs(monkeypatch):
@@ -42,7 +42,7 @@ def test_the_size_of_the_work_decides_how_it_runs(monkeypatch):
         plan_of(simulated, max_evals=1e7),
         plan_of(simulated, runs=4, max_evals=1e7),
     ]
-    assert [len(plan.lanes) for plan in plans] == [1, 0, 0, 0, 1, 4, 0]
+    assert [len(plan.evaluation_devices) for plan in plans] == [1, 0, 0, 0, 1, 4, 0]
 
 
 def test_splitting_a_batch_changes_nothing(monkeypatch):
@@ -105,7 +105,7 @@ def test_only_small_plain_work_is_compiled_as_one_kernel(monkeypatch):
         plan_of(simulated, max_evals=1e7),
         plan_of(sphere, method="de", max_evals=1e7),
     ]
-    assert [plan.whole for plan in plans] == [True, True, False, False, False]
+    assert [plan.single_kernel for plan in plans] == [True, True, False, False, False]
 
 
 def test_an_option_that_xla_lacks_is_left_out():
