@@ -20,29 +20,30 @@ from jaxmonkey.core.xla.control_flow import only_if, select
 from jaxmonkey.methods.cmaes.restarts import Attempts, Restarts
 from jaxmonkey.objective.constraints import equality_tolerance
 
-DAMPING = 5  # of a multiplier's change
-SOFT, STUCK = (
-    10,
-    5,
-)  # k1 and k2: a penalty grows if it hardly shows in the value, or its constraint hardly moves
+MULTIPLIER_DAMPING = 5
+# The paper's k1 and k2. A penalty grows if its term is small beside the change in the Lagrangian, or if its
+# constraint changes little beside its own size.
+K1, K2 = 10, 5
 
 
-class Prices(NamedTuple):
+class Lagrangian(NamedTuple):
     multipliers: Array
     penalties: Array  # 0 until a constraint has been seen to vary
 
-    def value(self, numbers: Array, equal: np.ndarray) -> Array:
-        """The Lagrangian of the objective's value followed by the constraints'."""
-        floor = -self.multipliers / jnp.where(self.penalties > 0, self.penalties, 1)
-        limits = jnp.where(equal, numbers[..., 1:], jnp.maximum(numbers[..., 1:], floor))
-        return numbers[..., 0] + (limits * (self.multipliers + self.penalties / 2 * limits)).sum(axis=-1)
+    def at(self, values: Array, is_equality: np.ndarray) -> Array:
+        """The augmented Lagrangian. `values` has the objective first, and then each constraint."""
+        # Below this threshold an inequality is inactive, and its term is constant.
+        threshold = -self.multipliers / jnp.where(self.penalties > 0, self.penalties, 1)
+        constraints = jnp.where(is_equality, values[..., 1:], jnp.maximum(values[..., 1:], threshold))
+        terms = constraints * (self.multipliers + self.penalties / 2 * constraints)
+        return values[..., 0] + terms.sum(axis=-1)
 
 
-class Priced(NamedTuple):
-    inner: Attempts
-    prices: Prices
-    sums: Array  # over this generation: of 1, of each function's value, and of its square
-    last: Array  # the averages of the one before
+class LagrangianState(NamedTuple):
+    inner: Attempts  # the state of CMA-ES
+    lagrangian: Lagrangian
+    sums: Array  # over this generation, three rows: of 1, of each function's value, and of its square
+    previous_means: Array  # each function's average over the generation before
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,63 +51,90 @@ class AugmentedLagrangian(Part):
     rows: int
     inner: Restarts
 
-    def init(self, search: Evaluator, x: Array) -> Priced:
+    def init(self, search: Evaluator, x: Array) -> LagrangianState:
         sums = jnp.zeros((3, 1 + len(search.objective.equality_mask)), x.dtype)
-        return Priced(self.inner.init(search, x), Prices(sums[0, 1:], sums[0, 1:]), sums, sums[0])
+        return LagrangianState(
+            inner=self.inner.init(search, x),
+            lagrangian=Lagrangian(multipliers=sums[0, 1:], penalties=sums[0, 1:]),
+            sums=sums,
+            previous_means=sums[0],
+        )
 
-    def propose(self, search: Evaluator, state: Priced, rng: Stream) -> tuple[Priced, Proposal]:
+    def propose(
+        self, search: Evaluator, state: LagrangianState, rng: Stream
+    ) -> tuple[LagrangianState, Proposal]:
         inner, proposal = self.inner.propose(search, state.inner, rng)
         return state._replace(inner=inner), proposal
 
-    def learn(self, search: Evaluator, state: Priced, reply: Reply, rng: Stream) -> Priced:
+    def learn(self, search: Evaluator, state: LagrangianState, reply: Reply, rng: Stream) -> LagrangianState:
         samples: Any = reply.samples
-        equal, dtype = search.objective.equality_mask, search.space.dtype
-        limits = jnp.where(
-            equal & (abs(samples.constraints) <= equality_tolerance(dtype)), 0, samples.constraints
+        is_equality, dtype = search.objective.equality_mask, search.space.dtype
+        satisfied = is_equality & (abs(samples.constraints) <= equality_tolerance(dtype))
+        constraints = jnp.where(satisfied, 0, samples.constraints)
+        # A very slack inequality is clipped, so that its square does not overflow.
+        values = jnp.column_stack([samples.value, jnp.maximum(constraints, -(ceiling(dtype) ** 0.5))])
+        valid = reply.done & (abs(values) < ceiling(dtype)).all(axis=1)
+        powers = jnp.stack([jnp.ones_like(values), values, values**2])
+        sums = state.sums + jnp.where(valid[:, None], powers, 0).sum(axis=1)
+
+        # Until there are penalties, CMA-ES ranks by the usual score, with feasible points first.
+        uses_lagrangian = valid & (state.lagrangian.penalties > 0).any()
+        score = jnp.where(
+            uses_lagrangian, finite_or_worst(state.lagrangian.at(values, is_equality)), reply.score
         )
-        numbers = jnp.column_stack([samples.value, jnp.maximum(limits, -(ceiling(dtype) ** 0.5))])
-        valid = reply.done & (abs(numbers) < ceiling(dtype)).all(axis=1)
-        terms = jnp.stack([jnp.ones_like(numbers), numbers, numbers**2])
-        sums = state.sums + jnp.where(valid[:, None], terms, 0).sum(axis=1)
-        priced = valid & (state.prices.penalties > 0).any()
-        score = jnp.where(priced, finite_or_worst(state.prices.value(numbers, equal)), reply.score)
-        inner = self.inner.learn(
-            search, state.inner, reply._replace(samples=samples._replace(score=score)), rng
-        )
+        rescored = reply._replace(samples=samples._replace(score=score))
+        inner = self.inner.learn(search, state.inner, rescored, rng)
         return state._replace(inner=inner, sums=sums)
 
-    def adapt(self, search: Evaluator, state: Priced, rng: Stream) -> Priced:
+    def adapt(self, search: Evaluator, state: LagrangianState, rng: Stream) -> LagrangianState:
         state = state._replace(inner=self.inner.adapt(search, state.inner, rng))
-        complete = (state.inner.generation.batches == 0) & (state.sums[0, 0] > 0)
-        return only_if(complete, lambda state: _repriced(search, state), state)
+        generation_ended = (state.inner.generation.batches == 0) & (state.sums[0, 0] > 0)
+        return only_if(generation_ended, lambda state: _update_lagrangian(search, state), state)
 
-    def recommendation(self, search: Evaluator, state: Priced) -> Array:
+    def recommendation(self, search: Evaluator, state: LagrangianState) -> Array:
         return self.inner.recommendation(search, state.inner)
 
 
-def _repriced(search: Evaluator, state: Priced) -> Priced:
-    equal, n, old, attempt = (
-        search.objective.equality_mask,
-        search.space.dim,
-        state.prices,
-        state.inner.current,
+def _update_lagrangian(search: Evaluator, state: LagrangianState) -> LagrangianState:
+    """New multipliers and penalties, from the averages of the generation that has just ended."""
+    is_equality, old, attempt = search.objective.equality_mask, state.lagrangian, state.inner.current
+    means = state.sums[1] / state.sums[0]
+    multipliers = old.multipliers + old.penalties * means[1:] / MULTIPLIER_DAMPING
+    adapted = _adapted_penalties(search, old, means, state.previous_means)
+    new = Lagrangian(
+        multipliers=jnp.where(is_equality, multipliers, jnp.maximum(multipliers, 0)),
+        penalties=jnp.where(old.penalties > 0, adapted, _initial_penalties(state.sums, means)),
     )
-    means, (multipliers, penalties) = state.sums[1] / state.sums[0], old
-    limits, before, value = means[1:], state.last[1:], old.value(means, equal)
-    soft = penalties * limits**2 < SOFT * abs(value - old.value(state.last, equal)) / n
-    rate = jnp.where(soft | (STUCK * abs(limits - before) < abs(before)), 0.25, -1) / n**0.5
-    active = jnp.where(equal, limits != 0, penalties * limits > -multipliers)
-    multipliers += penalties * limits / DAMPING
-    variances = state.sums[2] / state.sums[0] - means**2
-    varies = variances > 10 * jnp.finfo(means.dtype).eps * means**2
-    first = jnp.where(varies[1:], jnp.where(varies[0], variances[0], 1) ** 0.5 / variances[1:], 0)
-    penalties = jnp.where(penalties > 0, penalties * 2 ** (rate * active), first)
-    new = Prices(jnp.where(equal, multipliers, jnp.maximum(multipliers, 0)), penalties)
-    restarted = attempt.gaussian.generation == 0
-    new = select(
-        restarted | ~jnp.isfinite(new.value(means, equal)), Prices(*[jnp.zeros_like(limits)] * 2), new
-    )
-    # New prices move all values, which is neither progress nor a lack of it.
-    shift = jnp.nan_to_num(new.value(means, equal) - value)
+    zeros = jnp.zeros_like(multipliers)
+    resets = (attempt.gaussian.generation == 0) | ~jnp.isfinite(new.at(means, is_equality))
+    new = select(resets, Lagrangian(multipliers=zeros, penalties=zeros), new)
+
+    # The update shifts all scores. The test for a restart must not take that for progress or stagnation.
+    shift = jnp.nan_to_num(new.at(means, is_equality) - old.at(means, is_equality))
     attempt = attempt._replace(best=attempt.best + shift, best_quartile=attempt.best_quartile + shift)
-    return Priced(state.inner._replace(current=attempt), new, jnp.zeros_like(state.sums), means)
+    return LagrangianState(
+        inner=state.inner._replace(current=attempt),
+        lagrangian=new,
+        sums=jnp.zeros_like(state.sums),
+        previous_means=means,
+    )
+
+
+def _adapted_penalties(search: Evaluator, old: Lagrangian, means: Array, previous_means: Array) -> Array:
+    """The penalty of each active constraint grows slowly if it is too weak, and otherwise shrinks."""
+    is_equality, n = search.objective.equality_mask, search.space.dim
+    constraints, previous = means[1:], previous_means[1:]
+    change = abs(old.at(means, is_equality) - old.at(previous_means, is_equality))
+    negligible = old.penalties * constraints**2 < K1 * change / n
+    stagnant = K2 * abs(constraints - previous) < abs(previous)
+    exponent = jnp.where(negligible | stagnant, 0.25, -1) / n**0.5
+    active = jnp.where(is_equality, constraints != 0, old.penalties * constraints > -old.multipliers)
+    return old.penalties * 2 ** (exponent * active)
+
+
+def _initial_penalties(sums: Array, means: Array) -> Array:
+    """Those at which each constraint's term varies over a generation about as much as the objective."""
+    variances = sums[2] / sums[0] - means**2
+    varies = variances > 10 * jnp.finfo(means.dtype).eps * means**2
+    objective_deviation = jnp.where(varies[0], variances[0], 1) ** 0.5
+    return jnp.where(varies[1:], objective_deviation / variances[1:], 0)

@@ -1,7 +1,8 @@
-"""A local search among integers whose moves keep the equalities: what one variable takes, others give.
+"""Ejection chains: a local search among integers, whose compound moves keep the constraints.
 
-Unit steps along each axis measure a model, linear in the constraints and separable in the objective. A move
-is a chain: one random change, and then those that best undo what the chain has broken so far.
+Unit differences along each axis give a model, linear in the constraints and separable quadratic in the
+objective. A move is a chain: a random change of one variable, and then changes of others, each of which best
+reduces the violation that the model predicts so far.
 """
 
 import dataclasses
@@ -20,32 +21,37 @@ from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
 from jaxmonkey.core.xla.control_flow import only_if, select
 from jaxmonkey.core.xla.kernels import matmul, row
 
-LINKS = 6
-RIVALS = 8, 4, 8, 2, 8, 1  # row by row, the chains among which the model chooses: it may be wrong
-BROKEN = 1e-6  # the least violation that counts, in squared unit steps
-STALE = 2  # batches without a gain, after which the model is measured again
+CHAIN_LENGTH = 6
+# Each row is the model's choice among this many chains. Some rows get few, since the model may be wrong.
+TOURNAMENT_SIZES = 8, 4, 8, 2, 8, 1
+VIOLATION_TOLERANCE = 1e-6  # in squared unit steps
+MODEL_PATIENCE = 2  # batches without a move, after which the model is built again at the current point
 
 
-class Holding(NamedTuple):
+class CurrentPoint(NamedTuple):
     x: Array
     score: Array
-    limits: Array
+    constraints: Array
 
 
-class Trade(NamedTuple):
-    here: Holding
-    record: Array  # the best score of the whole search
+class ChainState(NamedTuple):
+    current: CurrentPoint
+    best_score: Array  # of the whole search
     centre: Array  # of the model
-    table: Array  # all functions at the centre, a unit up each axis, and a unit down; infinite if unknown
-    probed: Array  # rows of the table
-    ready: Array  # whether that is all of them
-    misses: Array  # batches since `here` changed
+    # A row of all functions' values at the centre, a unit up each axis, and a unit down; infinite if unknown.
+    stencil: Array
+    stencil_done: Array  # how many of its points in the box have been evaluated
+    model_ready: Array  # whether that is all of them
+    stalled_batches: Array  # since `current` changed
 
-    def invalidated(self, changed: Array) -> "Trade":
-        """It measures its model again."""
-        score, record = (jnp.where(changed, jnp.inf, old) for old in (self.here.score, self.record))
-        here, probed = self.here._replace(score=score), jnp.where(changed, 0, self.probed)
-        return self._replace(here=here, record=record, probed=probed, ready=self.ready & ~changed)
+    def invalidated(self, changed: Array) -> "ChainState":
+        """If the objective has `changed`, it forgets its scores and builds its model again."""
+        return self._replace(
+            current=self.current._replace(score=jnp.where(changed, jnp.inf, self.current.score)),
+            best_score=jnp.where(changed, jnp.inf, self.best_score),
+            stencil_done=jnp.where(changed, 0, self.stencil_done),
+            model_ready=self.model_ready & ~changed,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,110 +61,150 @@ class EjectionChains(Part):
     def needs(self, search: Evaluator) -> Needs:
         return Needs(jacobian=True)
 
-    def init(self, search: Evaluator, x: Array) -> Trade:
-        worst, zero = jnp.asarray(jnp.inf, x.dtype), jnp.int32(0)
-        table = jnp.full((2 * len(x) + 1, 1 + len(search.objective.equality_mask)), worst)
-        here = Holding(search.space.round(x), worst, jnp.zeros_like(table[0, 1:]))
-        return Trade(here, worst, here.x, table, zero, jnp.array(False), zero)
+    def init(self, search: Evaluator, x: Array) -> ChainState:
+        worst, x = jnp.asarray(jnp.inf, x.dtype), search.space.round(x)
+        stencil = jnp.full((2 * len(x) + 1, 1 + len(search.objective.equality_mask)), worst)
+        return ChainState(
+            current=CurrentPoint(x=x, score=worst, constraints=jnp.zeros_like(stencil[0, 1:])),
+            best_score=worst,
+            centre=x,
+            stencil=stencil,
+            stencil_done=jnp.int32(0),
+            model_ready=jnp.array(False),
+            stalled_batches=jnp.int32(0),
+        )
 
-    def propose(self, search: Evaluator, state: Trade, rng: Stream) -> tuple[Trade, Proposal]:
+    def propose(self, search: Evaluator, state: ChainState, rng: Stream) -> tuple[ChainState, Proposal]:
+        """The next points of the stencil until the model is ready, and then moves."""
         n, space = search.space.dim, search.space
-        state = state._replace(
-            centre=jnp.where(~state.ready & (state.probed == 0), state.here.x, state.centre)
+        begins_model = ~state.model_ready & (state.stencil_done == 0)
+        state = state._replace(centre=jnp.where(begins_model, state.current.x, state.centre))
+        entries = self._stencil_entries(space, state).astype(space.dtype)
+        points = state.centre + entries[:, 1 : n + 1] - entries[:, n + 1 :]
+        points = only_if(
+            state.model_ready, lambda _: state.current.x + self._moves(search, state, rng), points
         )
-        taken = self.probes(space, state).astype(space.dtype)
-        points = state.centre + taken[:, 1 : n + 1] - taken[:, n + 1 :]
-        points = only_if(state.ready, lambda _: state.here.x + self.moves(search, state, rng), points)
-        wanted = jnp.where(state.ready, self.rows, jnp.maximum(taken.sum().astype(jnp.int32), 1))
-        return state, Proposal(points, wanted, unprojected=~state.ready)
+        wanted = jnp.where(state.model_ready, self.rows, jnp.maximum(entries.sum().astype(jnp.int32), 1))
+        return state, Proposal(points, wanted, unprojected=~state.model_ready)
 
-    def probes(self, space: Space, state: Trade) -> Array:
-        """For each row of a batch, a mask of the row of the table that it measures, if any."""
-        possible = _possible(space, state.centre)
-        return possible & (jnp.cumsum(possible) - 1 == state.probed + jnp.arange(self.rows)[:, None])
-
-    def moves(self, search: Evaluator, state: Trade, rng: Stream) -> Array:
-        space, n, here = search.space, search.space.dim, state.here
-        changes = jnp.stack([state.table[1 : n + 1] - state.table[0], state.table[0] - state.table[n + 1 :]])
-        known = jnp.isfinite(changes)
-        changes = jnp.where(known, changes, 0)
-        slopes = changes.sum(axis=0) / jnp.maximum(known.sum(axis=0), 1)
-        bends = jnp.where(known[..., 0].all(axis=0), changes[0, :, 0] - changes[1, :, 0], 0)
-        units = abs(slopes[:, 1:]).max(axis=0)
-        effects, limits = (a / jnp.where(units > 0, units, jnp.inf) for a in (slopes[:, 1:], here.limits))
-        equal, most = search.objective.equality_mask, max(RIVALS)
-        moves, broken = _chains(space, here.x, effects, limits, equal, self.rows * most, rng)
-        costs = (moves * (slopes[:, 0] + bends * (here.x - state.centre + moves / 2))).sum(axis=1)
-        ranks = scores.of(costs, jnp.where(broken > BROKEN, broken, 0)).reshape(self.rows, most)
-        ranks = jnp.where(np.arange(most) < np.resize(RIVALS, (self.rows, 1)), ranks, jnp.inf)
-        return row(moves, np.arange(self.rows) * most + ranks.argmin(axis=1))
-
-    def tell(self, search: Evaluator, state: Trade, reply: Reply, own: Array, rng: Stream) -> Trade:
-        """It moves to any part's new best. Where no trade gains for long, it takes a bad one."""
+    def tell(self, search: Evaluator, state: ChainState, reply: Reply, own: Array, rng: Stream) -> ChainState:
+        """It moves to any part's new best. To leave a local minimum, it takes its worst feasible move."""
         samples: Any = reply.samples
-        stuck = own & (state.misses > STALE + 8 * search.space.dim // self.rows)
         feasible, least = search.feasible(reply.score), reply.score.min()
-        stuck &= feasible.any() & ~(least < state.here.score)
-        k = jnp.where(stuck, jnp.argmax(jnp.where(feasible, reply.score, -jnp.inf)), jnp.argmin(reply.score))
-        moves = stuck | (least < jnp.where(own, state.here.score, state.record))
-        here = select(
-            moves, Holding(row(samples.x, k), row(reply.score, k), row(samples.constraints, k)), state.here
+        escapes = own & (state.stalled_batches > MODEL_PATIENCE + 8 * search.space.dim // self.rows)
+        escapes &= feasible.any() & ~(least < state.current.score)
+        worst_feasible = jnp.argmax(jnp.where(feasible, reply.score, -jnp.inf))
+        k = jnp.where(escapes, worst_feasible, jnp.argmin(reply.score))
+        candidate = CurrentPoint(
+            x=row(samples.x, k), score=row(reply.score, k), constraints=row(samples.constraints, k)
         )
-        misses = jnp.where(moves, 0, state.misses + (own & state.ready))
-        state = state._replace(here=here, record=jnp.minimum(state.record, least), misses=misses)
+        accepts = escapes | (least < jnp.where(own, state.current.score, state.best_score))
+        state = state._replace(
+            current=select(accepts, candidate, state.current),
+            best_score=jnp.minimum(state.best_score, least),
+            stalled_batches=jnp.where(accepts, 0, state.stalled_batches + (own & state.model_ready)),
+        )
         return super().tell(search, state, reply, own, rng)
 
-    def learn(self, search: Evaluator, state: Trade, reply: Reply, rng: Stream) -> Trade:
-        taken = self.probes(search.space, state) & ~state.ready
-        numbers = jnp.column_stack([reply.samples.value, reply.samples.constraints])  # type: ignore[list-item]
-        numbers = row(scores.finite_or_worst(numbers), taken.argmax(axis=0))
-        possible = _possible(search.space, state.centre)
-        table = jnp.where(
-            taken.any(axis=0)[:, None], numbers, jnp.where(possible[:, None], state.table, jnp.inf)
+    def learn(self, search: Evaluator, state: ChainState, reply: Reply, rng: Stream) -> ChainState:
+        """Fill in the stencil, or discard a model that has stopped giving good moves."""
+        samples: Any = reply.samples
+        entries = self._stencil_entries(search.space, state) & ~state.model_ready
+        values = scores.finite_or_worst(jnp.column_stack([samples.value, samples.constraints]))
+        in_box = _stencil_in_box(search.space, state.centre)
+        stencil = jnp.where(in_box[:, None], state.stencil, jnp.inf)
+        stencil = jnp.where(entries.any(axis=0)[:, None], row(values, entries.argmax(axis=0)), stencil)
+        stale = (state.stalled_batches >= MODEL_PATIENCE) & (state.current.x != state.centre).any()
+        ready = jnp.where(state.model_ready, ~stale, state.stencil_done + self.rows >= in_box.sum())
+        done = jnp.where(ready | state.model_ready, 0, state.stencil_done + self.rows)
+        return state._replace(stencil=stencil, stencil_done=done, model_ready=ready)
+
+    def _stencil_entries(self, space: Space, state: ChainState) -> Array:
+        """For each row of a batch, a mask of the point of the stencil that it evaluates, if any."""
+        in_box = _stencil_in_box(space, state.centre)
+        return in_box & (jnp.cumsum(in_box) - 1 == state.stencil_done + jnp.arange(self.rows)[:, None])
+
+    def _moves(self, search: Evaluator, state: ChainState, rng: Stream) -> Array:
+        """For each row, the chain that the model ranks first in a tournament, feasible ones first."""
+        x, size = state.current.x, max(TOURNAMENT_SIZES)
+        derivatives, curvatures = _differences(state.stencil, search.space.dim)
+        gradient, jacobian = derivatives[:, 0], derivatives[:, 1:]
+        # Each constraint is measured in its largest change over a unit step. A constant one drops out.
+        units = abs(jacobian).max(axis=0)
+        units = jnp.where(units > 0, units, jnp.inf)
+        jacobian, constraints = jacobian / units, state.current.constraints / units
+        is_equality = search.objective.equality_mask
+        moves, violations = _chains(
+            search.space, x, jacobian, constraints, is_equality, self.rows * size, rng
         )
-        stale = (state.misses >= STALE) & (state.here.x != state.centre).any()
-        ready = jnp.where(state.ready, ~stale, state.probed + self.rows >= possible.sum())
-        probed = jnp.where(ready | state.ready, 0, state.probed + self.rows)
-        return state._replace(table=table, probed=probed, ready=ready)
+
+        costs = (moves * (gradient + curvatures * (x - state.centre + moves / 2))).sum(axis=1)
+        violations = jnp.where(violations > VIOLATION_TOLERANCE, violations, 0)
+        predicted = scores.of(costs, violations).reshape(self.rows, size)
+        competes = np.arange(size) < np.resize(TOURNAMENT_SIZES, (self.rows, 1))
+        winners = jnp.where(competes, predicted, jnp.inf).argmin(axis=1)
+        return row(moves, np.arange(self.rows) * size + winners)
 
 
-def _room(space: Space, x: Array) -> tuple[Array, Array]:
-    """How far each integer can go down, and up."""
+def _differences(stencil: Array, n: int) -> tuple[Array, Array]:
+    """For each axis, all functions' first differences, central if possible, and the objective's second."""
+    one_sided = jnp.stack([stencil[1 : n + 1] - stencil[0], stencil[0] - stencil[n + 1 :]])
+    known = jnp.isfinite(one_sided)
+    one_sided = jnp.where(known, one_sided, 0)
+    first = one_sided.sum(axis=0) / jnp.maximum(known.sum(axis=0), 1)
+    second = jnp.where(known[..., 0].all(axis=0), one_sided[0, :, 0] - one_sided[1, :, 0], 0)
+    return first, second
+
+
+def _move_bounds(space: Space, x: Array) -> tuple[Array, Array]:
+    """The least and the greatest change of each integer. Other variables do not change."""
     integers = False if space.integers is None else space.integers
-    return jnp.where(integers, jnp.ceil(space.floor - x), 0), jnp.where(
-        integers, jnp.floor(space.ceiling - x), 0
-    )
+    lower = jnp.where(integers, jnp.ceil(space.floor - x), 0)
+    upper = jnp.where(integers, jnp.floor(space.ceiling - x), 0)
+    return lower, upper
 
 
-def _possible(space: Space, x: Array) -> Array:
-    down, up = _room(space, x)
-    return jnp.concatenate([np.ones(1, bool), up > 0, down < 0])
+def _stencil_in_box(space: Space, centre: Array) -> Array:
+    lower, upper = _move_bounds(space, centre)
+    return jnp.concatenate([np.ones(1, bool), upper > 0, lower < 0])
 
 
 def _chains(
-    space: Space, x: Array, effects: Array, limits: Array, equal: np.ndarray, count: int, rng: Stream
+    space: Space,
+    x: Array,
+    jacobian: Array,
+    constraints: Array,
+    is_equality: np.ndarray,
+    count: int,
+    rng: Stream,
 ) -> tuple[Array, Array]:
-    """Moves from `x`, and what each leaves broken. `effects` are those of a unit of each variable."""
+    """`count` moves from `x`, and the squared violation of each. `jacobian` has a row for each variable."""
 
-    def excess(limits: Array) -> Array:
-        return jnp.where(equal, limits, jnp.maximum(limits, 0))
+    def violation(constraints: Array) -> Array:
+        return jnp.where(is_equality, constraints, jnp.maximum(constraints, 0))
 
-    def link(number: Array, moves: Array) -> Array:
-        size, sign, luck = rng.fold(number).uniforms(3, moves.shape)
-        now = limits + matmul(moves, effects)
-        wrong = excess(now)
-        pull = -matmul(wrong, effects.T)
-        stiffness = matmul((equal | (wrong > 0)).astype(x.dtype), effects.T**2)
-        undoing = jnp.sign(pull) * jnp.maximum(jnp.round(abs(pull) / jnp.maximum(stiffness, BROKEN)), 1)
-        random = jnp.where(sign < 0.5, -1, 1) * jnp.floor(jnp.maximum(space.width / 2, 3) ** size**2)
-        amounts = jnp.where(
-            moves == 0, jnp.clip(jnp.where(number == 0, random, undoing), *_room(space, x)), 0
-        )
-        left = (excess(now[:, None] + amounts[..., None] * effects) ** 2).sum(axis=2)
-        ranks = (jnp.where(number == 0, 0, left) + BROKEN) * (1 + luck)
-        chosen = jnp.arange(space.dim) == jnp.where(amounts == 0, jnp.inf, ranks).argmin(axis=1)[:, None]
-        going = (number == 0) | ((wrong**2).sum(axis=1, keepdims=True) > BROKEN)
-        return moves + jnp.where(chosen & going, amounts, 0).astype(x.dtype)
+    def add_link(link: Array, moves: Array) -> Array:
+        size_draws, sign_draws, jitter = rng.fold(link).uniforms(3, moves.shape)
+        is_first = link == 0
+        predicted = constraints + matmul(moves, jacobian)
+        residuals = violation(predicted)
 
-    moves = lax.fori_loop(0, LINKS, link, jnp.zeros((count, space.dim), x.dtype))
-    return moves, (excess(limits + matmul(moves, effects)) ** 2).sum(axis=1)
+        # Each variable's candidate is a rounded Gauss-Newton step on the violation, or at first a random one.
+        downhill = -matmul(residuals, jacobian.T)
+        curvature = matmul((is_equality | (residuals > 0)).astype(x.dtype), jacobian.T**2)
+        length = jnp.round(abs(downhill) / jnp.maximum(curvature, VIOLATION_TOLERANCE))
+        restoring = jnp.sign(downhill) * jnp.maximum(length, 1)
+        random_length = jnp.floor(jnp.maximum(space.width / 2, 3) ** size_draws**2)
+        random = jnp.where(sign_draws < 0.5, -1, 1) * random_length
+        changes = jnp.clip(jnp.where(is_first, random, restoring), *_move_bounds(space, x))
+        changes = jnp.where(moves == 0, changes, 0)  # a chain changes a variable only once
+
+        # The one that leaves least violation is taken. Jitter makes the chains differ.
+        remaining = (violation(predicted[:, None] + changes[..., None] * jacobian) ** 2).sum(axis=2)
+        costs = (jnp.where(is_first, 0, remaining) + VIOLATION_TOLERANCE) * (1 + jitter)
+        chosen = jnp.arange(space.dim) == jnp.where(changes == 0, jnp.inf, costs).argmin(axis=1)[:, None]
+        unfinished = is_first | ((residuals**2).sum(axis=1, keepdims=True) > VIOLATION_TOLERANCE)
+        return moves + jnp.where(chosen & unfinished, changes, 0).astype(x.dtype)
+
+    moves = lax.fori_loop(0, CHAIN_LENGTH, add_link, jnp.zeros((count, space.dim), x.dtype))
+    return moves, (violation(constraints + matmul(moves, jacobian)) ** 2).sum(axis=1)

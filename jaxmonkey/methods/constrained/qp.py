@@ -1,4 +1,4 @@
-"""A convex quadratic programme in a box, whose constraints give way at a high price if they cannot be met.
+"""The QP subproblem of SQP, in elastic mode: a constraint that cannot be met pays an l1 penalty.
 
 A primal-dual interior-point method solves it (Nocedal and Wright 2006, sections 16.6 and 18.5).
 """
@@ -12,16 +12,17 @@ from jax import Array, lax, scipy
 from jaxmonkey.core.xla.control_flow import any_run, select
 from jaxmonkey.core.xla.kernels import matmul
 
-MOST_STEPS = 50
-WALL = 1000  # how much dearer it is to leave the box than to break a constraint
+MAX_ITERATIONS = 50
+BOUND_PENALTY_FACTOR = 1000  # the penalty on leaving the bounds, over that on violating a constraint
+FRACTION_TO_BOUNDARY = 0.995
 
 
 class QuadraticProgram(NamedTuple):
-    """Minimise slope d + d curvature d / 2, with limits + jacobian d <= 0 and lower <= d <= upper."""
+    """Minimise gradient d + d hessian d / 2, with constraints + jacobian d <= 0 and lower <= d <= upper."""
 
-    slope: Array
-    curvature: Array
-    limits: Array
+    gradient: Array
+    hessian: Array
+    constraints: Array
     jacobian: Array
     lower: Array
     upper: Array
@@ -30,56 +31,99 @@ class QuadraticProgram(NamedTuple):
 class Solution(NamedTuple):
     step: Array
     multipliers: Array
-    met: Array  # whether no constraint had to give way
+    consistent: Array  # whether the step meets every constraint
 
 
-def solve(programme: QuadraticProgram, equal: np.ndarray) -> Solution:
-    """`equal` marks the limits that must be 0."""
-    slope, curvature, limits, jacobian, lower, upper = programme
-    eps, n, m = jnp.finfo(slope.dtype).eps, len(slope), len(limits)
-    # In these units the step, the objective and each constraint range over about 1.
-    reach = _positive(jnp.maximum(-lower, upper).max())
-    height, steepness = _positive(abs(slope).max() * reach), _positive(abs(jacobian).sum(axis=1) * reach)
-    rows, offsets = jacobian * (reach / steepness[:, None]), jnp.clip(limits / steepness, -2, 2)
-    identity, price = np.eye(n, dtype=slope.dtype), float(eps) ** (-1 / 3)
-    rows = jnp.concatenate([rows, -rows[equal], identity, -identity])
-    offsets = jnp.concatenate([offsets, -offsets[equal], -upper / reach, lower / reach])
-    prices = price * np.where(np.arange(len(rows)) < len(rows) - 2 * n, 1, WALL).astype(slope.dtype)
-    step, duals = _interior(slope * (reach / height), curvature * (reach**2 / height), rows, offsets, prices)
-    duals = duals[:m].at[np.flatnonzero(equal)].add(-duals[m : -2 * n])
-    met = abs(duals).max(initial=0) < price / 2
-    return Solution(jnp.clip(step * reach, lower, upper), duals * height / steepness, met)
+class Iterate(NamedTuple):
+    iteration: Array
+    running: Array
+    centring: Array  # sigma: the share of the duality measure that the next step aims for
+    x: Array
+    slacks: Array  # two rows: each inequality's slack, and its elastic variable
+    duals: Array  # of those. The two duals of an inequality add up to its penalty
 
 
-def _interior(slope: Array, curvature: Array, rows: Array, offsets: Array, prices: np.ndarray) -> tuple:
-    """Each row has a slack and an excess, and each of those a dual. The two duals add up to the price."""
-    eps, sides = float(jnp.finfo(slope.dtype).eps), np.array([[1], [-1]], slope.dtype)
+def solve(qp: QuadraticProgram, is_equality: np.ndarray) -> Solution:
+    """`is_equality` marks the constraints that must be 0."""
+    dtype, n, m = qp.gradient.dtype, len(qp.gradient), len(qp.constraints)
 
-    def advance(carry: tuple) -> tuple:
-        steps, going, centring, x, gaps, duals = carry
-        target = centring * (gaps * duals).mean()
-        weights = 1 / ((gaps / duals).sum(axis=0) + eps ** (2 / 3))
-        misses = matmul(rows, x) + offsets + (sides * target / duals).sum(axis=0)
-        matrix = curvature + matmul(rows.T * weights, rows)
-        factor = lax.linalg.cholesky(matrix + jnp.diag(10 * eps * jnp.diag(matrix)), symmetrize_input=False)
-        pull = slope + matmul(curvature, x) + matmul(duals[0] + weights * misses, rows)
-        move = -scipy.linalg.cho_solve((factor, True), pull)
-        dual_moves = sides * weights * (matmul(rows, move) + misses)
-        gap_moves = (target - gaps * dual_moves) / duals - gaps
-        length = 1 / jnp.maximum(jnp.maximum(-gap_moves / gaps, -dual_moves / duals).max() / 0.995, 1)
-        going &= jnp.isfinite(length + move.sum())
-        new = x + length * move, gaps + length * gap_moves, duals + length * dual_moves
-        centring = jnp.clip((1 - length) ** 3, 0.005, 0.3)
-        return steps + 1, going & (target > eps), centring, *select(going, new, (x, gaps, duals))
+    # Scale the step, the objective and each constraint to range over about 1.
+    step_scale = _positive(jnp.maximum(-qp.lower, qp.upper).max())
+    objective_scale = _positive(abs(qp.gradient).max() * step_scale)
+    constraint_scales = _positive(abs(qp.jacobian).sum(axis=1) * step_scale)
+    gradient = qp.gradient * (step_scale / objective_scale)
+    hessian = qp.hessian * (step_scale**2 / objective_scale)
+    normals = qp.jacobian * (step_scale / constraint_scales[:, None])
+    offsets = jnp.clip(qp.constraints / constraint_scales, -2, 2)
 
-    # The start is on the central path, where every gap times its dual is the same.
-    level = prices.min()
-    gaps = level / prices + (jnp.hypot(level / prices, offsets / 2) - sides * offsets / 2)
-    start = jnp.int32(0), jnp.array(True), jnp.asarray(0.1, slope.dtype), slope * 0, gaps, level / gaps
-    *_, x, _, duals = lax.while_loop(
-        lambda carry: any_run((carry[0] < MOST_STEPS) & carry[1]), advance, start
+    # An equality becomes two inequalities, and each bound becomes one.
+    identity = np.eye(n, dtype=dtype)
+    normals = jnp.concatenate([normals, -normals[is_equality], identity, -identity])
+    offsets = jnp.concatenate([offsets, -offsets[is_equality], -qp.upper / step_scale, qp.lower / step_scale])
+    is_bound = np.arange(len(normals)) >= len(normals) - 2 * n
+    penalty = float(jnp.finfo(dtype).eps) ** (-1 / 3)
+    penalties = penalty * np.where(is_bound, BOUND_PENALTY_FACTOR, 1).astype(dtype)
+
+    step, duals = _interior_point(gradient, hessian, normals, offsets, penalties)
+    multipliers = duals[:m].at[np.flatnonzero(is_equality)].add(-duals[m : -2 * n])
+    return Solution(
+        step=jnp.clip(step * step_scale, qp.lower, qp.upper),
+        multipliers=multipliers * objective_scale / constraint_scales,
+        consistent=abs(multipliers).max(initial=0) < penalty / 2,  # a violated one's equals the penalty
     )
-    return x, duals[0]
+
+
+def _interior_point(
+    gradient: Array, hessian: Array, normals: Array, offsets: Array, penalties: np.ndarray
+) -> tuple[Array, Array]:
+    """The minimiser and multipliers of the quadratic plus `penalties` times max(normals x + offsets, 0)."""
+    eps = float(jnp.finfo(gradient.dtype).eps)
+    signs = np.array([[1], [-1]], gradient.dtype)  # of the slack and the elastic variable in a constraint
+
+    def newton_step(state: Iterate) -> Iterate:
+        x, slacks, duals = state.x, state.slacks, state.duals
+        target = state.centring * (slacks * duals).mean()
+
+        # Eliminating the slacks and the duals from the KKT system leaves the normal equations in x.
+        weights = 1 / ((slacks / duals).sum(axis=0) + eps ** (2 / 3))
+        residuals = matmul(normals, x) + offsets + (signs * target / duals).sum(axis=0)
+        matrix = hessian + matmul(normals.T * weights, normals)
+        factor = lax.linalg.cholesky(matrix + jnp.diag(10 * eps * jnp.diag(matrix)), symmetrize_input=False)
+        right_side = gradient + matmul(hessian, x) + matmul(duals[0] + weights * residuals, normals)
+        x_step = -scipy.linalg.cho_solve((factor, True), right_side)
+        dual_step = signs * weights * (matmul(normals, x_step) + residuals)
+        slack_step = (target - slacks * dual_step) / duals - slacks
+
+        largest_fall = jnp.maximum(-slack_step / slacks, -dual_step / duals).max()
+        length = 1 / jnp.maximum(largest_fall / FRACTION_TO_BOUNDARY, 1)
+        running = state.running & jnp.isfinite(length + x_step.sum())
+        stepped = x + length * x_step, slacks + length * slack_step, duals + length * dual_step
+        x, slacks, duals = select(running, stepped, (x, slacks, duals))
+        return Iterate(
+            iteration=state.iteration + 1,
+            running=running & (target > eps),
+            centring=jnp.clip((1 - length) ** 3, 0.005, 0.3),
+            x=x,
+            slacks=slacks,
+            duals=duals,
+        )
+
+    def unfinished(state: Iterate) -> Array:
+        return any_run((state.iteration < MAX_ITERATIONS) & state.running)
+
+    # The start is on the central path, where every slack times its dual is the same.
+    mu = penalties.min()
+    slacks = mu / penalties + (jnp.hypot(mu / penalties, offsets / 2) - signs * offsets / 2)
+    start = Iterate(
+        iteration=jnp.int32(0),
+        running=jnp.array(True),
+        centring=jnp.asarray(0.1, gradient.dtype),
+        x=gradient * 0,
+        slacks=slacks,
+        duals=mu / slacks,
+    )
+    end = lax.while_loop(unfinished, newton_step, start)
+    return end.x, end.duals[0]
 
 
 def _positive(scale: Array) -> Array:

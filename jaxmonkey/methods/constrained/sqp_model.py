@@ -1,4 +1,7 @@
-"""What sequential quadratic programming knows about a point. Lengths are in widths of the box."""
+"""SQP's model at its iterate: linearised functions, a BFGS Hessian, and the l1 merit function.
+
+Lengths are in widths of the box.
+"""
 
 from typing import NamedTuple
 
@@ -6,61 +9,92 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmonkey.core.space import Space
 from jaxmonkey.core.xla.kernels import matmul
 
-LEAST_WEIGHT = 0.1  # of a constraint, as a multiple of the objective's steepness over its own
-WEIGHT_KEPT = 0.3  # from one point to the next
+MIN_PENALTY = 0.1  # as a multiple of the norm of the objective's gradient over that of the constraint's
+PENALTY_DECAY = 0.3  # from one iterate to the next, so that one large multiplier does not last
 
 
 class Model(NamedTuple):
-    """Each vector over the functions has the objective first, and then each constraint."""
-
     x: Array
-    numbers: Array
-    slopes: Array
-    curvature: Array  # of the Lagrangian
-    gauged: Array  # whether its size comes from a measurement
-    multipliers: Array  # of the constraints
-    weights: Array  # of the constraints, in the merit
+    values: Array  # of the objective, and then of each constraint
+    jacobian: Array  # of `values`, so its first row is the objective's gradient
+    hessian: Array  # of the Lagrangian
+    hessian_scaled: Array  # whether its size comes from measured curvature, and is no longer a guess
+    multipliers: Array
+    penalties: Array  # each constraint's penalty parameter in the merit function
 
     @classmethod
     def blank(cls, x: Array, functions: int) -> "Model":
-        zeros = jnp.zeros((functions, len(x)), x.dtype)
-        flat = jnp.zeros((len(x), len(x)), x.dtype)
-        return cls(x, zeros[:, 0], zeros, flat, jnp.array(False), zeros[1:, 0], zeros[1:, 0])
+        return cls(
+            x=x,
+            values=jnp.zeros(functions, x.dtype),
+            jacobian=jnp.zeros((functions, len(x)), x.dtype),
+            hessian=jnp.zeros((len(x), len(x)), x.dtype),
+            hessian_scaled=jnp.array(False),
+            multipliers=jnp.zeros(functions - 1, x.dtype),
+            penalties=jnp.zeros(functions - 1, x.dtype),
+        )
 
-    def penalty(self, limits: Array, equal: np.ndarray) -> Array:
-        return (self.weights * jnp.where(equal, abs(limits), jnp.maximum(limits, 0))).sum(axis=-1)
+    def penalty_term(self, constraints: Array, is_equality: np.ndarray) -> Array:
+        """What the merit function adds to the objective for these values of the constraints."""
+        violations = jnp.where(is_equality, abs(constraints), jnp.maximum(constraints, 0))
+        return (self.penalties * violations).sum(axis=-1)
+
+    def rounding_errors(self, space: Space) -> Array:
+        """An estimate of the error in each of `values`, from rounding both it and `x`."""
+        sizes = abs(self.values) + matmul(abs(self.jacobian), abs(self.x) / widths(space))
+        return jnp.finfo(sizes.dtype).eps * sizes
+
+    def merit_error(self, space: Space) -> Array:
+        """The change in the merit function that rounding alone can explain."""
+        return 2 * self.rounding_errors(space)[0] + jnp.finfo(self.x.dtype).tiny
 
     def with_multipliers(self, multipliers: Array) -> "Model":
-        """With weights above them, so that the merit is least where the constraints are met."""
-        steepness = abs(self.slopes).max(axis=1)
-        steepness = jnp.where(steepness > 0, steepness, 1)
-        least = jnp.maximum(LEAST_WEIGHT * steepness[0] / steepness[1:], 1.5 * abs(multipliers))
-        return self._replace(multipliers=multipliers, weights=jnp.maximum(least, self.weights))
+        """Raise the penalties above the multipliers, which makes the merit function exact."""
+        norms = abs(self.jacobian).max(axis=1)
+        norms = jnp.where(norms > 0, norms, 1)
+        least = jnp.maximum(MIN_PENALTY * norms[0] / norms[1:], 1.5 * abs(multipliers))
+        return self._replace(multipliers=multipliers, penalties=jnp.maximum(least, self.penalties))
 
-    def with_slopes(self, slopes: Array, step: Array, age: Array, trusted: Array) -> "Model":
-        """After the `age`th step: Powell's damped BFGS, which also shrinks a curvature that is too high."""
-        change = slopes - self.slopes
-        change = change[0] + matmul(self.multipliers, change[1:])
-        found, identity = matmul(step, change), jnp.eye(len(step), dtype=step.dtype)
-        gauges = ~self.gauged & (found > 0.01 * matmul(step, matmul(self.curvature, step)))
-        old = jnp.where(gauges, found / matmul(step, step) * identity, self.curvature)
-        image = matmul(old, step)
-        expected = matmul(step, image)
-        scale = jnp.clip(found / expected, jnp.where(self.gauged, 0.7, 0.1), 1)
-        image, expected = scale * image, scale * expected
-        share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
-        change = share * change + (1 - share) * image
-        updated = (
-            scale * old
-            - jnp.outer(image, image / expected)
-            + jnp.outer(change, change / matmul(step, change))
+    def with_jacobian(self, jacobian: Array, step: Array, iteration: Array, consistent: Array) -> "Model":
+        """The model after `step`. Unless the QP was `consistent`, its multipliers would spoil the Hessian."""
+        change = jacobian - self.jacobian
+        y = change[0] + matmul(self.multipliers, change[1:])  # the change in the Lagrangian's gradient
+        curvature = matmul(step, y)
+        identity = jnp.eye(len(step), dtype=step.dtype)
+
+        # The first clearly positive curvature replaces the guess at the Hessian's size.
+        rescales = ~self.hessian_scaled & (curvature > 0.01 * matmul(step, matmul(self.hessian, step)))
+        hessian = jnp.where(rescales, curvature / matmul(step, step) * identity, self.hessian)
+        min_scale = jnp.where(self.hessian_scaled, 0.7, 0.1)
+        updated, is_sound = _damped_bfgs(hessian, step, y, curvature, min_scale)
+        accepted = consistent & is_sound
+
+        gradient_norm = abs(jacobian[0]).max()
+        guess = jnp.where(gradient_norm > 0, gradient_norm, 1) / 2 * identity
+        return self._replace(
+            jacobian=jacobian,
+            hessian=jnp.where(iteration == 0, guess, jnp.where(accepted, updated, self.hessian)),
+            hessian_scaled=(iteration > 0) & (self.hessian_scaled | (rescales & accepted)),
+            penalties=jnp.where(iteration == 0, 0, PENALTY_DECAY * self.penalties),
         )
-        sound = trusted & (expected > 0) & jnp.isfinite(updated).all()
-        steepness = abs(slopes[0]).max()
-        first = jnp.where(steepness > 0, steepness, 1) / 2 * identity
-        curvature = jnp.where(age == 0, first, jnp.where(sound, updated, self.curvature))
-        weights = jnp.where(age == 0, 0, WEIGHT_KEPT * self.weights)
-        gauged = (age > 0) & (self.gauged | (gauges & sound))
-        return self._replace(slopes=slopes, curvature=curvature, gauged=gauged, weights=weights)
+
+
+def widths(space: Space) -> Array:
+    """The unit of length along each axis."""
+    return jnp.broadcast_to(space.nonzero_width, (space.dim,))
+
+
+def _damped_bfgs(b: Array, s: Array, y: Array, sy: Array, min_scale: Array) -> tuple[Array, Array]:
+    """Powell's update of `b` (Nocedal and Wright 2006, procedure 18.2), and whether it is usable."""
+    bs = matmul(b, s)
+    sbs = matmul(s, bs)
+    # BFGS is slow to correct a curvature that is too high, so the whole matrix shrinks first.
+    scale = jnp.clip(sy / sbs, min_scale, 1)
+    bs, sbs = scale * bs, scale * sbs
+    theta = jnp.where(sy < 0.2 * sbs, 0.8 * sbs / (sbs - sy), 1)
+    r = theta * y + (1 - theta) * bs
+    updated = scale * b - jnp.outer(bs, bs / sbs) + jnp.outer(r, r / matmul(s, r))
+    return updated, (sbs > 0) & jnp.isfinite(updated).all()

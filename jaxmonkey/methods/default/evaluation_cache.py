@@ -1,4 +1,4 @@
-"""With integers, searches return to points that they have tried. This answers those from memory."""
+"""An evaluation cache. With integers, searches often propose points that have been evaluated before."""
 
 from typing import Any, NamedTuple
 
@@ -18,41 +18,47 @@ from jaxmonkey.methods.default.portfolio import Portfolio, PortfolioState
 
 # A full bucket forgets its oldest point. That begins at about 30,000 points.
 BUCKETS, SLOTS = 2048, 32
-MOST_LISTED = 2**24  # points in a space that can be gone through in order
+MAX_ENUMERATED = 2**24  # points in a space that is small enough to enumerate
 
 
-class Memory(NamedTuple):
+class Cache(NamedTuple):
     """A hash table of the points that were evaluated."""
 
-    names: Array  # a hash of each; 0 in an unused slot
-    filled: Array  # how many have gone into each bucket
-    answers: Any  # the fields of their samples, but for `x`
-    listed: Array  # all points before this one in `listing` have been tried
-    asked: Array  # the points of the current proposal
-    wanted: Array
+    fingerprints: Array  # a hash of each; 0 in an unused slot
+    insertions: Array  # how many have gone into each bucket
+    results: Any  # each point's score, value and violation
+    enumerated: Array  # the points of `enumerated_points` before this index have all been tried
+    proposed: Array  # the points that the current part proposed, cached or not
+    wanted: Array  # how many of those it needs
 
-    def invalidated(self, changed: Array) -> "Memory":
+    def invalidated(self, changed: Array) -> "Cache":
         return self._replace(
-            names=jnp.where(changed, 0, self.names), listed=jnp.where(changed, 0, self.listed)
+            fingerprints=jnp.where(changed, 0, self.fingerprints),
+            enumerated=jnp.where(changed, 0, self.enumerated),
         )
 
     def find(self, points: Array) -> tuple[Array, tuple[Array, Array]]:
         """Whether each point is known, and where."""
-        buckets, names = hashed(points)
-        matches = row(self.names, buckets) == names[:, None]
+        buckets, fingerprints = _hash(points)
+        matches = row(self.fingerprints, buckets) == fingerprints[:, None]
         return matches.any(axis=1), (buckets, jnp.argmax(matches, axis=1))
 
-    def added(self, samples: Sample, done: Array) -> "Memory":
-        buckets, names = hashed(samples.x)
-        ahead = (jnp.tri(len(done), k=-1, dtype=bool) & done & (buckets == buckets[:, None])).sum(axis=1)
-        place = jnp.where(done, buckets, BUCKETS), (row(self.filled, buckets) + ahead) % SLOTS
-        names, answers = jax.tree.map(
-            lambda table, new: table.at[place].set(new, mode="drop"),
-            (self.names, self.answers),
-            (names, _answers(samples)),
+    def added(self, samples: Sample, done: Array) -> "Cache":
+        buckets, fingerprints = _hash(samples.x)
+        earlier_in_bucket = (jnp.tri(len(done), k=-1, dtype=bool) & done & (buckets == buckets[:, None])).sum(
+            axis=1
+        )
+        slots = (row(self.insertions, buckets) + earlier_in_bucket) % SLOTS
+        location = jnp.where(done, buckets, BUCKETS), slots  # other rows are out of range, and so dropped
+        fingerprints, results = jax.tree.map(
+            lambda table, new: table.at[location].set(new, mode="drop"),
+            (self.fingerprints, self.results),
+            (fingerprints, _results(samples)),
         )
         return self._replace(
-            names=names, answers=answers, filled=self.filled.at[place[0]].add(1, mode="drop")
+            fingerprints=fingerprints,
+            results=results,
+            insertions=self.insertions.at[location[0]].add(1, mode="drop"),
         )
 
 
@@ -60,42 +66,55 @@ class CachingPortfolio(Portfolio):
     """Only new points are evaluated. Where a proposal has too few, untried ones near the best are added."""
 
     def init(self, search: Evaluator, x: Array) -> PortfolioState:
-        asked, zero = jnp.zeros((self.rows, len(x)), x.dtype), jnp.int32(0)
-        blank = Reply.blank(Job(asked, jnp.zeros(self.rows, bool)), search.objective).samples
-        answers = jax.tree.map(lambda a: jnp.zeros((BUCKETS, SLOTS, *a.shape[1:]), a.dtype), _answers(blank))
-        table = jnp.zeros((BUCKETS, SLOTS), jnp.uint32), jnp.zeros(BUCKETS, jnp.int32), answers
-        return super().init(search, x)._replace(memory=Memory(*table, zero, asked, zero))
+        proposed, zero = jnp.zeros((self.rows, len(x)), x.dtype), jnp.int32(0)
+        blank = Reply.blank(Job(proposed, jnp.zeros(self.rows, bool)), search.objective).samples
+        results = jax.tree.map(lambda a: jnp.zeros((BUCKETS, SLOTS, *a.shape[1:]), a.dtype), _results(blank))
+        cache = Cache(
+            fingerprints=jnp.zeros((BUCKETS, SLOTS), jnp.uint32),
+            insertions=jnp.zeros(BUCKETS, jnp.int32),
+            results=results,
+            enumerated=zero,
+            proposed=proposed,
+            wanted=zero,
+        )
+        return super().init(search, x)._replace(memory=cache)
 
     def informed(self, search: Evaluator, state: PortfolioState, reply: Reply) -> PortfolioState:
-        memory = state.memory.added(reply.samples, jnp.ones_like(reply.done))
-        return super().informed(search, state, reply)._replace(memory=memory)
+        cache = state.memory.added(reply.samples, jnp.ones_like(reply.done))
+        return super().informed(search, state, reply)._replace(memory=cache)
 
     def ask(
-        self, search: Evaluator, state: PortfolioState, spare: Proposal, own: Array, rng: Stream
+        self, search: Evaluator, state: PortfolioState, default: Proposal, own: Array, rng: Stream
     ) -> tuple[PortfolioState, Proposal]:
-        state, proposal = super().ask(search, state, spare, own, rng)
-        memory, proposal = only_if(
-            own, lambda pair: self.untried(search, *pair, rng), (state.memory, proposal)
+        state, proposal = super().ask(search, state, default, own, rng)
+        cache, proposal = only_if(
+            own, lambda pair: self._with_new_points(search, *pair, rng), (state.memory, proposal)
         )
-        return state._replace(memory=memory), proposal
+        return state._replace(memory=cache), proposal
 
-    def untried(
-        self, search: Evaluator, memory: Memory, proposal: Proposal, rng: Stream
-    ) -> tuple[Memory, Proposal]:
-        space, places = search.space, jnp.arange(self.rows, dtype=jnp.int32)
-        asked = space.round(proposal.points)
+    def _with_new_points(
+        self, search: Evaluator, cache: Cache, proposal: Proposal, rng: Stream
+    ) -> tuple[Cache, Proposal]:
+        """The proposal with only points that are not cached, and the cache with a note of the original."""
+        space, indices = search.space, jnp.arange(self.rows, dtype=jnp.int32)
+        proposed = space.round(proposal.points)
         wanted = jnp.minimum(self.rows if self.filled else proposal.wanted, self.rows).astype(jnp.int32)
-        listed, total = first_untried(space, memory), size_of(space)
-        spare = neighbours(space, search.best.x, 3 * self.rows, rng.split(len(self.members) + 1)[-1])
-        points = jnp.concatenate([asked, spare, listing(space, listed + places)])
-        offered = jnp.concatenate([places < wanted, jnp.ones(len(spare), bool), listed + places < total])
-        new = distinct(points, offered & ~memory.find(points)[0])
 
-        count = jnp.minimum(self.rows if self.filled else jnp.maximum(new[: self.rows].sum(), 1), new.sum())
+        # The candidates, by preference: the part's points, the best point's neighbours, and the enumeration.
+        enumerated, total = _first_untried(space, cache), _point_count(space)
+        nearby = neighbours(space, search.best.x, 3 * self.rows, rng.split(len(self.members) + 1)[-1])
+        candidates = jnp.concatenate([proposed, nearby, enumerated_points(space, enumerated + indices)])
+        valid = jnp.concatenate([indices < wanted, jnp.ones(len(nearby), bool), enumerated + indices < total])
+        cached, _ = cache.find(candidates)
+        new = distinct(candidates, valid & ~cached)
+
+        # At least one new point is evaluated, so that a part that repeats itself cannot stall the run.
+        count = self.rows if self.filled else jnp.maximum(new[: self.rows].sum(), 1)
+        count = jnp.minimum(count, new.sum())
         count = jnp.where(total > 0, count, jnp.maximum(count, 1))  # a vast space is never exhausted
-        order = jnp.argmax(jnp.cumsum(new) > jnp.where(places < count, places, 0)[:, None], axis=1)
-        memory = memory._replace(listed=listed, asked=asked, wanted=wanted)
-        return memory, proposal._replace(points=row(points, order), wanted=count)
+        first_new = jnp.argmax(jnp.cumsum(new) > jnp.where(indices < count, indices, 0)[:, None], axis=1)
+        cache = cache._replace(enumerated=enumerated, proposed=proposed, wanted=wanted)
+        return cache, proposal._replace(points=row(candidates, first_new), wanted=count)
 
     def needs(self, search: Evaluator) -> Needs:
         return super().needs(search)._replace(distinct_points=True)
@@ -103,42 +122,44 @@ class CachingPortfolio(Portfolio):
     def tell(
         self, search: Evaluator, state: PortfolioState, reply: Reply, own: Array, rng: Stream
     ) -> PortfolioState:
-        memory = state.memory.added(reply.samples, reply.done)
-        known, place = memory.find(memory.asked)
-        known &= jnp.arange(self.rows) < memory.wanted
+        """Cache the batch, and then tell the part the results of the points that it proposed."""
+        cache = state.memory.added(reply.samples, reply.done)
+        known, location = cache.find(cache.proposed)
+        known &= jnp.arange(self.rows) < cache.wanted
 
-        def recalled(table: Array, given: Array) -> Array:
+        def looked_up(table: Array, given: Array) -> Array:
             kept = jnp.expand_dims(known, range(1, given.ndim))
-            return jnp.where(own, jnp.where(kept, table[place], jnp.inf), given)
+            return jnp.where(own, jnp.where(kept, table[location], jnp.inf), given)
 
-        answers = jax.tree.map(recalled, memory.answers, _answers(reply.samples))
-        if search.constrained:  # each constraint's value would fill the memory, so only new points have those
-            same = (memory.asked[:, None] == reply.samples.x).all(axis=2) & reply.done
-            limits = jnp.where(
-                same.any(axis=1)[:, None], row(reply.samples.constraints, same.argmax(axis=1)), jnp.inf
-            )
-            answers["constraints"] = select(own, limits, reply.samples.constraints)
-        samples = reply.samples._replace(x=jnp.where(own, memory.asked, reply.samples.x), **answers)
+        results = jax.tree.map(looked_up, cache.results, _results(reply.samples))
+        if search.constrained:  # constraints' values would fill the cache, so only new points have them
+            same = (cache.proposed[:, None] == reply.samples.x).all(axis=2) & reply.done
+            constraints = row(reply.samples.constraints, same.argmax(axis=1))
+            constraints = jnp.where(same.any(axis=1)[:, None], constraints, jnp.inf)
+            results["constraints"] = select(own, constraints, reply.samples.constraints)
+        samples = reply.samples._replace(x=jnp.where(own, cache.proposed, reply.samples.x), **results)
         reply = reply._replace(samples=samples, done=jnp.where(own, known, reply.done))
-        return super().tell(search, state._replace(memory=memory), reply, own, rng)
+        return super().tell(search, state._replace(memory=cache), reply, own, rng)
 
 
-def _answers(samples: Sample) -> dict[str, Any]:
-    return {name: getattr(samples, name) for name in ("score", "value", "violation")}
+def _results(samples: Sample) -> dict[str, Any]:
+    return {field: getattr(samples, field) for field in ("score", "value", "violation")}
 
 
-def hashed(points: Array) -> tuple[Array, Array]:
-    """For each point a bucket, and a name that is not 0."""
+def _hash(points: Array) -> tuple[Array, Array]:
+    """For each point a bucket, and a fingerprint that is not 0."""
     words = lax.bitcast_convert_type(jnp.where(points == 0, 0, points), jnp.uint32).reshape(len(points), -1)
-    zero, places = jnp.uint32(0), jnp.arange(words.shape[1], dtype=jnp.uint32)
-    bucket, name = (mixed.sum(axis=1, dtype=jnp.uint32) for mixed in threefry2x32(zero, zero, places, words))
-    return (bucket % BUCKETS).astype(jnp.int32), jnp.maximum(name, 1)
+    zero, indices = jnp.uint32(0), jnp.arange(words.shape[1], dtype=jnp.uint32)
+    bucket, fingerprint = (
+        mixed.sum(axis=1, dtype=jnp.uint32) for mixed in threefry2x32(zero, zero, indices, words)
+    )
+    return (bucket % BUCKETS).astype(jnp.int32), jnp.maximum(fingerprint, 1)
 
 
 def distinct(points: Array, mask: Array) -> Array:
-    """The mask, without the points that it has marked earlier."""
-    buckets, names = hashed(points)
-    same = (buckets == buckets[:, None]) & (names == names[:, None])
+    """The mask, with only the first of any equal points."""
+    buckets, fingerprints = _hash(points)
+    same = (buckets == buckets[:, None]) & (fingerprints == fingerprints[:, None])
     return mask & ~(same & mask & jnp.tri(len(mask), k=-1, dtype=bool)).any(axis=1)
 
 
@@ -150,26 +171,27 @@ def neighbours(space: Space, x: Array, count: int, rng: Stream) -> Array:
     return space.round(space.clip(x + deviations * rng.normal((count, space.dim))))
 
 
-def choices(space: Space) -> Array:
+def _value_counts(space: Space) -> Array:
     """How many values each variable has."""
     whole = jnp.floor(space.ceiling) - jnp.ceil(space.floor) + 1
     return jnp.where(space.integers, whole, jnp.where(space.ceiling > space.floor, jnp.inf, 1))  # type: ignore[arg-type]
 
 
-def size_of(space: Space) -> Array:
-    """How many points there are; 0 if too many to list."""
-    total = choices(space).prod()
-    return jnp.where(total <= MOST_LISTED, total, 0).astype(jnp.int32)
+def _point_count(space: Space) -> Array:
+    """How many points there are; 0 if too many to enumerate."""
+    total = _value_counts(space).prod()
+    return jnp.where(total <= MAX_ENUMERATED, total, 0).astype(jnp.int32)
 
 
-def listing(space: Space, numbers: Array) -> Array:
-    counts = jnp.where(size_of(space) > 0, choices(space), 1).astype(jnp.int32)
-    digits = numbers[:, None] // (jnp.cumprod(counts) // counts) % counts
+def enumerated_points(space: Space, indices: Array) -> Array:
+    """The points with these indices. An index is a mixed-radix number, with a digit for each variable."""
+    counts = jnp.where(_point_count(space) > 0, _value_counts(space), 1).astype(jnp.int32)
+    digits = indices[:, None] // (jnp.cumprod(counts) // counts) % counts
     return space.round(space.clip(jnp.where(space.integers, jnp.ceil(space.floor), space.floor) + digits))  # type: ignore[arg-type]
 
 
-def first_untried(space: Space, memory: Memory) -> Array:
-    def tried(number: Array) -> Array:
-        return (number < size_of(space)) & memory.find(listing(space, number[None]))[0][0]
+def _first_untried(space: Space, cache: Cache) -> Array:
+    def tried(index: Array) -> Array:
+        return (index < _point_count(space)) & cache.find(enumerated_points(space, index[None]))[0][0]
 
-    return lax.while_loop(tried, lambda number: number + 1, memory.listed)
+    return lax.while_loop(tried, lambda index: index + 1, cache.enumerated)

@@ -1,6 +1,6 @@
 """CMA-ES that evaluates only the samples that a model ranks best, after lq-CMA-ES (Hansen 2019).
 
-The better the model has predicted, the fewer are evaluated. It then scores the others.
+The better the model has predicted, the fewer are evaluated. The model's predictions stand in for the rest.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
+from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.core.xla import kernels
@@ -22,22 +23,23 @@ from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.cmaes.restarts import Attempts, Restarts
 from jaxmonkey.methods.models import quadratic
 from jaxmonkey.methods.models.quadratic import Frame
-from jaxmonkey.methods.models.trust_region import usable
+from jaxmonkey.methods.models.trust_region import fittable_points
 
-DOUBT_KEPT = 0.6  # from one batch to the next
-CAUTION = 0.5  # the share that is evaluated when the model's errors are as large as its differences
+ERROR_DECAY = 0.6  # from one batch to the next
+SHARE_PER_ERROR = 0.5  # the share of a generation that is evaluated at a relative error of 1
+MAX_ERROR = 2 / SHARE_PER_ERROR
 
 
-class Ranking(NamedTuple):
-    attempts: Attempts
-    points: Population  # its latest, newest first
-    variances: Array
-    doubt: Array  # the model's recent errors, beside the differences that it predicted
+class SurrogateState(NamedTuple):
+    attempts: Attempts  # the state of CMA-ES
+    points: Population  # the archive that the model is fitted to, newest first
+    variances: Array  # the model's hyperparameters
+    relative_error: Array  # a moving average of the model's error, over the spread of its predictions
     predicted: Array  # for each sample, in the order drawn
-    ranks: Array
+    ranks: Array  # of those predictions. A sample's rank is its row in the batch
 
-    def invalidated(self, changed: Array) -> "Ranking":
-        return self._replace(points=quadratic.forgotten(self.points, changed))
+    def invalidated(self, changed: Array) -> "SurrogateState":
+        return self._replace(points=quadratic.cleared(self.points, changed))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,56 +47,76 @@ class SurrogateCMAES(Part):
     rows: int
     restarts: Restarts
 
-    def init(self, search: Evaluator, x: Array) -> Ranking:
-        memory = quadratic.nothing(search.space), quadratic.first_variances(x.dtype)
-        blank = jnp.zeros(self.rows, x.dtype), jnp.zeros(self.rows, jnp.int32)
-        return Ranking(self.restarts.init(search, x), *memory, jnp.full((), 1 / CAUTION, x.dtype), *blank)
+    def init(self, search: Evaluator, x: Array) -> SurrogateState:
+        return SurrogateState(
+            attempts=self.restarts.init(search, x),
+            points=quadratic.empty_archive(search.space),
+            variances=quadratic.initial_variances(x.dtype),
+            relative_error=jnp.full((), 1 / SHARE_PER_ERROR, x.dtype),
+            predicted=jnp.zeros(self.rows, x.dtype),
+            ranks=jnp.zeros(self.rows, jnp.int32),
+        )
 
-    def demand(self, search: Evaluator, state: Ranking) -> Array:
+    def demand(self, search: Evaluator, state: SurrogateState) -> Array:
         """CMA-ES needs some hundreds of evaluations for each dimension before it pays."""
         return jnp.minimum(search.budget / (100 * search.space.dim), 2)
 
-    def propose(self, search: Evaluator, state: Ranking, rng: Stream) -> tuple[Ranking, Proposal]:
+    def propose(
+        self, search: Evaluator, state: SurrogateState, rng: Stream
+    ) -> tuple[SurrogateState, Proposal]:
         attempts, proposal = self.restarts.propose(search, state.attempts, rng)
-        space, now = search.space, attempts.current.gaussian
-        axes = now.root.T * (now.step_size * math.sqrt(space.dim))
-        frame = Frame(gaussian.into_box(now.mean, space), axes, jnp.linalg.inv(axes))
-        level = state.points.score[: self.rows].min()
-        model, variances = quadratic.fit(space, frame, state.points, level, state.variances)
-        rises = model.at(frame.local(space, space.round(proposal.points)))
-        known = state.points.score < jnp.inf
-        misses = jnp.where(known, state.points.score - model.at(frame.local(space, state.points.x)), 0)
-        predicted = jnp.nan_to_num(rises + misses[0])
-        places = jnp.arange(self.rows, dtype=jnp.int32)
-        ranks = kernels.ranks(predicted, places)
-        share = jnp.where(known.sum() > 2 * space.dim, CAUTION * state.doubt, 1)
+        predicted, variances = self._predict(search.space, state._replace(attempts=attempts), proposal.points)
+        indices = jnp.arange(self.rows, dtype=jnp.int32)
+        ranks = kernels.ranks(predicted, indices)
+        best_first = jnp.argmax(ranks == indices[:, None], axis=1)
+        has_model = (state.points.score < jnp.inf).sum() > 2 * search.space.dim
+        share = jnp.where(has_model, SHARE_PER_ERROR * state.relative_error, 1)
         wanted = jnp.clip(jnp.ceil(share * self.rows).astype(jnp.int32), 2, self.rows)
-        order = jnp.argmax(ranks == places[:, None], axis=1)
-        state = Ranking(attempts, state.points, variances, state.doubt, predicted, ranks)
-        return state, Proposal(row(proposal.points, order), wanted)
+        state = state._replace(attempts=attempts, variances=variances, predicted=predicted, ranks=ranks)
+        return state, Proposal(row(proposal.points, best_first), wanted)
 
-    def recommendation(self, search: Evaluator, state: Ranking) -> Array:
+    def recommendation(self, search: Evaluator, state: SurrogateState) -> Array:
         return self.restarts.recommendation(search, state.attempts)
 
-    def tell(self, search: Evaluator, state: Ranking, reply: Reply, own: Array, rng: Stream) -> Ranking:
+    def tell(
+        self, search: Evaluator, state: SurrogateState, reply: Reply, own: Array, rng: Stream
+    ) -> SurrogateState:
+        # CMA-ES expects the scores in the order in which it drew the samples.
         score, done = row(reply.score, state.ranks), row(reply.done, state.ranks)
-        sound = row(usable(reply).score, state.ranks) < jnp.inf
-        errors = jnp.where(sound, score - state.predicted, 0)
-        bias = errors.sum() / jnp.maximum(sound.sum(), 1)
-        completed = reply._replace(
-            samples=reply.samples._replace(score=jnp.where(done, score, state.predicted + bias))
-        )
+        fittable = row(fittable_points(reply).score, state.ranks) < jnp.inf
+        errors = jnp.where(fittable, score - state.predicted, 0)
+        count = jnp.maximum(fittable.sum(), 1)
+        bias = errors.sum() / count
+        score = jnp.where(done, score, state.predicted + bias)
+        completed = reply._replace(samples=reply.samples._replace(score=score))
 
-        def remember(state: Ranking) -> Ranking:
-            error = jnp.sqrt((errors**2).sum() / jnp.maximum(sound.sum(), 1)) / state.predicted.std()
-            error = jnp.where((error < 2 / CAUTION) & (sound == done).all(), error, 2 / CAUTION)
-            places, fresh = jnp.arange(state.points.size), reply.done.sum()
-            points = (
-                usable(reply)
-                .join(state.points)
-                .take(jnp.where(places < fresh, 0, self.rows - fresh) + places)
+        def update_archive(state: SurrogateState) -> SurrogateState:
+            error = jnp.sqrt((errors**2).sum() / count) / state.predicted.std()
+            # The model cannot foresee a failed or infeasible point, so one counts as the largest error.
+            error = jnp.where((error < MAX_ERROR) & (fittable == done).all(), error, MAX_ERROR)
+            # The evaluated rows go to the front, and the oldest points drop out.
+            indices, evaluated = jnp.arange(state.points.size), reply.done.sum()
+            kept = jnp.where(indices < evaluated, 0, self.rows - evaluated) + indices
+            return state._replace(
+                points=fittable_points(reply).join(state.points).take(kept),
+                relative_error=ERROR_DECAY * state.relative_error + (1 - ERROR_DECAY) * error,
             )
-            return state._replace(points=points, doubt=DOUBT_KEPT * state.doubt + (1 - DOUBT_KEPT) * error)
 
         attempts = self.restarts.tell(search, state.attempts, completed, own, rng)
-        return only_if(own, remember, state._replace(attempts=attempts))
+        return only_if(own, update_archive, state._replace(attempts=attempts))
+
+    def _predict(self, space: Space, state: SurrogateState, samples: Array) -> tuple[Array, Array]:
+        """The scores by a model fitted in the Gaussian's own coordinates, and its next variances."""
+        distribution, archive = state.attempts.current.gaussian, state.points
+        axes = distribution.root.T * (distribution.step_size * math.sqrt(space.dim))
+        frame = Frame(
+            centre=gaussian.into_box(distribution.mean, space), axes=axes, inverse=jnp.linalg.inv(axes)
+        )
+        baseline = archive.score[: self.rows].min()
+        model, variances = quadratic.fit(space, frame, archive, baseline, state.variances)
+        # The model has no constant term, so it is shifted to pass through the newest point.
+        residuals = jnp.where(
+            archive.score < jnp.inf, archive.score - model.at(frame.local(space, archive.x)), 0
+        )
+        predicted = model.at(frame.local(space, space.round(samples))) + residuals[0]
+        return jnp.nan_to_num(predicted), variances

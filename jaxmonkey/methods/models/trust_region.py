@@ -1,6 +1,7 @@
-"""A descent without derivatives, in a trust region that takes the shape of the objective's contours.
+"""A derivative-free trust-region method, whose ellipsoid takes the shape of the objective's contours.
 
-Each batch has the model's lowest point, and a few in the directions about which the model knows least.
+Each batch has the minimiser of a quadratic model, and a few geometry-improving points in the directions about
+which the model knows least.
 """
 
 import dataclasses
@@ -20,37 +21,41 @@ from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.core.xla.control_flow import select
 from jaxmonkey.core.xla.kernels import matmul
 from jaxmonkey.methods.models import quadratic, subproblem
-from jaxmonkey.methods.models.quadratic import FARTHEST, Frame
+from jaxmonkey.methods.models.quadratic import MAX_DISTANCE, Frame
 
-FIRST_RADIUS, WIDEST = 0.27, 0.4  # shares of the box's width, and of its diagonal
-# The next radius, in lengths of a step that kept half its promise, or that gained less; and in radii.
-GOOD, FAIR, AFTER_FAILURE, LEAST = 1.6, 1.26, 0.71, 0.4
-HOPELESS = 0.1  # a descent ends when its scores differ by this share of their distance to the best
+INITIAL_RADIUS = 0.27  # as a share of the box's width
+MAX_RADIUS = 0.4  # as a share of its diagonal
+# The next radius in lengths of the step: after over half of the predicted reduction, and after less.
+VERY_SUCCESSFUL_FACTOR, SUCCESSFUL_FACTOR = 1.6, 1.26
+# The next radius in radii: after a step that gained nothing, and at least after one that gained.
+UNSUCCESSFUL_FACTOR, MIN_FACTOR = 0.71, 0.4
+# A descent is abandoned when the scores near its centre differ by this share of its gap to the best score.
+MIN_SPREAD_SHARE = 0.1
 
 
-class Region(NamedTuple):
+class TrustRegionState(NamedTuple):
     centre: Population
     shape: Array  # the region's axes, at a radius of 1
-    inverse: Array
+    inverse: Array  # of `shape`
     radius: Array
-    points: Population  # those nearest to the centre, from any part
-    variances: Array
-    promise: Array  # the fall that the model predicts for the batch's first row
-    length: Array  # of the step to it, in radii
-    record: Array  # the best score that it has seen
-    laps: Array  # descents that have ended
+    points: Population  # the sample set: the points nearest to the centre, from any part
+    variances: Array  # the model's hyperparameters
+    predicted_reduction: Array  # at the batch's first row
+    step_length: Array  # to that row, in radii; -1 while there are too few points for a step
+    best_score: Array  # that it has seen, from any part
+    restarts: Array  # descents that have ended
 
     @property
     def frame(self) -> Frame:
-        return Frame(self.centre.x, self.shape * self.radius, self.inverse / self.radius)
+        return Frame(centre=self.centre.x, axes=self.shape * self.radius, inverse=self.inverse / self.radius)
 
     @property
-    def held(self) -> Array:
+    def point_count(self) -> Array:
         return (self.points.score < jnp.inf).sum(dtype=jnp.int32)
 
-    def invalidated(self, changed: Array) -> "Region":
-        record = jnp.where(changed, jnp.inf, self.record)
-        return self._replace(points=quadratic.forgotten(self.points, changed), record=record)
+    def invalidated(self, changed: Array) -> "TrustRegionState":
+        best_score = jnp.where(changed, jnp.inf, self.best_score)
+        return self._replace(points=quadratic.cleared(self.points, changed), best_score=best_score)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,119 +64,157 @@ class TrustRegion(Part):
 
     rows: int
 
-    def init(self, search: Evaluator, x: Array) -> Region:
-        space, identity = search.space, jnp.eye(len(x), dtype=x.dtype)
-        worst, zero, radius = (jnp.full((), value, x.dtype) for value in (jnp.inf, 0, FIRST_RADIUS))
-        memory = quadratic.nothing(space), quadratic.first_variances(x.dtype)
-        return Region(
-            Population(x, worst), identity, identity, radius, *memory, zero, zero, worst, jnp.int32(0)
+    def init(self, search: Evaluator, x: Array) -> TrustRegionState:
+        identity = jnp.eye(len(x), dtype=x.dtype)
+        worst, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), x.dtype)
+        return TrustRegionState(
+            centre=Population(x, worst),
+            shape=identity,
+            inverse=identity,
+            radius=jnp.full((), INITIAL_RADIUS, x.dtype),
+            points=quadratic.empty_archive(search.space),
+            variances=quadratic.initial_variances(x.dtype),
+            predicted_reduction=zero,
+            step_length=zero,
+            best_score=worst,
+            restarts=jnp.int32(0),
         )
 
-    def passes(self, state: Region) -> Array:
-        return state.laps
+    def passes(self, state: TrustRegionState) -> Array:
+        return state.restarts
 
-    def recentred(self, search: Evaluator, state: Region) -> Region:
-        return state  # it has followed the rows of x0, and keeps them
+    def informed(self, search: Evaluator, state: TrustRegionState, reply: Reply) -> TrustRegionState:
+        return _add_points(search.space, state, reply, own=jnp.array(False))
 
-    def propose(self, search: Evaluator, state: Region, rng: Stream) -> tuple[Region, Proposal]:
-        space, frame, n = search.space, state.frame, search.space.dim
+    def recentred(self, search: Evaluator, state: TrustRegionState) -> TrustRegionState:
+        return state  # `tell` has already seen the rows of x0, and they stay in the sample set
+
+    def propose(
+        self, search: Evaluator, state: TrustRegionState, rng: Stream
+    ) -> tuple[TrustRegionState, Proposal]:
+        space, frame = search.space, state.frame
         model, variances = quadratic.fit(space, frame, state.points, state.centre.score, state.variances)
-        principal, still = subproblem.Principal.of(model), frozen(space, frame)
-        low, high = (jnp.where(still, 0, frame.offsets(space, edge)) for edge in (space.floor, space.ceiling))
-        missing = (~still).sum(dtype=jnp.int32) + 1 - state.held
-        ready, unscored = missing <= 0, state.centre.score == jnp.inf
-        offset = jnp.where(ready, subproblem.lowest(principal, frame.axes, low, high), 0)
-        step = matmul(frame.inverse, offset)
+        diagonal = subproblem.DiagonalModel.of(model)
+        frozen = _frozen_variables(space, frame)
+        lower = jnp.where(frozen, 0, frame.offsets(space, space.floor))
+        upper = jnp.where(frozen, 0, frame.offsets(space, space.ceiling))
+        # A step needs enough points to determine a linear model.
+        missing = (~frozen).sum(dtype=jnp.int32) + 1 - state.point_count
+        ready = missing <= 0
+        trial = jnp.where(ready, subproblem.solve(diagonal, frame.axes, lower, upper), 0)
+        step = matmul(frame.inverse, trial)
 
-        around = self.probes(space, state, model.slope, still, offset, rng)
-        offsets = jnp.where(ready | unscored, jnp.concatenate([offset[None], around[:-1]]), around)
-        wanted = jnp.where(ready, 1 + max(round(n / 7), 1), missing)
+        # The first row is the trial point, or the centre if that has no score yet.
+        geometry = self._geometry_offsets(space, state, model.gradient, frozen, trial, rng)
+        leads = ready | (state.centre.score == jnp.inf)
+        offsets = jnp.where(leads, jnp.concatenate([trial[None], geometry[:-1]]), geometry)
+        wanted = jnp.where(ready, 1 + max(round(space.dim / 7), 1), missing)
         proposal = Proposal(frame.centre + offsets * space.width, jnp.minimum(wanted, self.rows))
 
-        change, undo = subproblem.rounder(principal)
-        rounder = matmul(state.shape, change), matmul(undo, state.inverse)
-        holds = (
-            jnp.linalg.norm(rounder[0]) * jnp.linalg.norm(rounder[1])
-            < n * jnp.finfo(space.dtype).eps ** -0.42
+        state = _reshaped(space, state, diagonal, ready)._replace(
+            variances=variances,
+            predicted_reduction=-model.at(step),
+            step_length=jnp.where(ready, jnp.linalg.norm(step), -1),
         )
-        shape, inverse = select(ready & holds, rounder, (state.shape, state.inverse))
-        state = state._replace(shape=shape, inverse=inverse, variances=variances)
-        length = jnp.where(ready, jnp.linalg.norm(step), -1)
-        return state._replace(promise=-model.at(step), length=length), proposal
+        return state, proposal
 
-    def probes(
-        self, space: Space, state: Region, slope: Array, still: Array, lowest: Array, rng: Stream
+    def tell(
+        self, search: Evaluator, state: TrustRegionState, reply: Reply, own: Array, rng: Stream
+    ) -> TrustRegionState:
+        space = search.space
+        max_radius = MAX_RADIUS * math.sqrt(space.dim) if space.bounded else jnp.finfo(space.dtype).max ** 0.2
+        radius = state.radius * jnp.where(own, _radius_factor(state, reply), 1)
+        state = _add_points(space, state._replace(radius=jnp.minimum(radius, max_radius)), reply, own)
+        restarted = self.init(search, space.sample(rng.split(3)[2]))
+        restarted = restarted._replace(best_score=state.best_score, restarts=state.restarts + 1)
+        return select(own & _has_stalled(space, state), restarted, state)
+
+    def _geometry_offsets(
+        self, space: Space, state: TrustRegionState, gradient: Array, frozen: Array, trial: Array, rng: Stream
     ) -> Array:
-        """Offsets to the region's edge, downhill unless that leaves the box; then some about the `lowest`."""
-        frame, (signing, drawing) = state.frame, rng.split(2)
+        """Offsets to near the region's edge, one for each free variable; then random ones about `trial`."""
+        frame = state.frame
+        sign_rng, normal_rng = rng.split(2)
         local = frame.local(space, state.points.x)
-        near = (state.points.score < jnp.inf) & ((local**2).sum(axis=1) < FARTHEST**2)
-        barred = jnp.where(still[:, None], frame.axes / frame.reach[:, None], 0)
-        directions = subproblem.unexplored(jnp.where(near[:, None], local, 0), barred)[: self.rows]
-        rise = jnp.where(state.held > space.dim, matmul(directions, slope), 0)
-        rise = jnp.where(rise == 0, signing.uniform(len(rise)) - 0.5, rise)
-        offsets = matmul(directions, frame.axes.T) * jnp.where(rise > 0, -0.9, 0.9)[:, None]
+        near = (state.points.score < jnp.inf) & ((local**2).sum(axis=1) < MAX_DISTANCE**2)
+        excluded = jnp.where(frozen[:, None], frame.axes / frame.extent[:, None], 0)
+        directions = subproblem.geometry_directions(jnp.where(near[:, None], local, 0), excluded)[: self.rows]
 
-        def outside(offsets: Array) -> Array:
+        # Each goes downhill, or either way if that is unknown, unless the other way leaves the box by less.
+        derivatives = jnp.where(state.point_count > space.dim, matmul(directions, gradient), 0)
+        derivatives = jnp.where(derivatives == 0, sign_rng.uniform(len(derivatives)) - 0.5, derivatives)
+        offsets = matmul(directions, frame.axes.T) * jnp.where(derivatives > 0, -0.9, 0.9)[:, None]
+
+        def distance_outside(offsets: Array) -> Array:
             x = frame.centre + offsets * space.width
             return abs(space.to_unit(x) - space.to_unit(space.clip(x))).sum(axis=1, keepdims=True)
 
-        offsets = jnp.where(outside(offsets) > outside(-offsets), -offsets, offsets)
-        normals = drawing.normal((self.rows, space.dim)) * (0.5 / math.sqrt(space.dim))
-        along = (jnp.arange(self.rows) < (~still).sum())[:, None]
+        offsets = jnp.where(distance_outside(offsets) > distance_outside(-offsets), -offsets, offsets)
         offsets = jnp.pad(offsets, ((0, self.rows - len(offsets)), (0, 0)))
-        return jnp.where(along, offsets, lowest + matmul(normals, frame.axes.T))
-
-    def informed(self, search: Evaluator, state: Region, reply: Reply) -> Region:
-        return noted(search.space, state, reply, jnp.array(False))[0]
-
-    def tell(self, search: Evaluator, state: Region, reply: Reply, own: Array, rng: Stream) -> Region:
-        space, eps = search.space, jnp.finfo(search.space.dtype).eps
-        fall = state.centre.score - reply.score[0]
-        factor = jnp.maximum(jnp.where(fall > state.promise / 2, GOOD, FAIR) * state.length, LEAST)
-        factor = jnp.where(fall > 0, factor, AFTER_FAILURE)
-        failed = (reply.done & (reply.score == jnp.inf)).any()
-        factor = jnp.where(state.length >= 0, factor, jnp.where(failed, AFTER_FAILURE, 1))
-        widest = WIDEST * math.sqrt(space.dim) if space.bounded else jnp.finfo(space.dtype).max ** 0.2
-        state = state._replace(radius=jnp.minimum(state.radius * jnp.where(own, factor, 1), widest))
-        state, spread = noted(space, state, reply, own)
-
-        score = state.centre.score
-        flat = spread <= jnp.maximum(eps**0.8 * abs(score), HOPELESS * (score - state.record))
-        stuck = frozen(space, state.frame).all() | (state.radius < eps)
-        ends = own & (stuck | (score == jnp.inf) | (flat & (state.held > 2 * space.dim)))
-        fresh = self.init(search, space.sample(rng.split(3)[2]))
-        return select(ends, fresh._replace(record=state.record, laps=state.laps + 1), state)
+        normals = normal_rng.normal((self.rows, space.dim)) * (0.5 / math.sqrt(space.dim))
+        has_direction = (jnp.arange(self.rows) < (~frozen).sum())[:, None]
+        return jnp.where(has_direction, offsets, trial + matmul(normals, frame.axes.T))
 
 
-def frozen(space: Space, frame: Frame) -> Array:
+def fittable_points(reply: Reply) -> Population:
+    """The batch's points. A score that encodes a violation is no value to fit, and becomes infinite."""
+    is_value = reply.score < scores.ceiling(reply.score.dtype)
+    return Population(reply.samples.x, jnp.where(is_value, reply.score, jnp.inf))
+
+
+def _reshaped(
+    space: Space, state: TrustRegionState, model: subproblem.DiagonalModel, ready: Array
+) -> TrustRegionState:
+    """Adapt the region's shape to the model, unless it would be too ill-conditioned for the precision."""
+    change, inverse_change = subproblem.preconditioner(model)
+    shape, inverse = matmul(state.shape, change), matmul(inverse_change, state.inverse)
+    condition = jnp.linalg.norm(shape) * jnp.linalg.norm(inverse)
+    accepts = ready & (condition < space.dim * jnp.finfo(space.dtype).eps ** -0.42)
+    shape, inverse = select(accepts, (shape, inverse), (state.shape, state.inverse))
+    return state._replace(shape=shape, inverse=inverse)
+
+
+def _radius_factor(state: TrustRegionState, reply: Reply) -> Array:
+    """The next radius over this one. After a batch with no step, it shrinks only if an evaluation failed."""
+    reduction = state.centre.score - reply.score[0]
+    growth = jnp.where(reduction > state.predicted_reduction / 2, VERY_SUCCESSFUL_FACTOR, SUCCESSFUL_FACTOR)
+    after_step = jnp.where(
+        reduction > 0, jnp.maximum(growth * state.step_length, MIN_FACTOR), UNSUCCESSFUL_FACTOR
+    )
+    failed = (reply.done & (reply.score == jnp.inf)).any()
+    return jnp.where(state.step_length >= 0, after_step, jnp.where(failed, UNSUCCESSFUL_FACTOR, 1))
+
+
+def _has_stalled(space: Space, state: TrustRegionState) -> Array:
+    eps, score = jnp.finfo(space.dtype).eps, state.centre.score
+    spread = abs(state.points.score[: 2 * space.dim] - score).max()  # over the nearest points
+    flat = spread <= jnp.maximum(eps**0.8 * abs(score), MIN_SPREAD_SHARE * (score - state.best_score))
+    collapsed = _frozen_variables(space, state.frame).all() | (state.radius < eps)
+    return collapsed | (score == jnp.inf) | (flat & (state.point_count > 2 * space.dim))
+
+
+def _frozen_variables(space: Space, frame: Frame) -> Array:
     """The variables that the region cannot change: fixed ones, and integers whose next value is too far."""
-    reach = frame.reach * space.width
-    still = reach <= jnp.finfo(space.dtype).eps * abs(frame.centre)
-    return still if space.integers is None else still | (space.integers & (reach < 0.6))
+    extent = frame.extent * space.width
+    frozen = extent <= jnp.finfo(space.dtype).eps * abs(frame.centre)
+    return frozen if space.integers is None else frozen | (space.integers & (extent < 0.6))
 
 
-def noted(space: Space, state: Region, reply: Reply, own: Array) -> tuple[Region, Array]:
-    """The region with these points; and how much the scores differ near its centre."""
-    new = usable(reply)
+def _add_points(space: Space, state: TrustRegionState, reply: Reply, own: Array) -> TrustRegionState:
+    """Move to the batch's best point if it is better, and keep the points nearest to the centre."""
+    new = fittable_points(reply)
     best = new.fittest()
-    moves = best.score < jnp.where(own, state.centre.score, state.record)
-    leap = jnp.linalg.norm(state.frame.local(space, best.x)) * (moves & ~own & (state.held > 0))
+    moves = best.score < jnp.where(own, state.centre.score, state.best_score)
+    # After a long jump to another part's point, the radius grows to half of the jump.
+    jump = jnp.linalg.norm(state.frame.local(space, best.x)) * (moves & ~own & (state.point_count > 0))
     state = state._replace(
         centre=best.where(moves, state.centre),
-        radius=jnp.maximum(state.radius, jnp.minimum(state.radius * leap / 2, FIRST_RADIUS)),
-        record=jnp.minimum(state.record, best.score),
+        radius=jnp.maximum(state.radius, jnp.minimum(state.radius * jump / 2, INITIAL_RADIUS)),
+        best_score=jnp.minimum(state.best_score, best.score),
     )
-    # A descent from a random point would be drawn back to where the other parts are.
-    welcome = own | moves | (state.laps == 0)
-    points = state.points.join(new._replace(score=jnp.where(welcome, new.score, jnp.inf)))
-    squares = (state.frame.local(space, points.x) ** 2).sum(axis=1)
-    order = lax.top_k(jnp.where(points.score < jnp.inf, -squares, -jnp.inf), state.points.size)[1]
-    points = points.take(order)
-    return state._replace(points=points), abs(points.score[: 2 * space.dim] - state.centre.score).max()
-
-
-def usable(reply: Reply) -> Population:
-    """A score that stands for a violation is no value to fit."""
-    sound = reply.score < scores.ceiling(reply.score.dtype)
-    return Population(reply.samples.x, jnp.where(sound, reply.score, jnp.inf))
+    # After a restart, other parts' points would draw the descent back to where those parts are.
+    admitted = own | moves | (state.restarts == 0)
+    points = state.points.join(new._replace(score=jnp.where(admitted, new.score, jnp.inf)))
+    squared_distances = (state.frame.local(space, points.x) ** 2).sum(axis=1)
+    _, nearest = lax.top_k(jnp.where(points.score < jnp.inf, -squared_distances, -jnp.inf), state.points.size)
+    return state._replace(points=points.take(nearest))

@@ -24,20 +24,20 @@ def in_ball(x):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
-def test_a_programme_is_solved_or_said_to_be_impossible(dtype, tolerance):
-    solver = jax.jit(lambda programme: solve(programme, np.array([True, False])))
+def test_a_qp_is_solved_or_said_to_be_impossible(dtype, tolerance):
+    solver = jax.jit(lambda qp: solve(qp, np.array([True, False])))
 
     def nearest_to_ones(total):  # with x + y + z = total and x <= 0.1
         arrays = -np.ones(3), np.eye(3), [-total, -0.1], [[1, 1, 1], [1, 0, 0]], -np.ones(3), [1, 0.3, 1]
         return solver(QuadraticProgram(*(np.asarray(array, dtype) for array in arrays)))
 
-    step, multipliers, met = nearest_to_ones(1)
-    assert met
+    step, multipliers, consistent = nearest_to_ones(1)
+    assert consistent
     np.testing.assert_allclose([*step, *multipliers], [0.1, 0.3, 0.6, 0.4, 0.5], atol=tolerance)
-    assert not nearest_to_ones(9).met
+    assert not nearest_to_ones(9).consistent
 
 
-def test_it_slides_along_a_curved_constraint_in_few_calls():
+def test_sqp_follows_a_curved_constraint_in_few_calls():
     assert on_host(np.sum, in_ball, max_evals=150).fun == pytest.approx(-4, abs=1e-7)
 
 

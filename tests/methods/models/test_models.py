@@ -69,22 +69,22 @@ def test_a_model_spares_cmaes_evaluations():
 
 def test_a_fit_recovers_a_quadratic():
     space, rng = Space.of(jm.Box(0, 1, shape=3)), np.random.default_rng(0)
-    x, slope, hessian = rng.normal(size=(22, 3)), np.array([1, -2, 3]), np.diag([1, 2, 4]) + 0.5
-    points = Population(x, x @ slope + ((x @ hessian) * x).sum(axis=1) / 2)
+    x, gradient, hessian = rng.normal(size=(22, 3)), np.array([1, -2, 3]), np.diag([1, 2, 4]) + 0.5
+    points = Population(x, x @ gradient + ((x @ hessian) * x).sum(axis=1) / 2)
     frame = quadratic.Frame(np.zeros(3), np.eye(3), np.eye(3))
-    model, _ = jax.jit(quadratic.fit)(space, frame, points, 0.0, quadratic.LEAST)
-    np.testing.assert_allclose(model.unit * model.slope, slope, atol=0.01)
+    model, _ = jax.jit(quadratic.fit)(space, frame, points, 0.0, quadratic.MIN_VARIANCES)
+    np.testing.assert_allclose(model.unit * model.gradient, gradient, atol=0.01)
     np.testing.assert_allclose(model.unit * model.hessian, hessian, atol=0.01)
 
 
 @pytest.mark.parametrize(
-    ("slope", "high", "expected"),
+    ("gradient", "high", "expected"),
     [([-0.2, 0], 9, [0.2, 0.1]), ([-0.2, 0], 0.1, [0.1, 0.05]), ([-30, 0], 9, [1, 0.5])],
 )
-def test_a_step_keeps_to_the_region_and_the_box(slope, high, expected):
+def test_a_step_keeps_to_the_region_and_the_box(gradient, high, expected):
     model, axes = (
-        subproblem.Principal(np.eye(2), np.array(slope, float), np.ones(2)),
+        subproblem.DiagonalModel(np.eye(2), np.array(gradient, float), np.ones(2)),
         np.array([[1, 0], [0.5, 1]]),
     )
-    offset = jax.jit(subproblem.lowest)(model, axes, np.full(2, -9.0), np.array([high, 9.0]))
+    offset = jax.jit(subproblem.solve)(model, axes, np.full(2, -9.0), np.array([high, 9.0]))
     np.testing.assert_allclose(offset, expected, atol=1e-9)
