@@ -1,22 +1,31 @@
-"""CMA-ES with the active update, as in Hansen's tutorial (2016); its separable form; and its restarts."""
+"""CMA-ES with the active update, as in Hansen's tutorial (2016), and its separable form."""
 
 from typing import Any, ClassVar
-
-import jax.numpy as jnp
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, real, size
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.xla import kernels
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.cmaes.gaussian import Gaussian, Rates
+from jaxmonkey.methods.cmaes.strategy import Strategy
 
 
 class CMAES(Method):
-    """Samples a Gaussian, and adapts its mean, size and shape to the ranks of the samples.
+    """CMA-ES: samples a Gaussian, and adapts its mean, step size and covariance to the samples' ranks.
 
-    population_size: lambda. By default 4 + 3 ln n.
-    initial_step:    sigma at the start, as a share of the box's width.
+    Args:
+        population_size: The samples in a generation, lambda. By default 4 + 3 ln n.
+        initial_step: The first step size, sigma, as a share of the box's width.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.CMAES(population_size=10)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=2000)
+        >>> bool(result.fun < 1e-2)
+        True
+
+    References:
+        Hansen, The CMA Evolution Strategy: A Tutorial, 2016.
     """
 
     population_size: int | None = size(None, minimum=2)
@@ -38,14 +47,29 @@ class CMAES(Method):
     def step(self, search: Evaluator, state: Gaussian, rng: Stream) -> tuple[Evaluator, Gaussian]:
         space = search.space
         count = self.population_size or gaussian.default_size(space.dim)
-        rates, normals = Rates.of(space.dim, count, self._diagonal), gaussian.normals(rng, count, space.dim)
-        search, samples = search.evaluate(gaussian.points(state, normals, space))
-        moments = gaussian.moments(state, normals, kernels.ranks(samples.score, jnp.arange(count)), rates)
-        return search, gaussian.updated(state, moments, rates, space)
+        normals = gaussian.normals(rng, count, space.dim)
+        strategy = Strategy(gaussian, state, space, lambda batch: normals)
+        search, samples = search.evaluate(strategy.sample())
+        return search, strategy.update(samples.score, Rates.of(space.dim, count, self._diagonal))
 
 
 class SeparableCMAES(CMAES):
-    """CMA-ES with a diagonal covariance (Ros and Hansen 2008): linear cost, but blind to rotation."""
+    """CMA-ES with a diagonal covariance. Its cost is linear in n, but it cannot learn correlations.
+
+    Args:
+        population_size: The samples in a generation, lambda. By default 4 + 3 ln n.
+        initial_step: The first step size, sigma, as a share of the box's width.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.SeparableCMAES()
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=2000)
+        >>> bool(result.fun < 1e-2)
+        True
+
+    References:
+        Ros and Hansen, A Simple Modification in CMA-ES Achieving Linear Time and Space Complexity, 2008.
+    """
 
     _diagonal = True
     _lighter = "a smaller population_size"

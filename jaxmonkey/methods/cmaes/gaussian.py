@@ -17,7 +17,7 @@ from jaxmonkey.core.xla.kernels import computed_once, matmul
 
 # `into_box` is a parabola within this distance of a bound, so that an optimum on the bound is a smooth one.
 MARGIN = 0.01
-# Beyond this deviation, samples only fold over each other.
+# The largest sigma. Beyond it, the folded samples already cover the whole box.
 WIDEST = 0.3
 # Above this dimension a full covariance takes more evaluations to learn than most budgets hold.
 FULL_COVARIANCE_LIMIT = 100
@@ -36,7 +36,15 @@ class Gaussian(NamedTuple):
     def around(cls, mean: Array, step_size: Any, diagonal: bool) -> "Gaussian":
         zero = jnp.zeros_like(mean)
         identity = jnp.ones_like(mean) if diagonal else jnp.eye(len(mean), dtype=mean.dtype)
-        return cls(mean, jnp.asarray(step_size, mean.dtype), identity, identity, zero, zero, jnp.int32(0))
+        return cls(
+            mean=mean,
+            step_size=jnp.asarray(step_size, mean.dtype),
+            covariance=identity,
+            root=identity,
+            step_path=zero,
+            covariance_path=zero,
+            generation=jnp.int32(0),
+        )
 
     @property
     def diagonal(self) -> bool:
@@ -70,24 +78,38 @@ class Rates(NamedTuple):
     @classmethod
     def of(cls, n: int, size: int, diagonal: bool) -> "Rates":
         raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
-        good, bad = raw[: size // 2], raw[size // 2 :]
-        mu, mu_bad = (part.sum() ** 2 / (part**2).sum() for part in (good, bad))
-        haste = (n + 2) / 3 if diagonal else 1  # Ros and Hansen (2008): n entries are learnt sooner than n^2
-        c_1 = haste * 2 / ((n + 1.3) ** 2 + mu)
-        c_mu = min(1 - c_1, haste * 2 * (0.25 + mu + 1 / mu - 2) / ((n + 2) ** 2 + mu))
-        active = (
-            0 if diagonal else min(1 + c_1 / c_mu, 1 + 2 * mu_bad / (mu + 2), (1 - c_1 - c_mu) / (n * c_mu))
+        positive, negative = raw[: size // 2], raw[size // 2 :]
+        mu_eff, mu_eff_negative = (part.sum() ** 2 / (part**2).sum() for part in (positive, negative))
+        # A diagonal's n entries can be learnt faster than a matrix's n^2 (Ros and Hansen 2008).
+        speedup = (n + 2) / 3 if diagonal else 1
+        c_1 = speedup * 2 / ((n + 1.3) ** 2 + mu_eff)
+        c_mu = min(1 - c_1, speedup * 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
+        alpha = min(
+            1 + c_1 / c_mu, 1 + 2 * mu_eff_negative / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu)
+        )  # eq. 50 to 52
+        negative_sum = 0 if diagonal else alpha
+        c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
+        damping = 1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma
+        c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
+        rates = cls(
+            size=size,
+            positive_scale=1 / positive.sum(),
+            negative_scale=-negative_sum / negative.sum(),
+            effective_size=mu_eff,
+            step_rate=c_sigma,
+            damping=damping,
+            path_rate=c_c,
+            rank_one_rate=c_1,
+            rank_mu_rate=c_mu,
+            decay=c_1 + c_mu * (1 - negative_sum),
+            decomposition_gap=math.ceil(0.5 / (n * (c_1 + c_mu))),
+            dim=n,
         )
-        c_sigma = (mu + 2) / (n + mu + 5)
-        damping = 1 + 2 * max(0, math.sqrt((mu - 1) / (n + 1)) - 1) + c_sigma
-        c_c = (4 + mu / n) / (n + 4 + 2 * mu / n)
-        decay, gap = c_1 + c_mu * (1 - active), math.ceil(0.5 / (n * (c_1 + c_mu)))
-        values = size, 1 / good.sum(), -active / bad.sum(), mu, c_sigma, damping, c_c, c_1, c_mu, decay, gap
-        return cls(*map(float, (*values, n)))
+        return cls._make(map(float, rates))
 
 
 class Moments(NamedTuple):
-    """Weighted sums over a generation, which add up over its parts."""
+    """Weighted sums over a generation, which add up over its batches."""
 
     shift: Array  # of z, with the positive weights
     scatter: Array  # of y y^T, or its diagonal, with all weights
@@ -98,11 +120,13 @@ def default_size(dim: int) -> int:
 
 
 def normals(rng: Stream, count: int, dim: int) -> Array:
-    return computed_once(rng.normal((count, dim)))  # else drawn again for each use
+    return computed_once(rng.normal((count, dim)))  # XLA would draw them again for each use
 
 
 def points(gaussian: Gaussian, normals: Array, space: Space) -> Array:
-    return into_box(gaussian.mean + stride(gaussian, space) * gaussian.shaped(normals), space)  # eq. 40
+    return into_box(
+        gaussian.mean + sampling_step_size(gaussian, space) * gaussian.shaped(normals), space
+    )  # eq. 40
 
 
 def around(mean: Array, step_size: Any) -> Gaussian:
@@ -117,40 +141,41 @@ def weights(normals: Array, ranks: Array, rates: Rates) -> tuple[Array, Array]:
 
 
 def moments(gaussian: Gaussian, normals: Array, ranks: Array, rates: Rates) -> Moments:
-    good, bad = weights(normals, ranks, rates)
-    shift = matmul(good, normals)
+    positive, negative = weights(normals, ranks, rates)
+    shift = matmul(positive, normals)
     if gaussian.diagonal:
-        return Moments(shift, matmul(good, normals**2) * gaussian.covariance)
+        return Moments(shift, matmul(positive, normals**2) * gaussian.covariance)
     steps = gaussian.shaped(normals)
-    return Moments(shift, matmul(steps.T * (good + bad), steps))
+    return Moments(shift, matmul(steps.T * (positive + negative), steps))
 
 
 def with_step_size(old: Gaussian, shift: Array, rates: Rates) -> tuple[Gaussian, Array]:
     """The next generation's sigma and its path, from the mean of z; and h_sigma."""
     n, c_sigma, generation = rates.dim, rates.step_rate, old.generation + 1
-    path = (1 - c_sigma) * old.step_path + (
-        c_sigma * (2 - c_sigma) * rates.effective_size
-    ) ** 0.5 * shift  # eq. 43
-    length = jnp.linalg.norm(path) / (n**0.5 * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
+    normalisation = (c_sigma * (2 - c_sigma) * rates.effective_size) ** 0.5
+    path = (1 - c_sigma) * old.step_path + normalisation * shift  # eq. 43
+    expected_length = n**0.5 * (1 - 1 / (4 * n) + 1 / (21 * n**2))  # of a standard normal vector
+    length = jnp.linalg.norm(path) / expected_length
     step_size = old.step_size * jnp.exp(jnp.minimum(c_sigma / rates.damping * (length - 1), 1))  # eq. 44
-    warmed_up = 1 - jnp.exp(2 * generation.astype(path.dtype) * jnp.log1p(-c_sigma))
-    steady = (length < (1.4 + 2 / (n + 1)) * jnp.sqrt(warmed_up)).astype(path.dtype)
-    return old._replace(step_size=step_size, step_path=path, generation=generation), steady
+    path_variance = 1 - jnp.exp(2 * generation.astype(path.dtype) * jnp.log1p(-c_sigma))
+    h_sigma = (length < (1.4 + 2 / (n + 1)) * jnp.sqrt(path_variance)).astype(path.dtype)
+    return old._replace(step_size=step_size, step_path=path, generation=generation), h_sigma
 
 
-def covariance_path(old: Gaussian, shift: Array, steady: Array, rates: Rates) -> tuple[Array, Array]:
+def covariance_path(old: Gaussian, shift: Array, h_sigma: Array, rates: Rates) -> tuple[Array, Array]:
     """Eq. 45, and the share of the old covariance that eq. 47 keeps."""
     c_c = rates.path_rate
-    path = (1 - c_c) * old.covariance_path + steady * (c_c * (2 - c_c) * rates.effective_size) ** 0.5 * shift
-    return path, 1 + rates.rank_one_rate * (1 - steady) * c_c * (2 - c_c) - rates.decay
+    path = (1 - c_c) * old.covariance_path + h_sigma * (c_c * (2 - c_c) * rates.effective_size) ** 0.5 * shift
+    return path, 1 + rates.rank_one_rate * (1 - h_sigma) * c_c * (2 - c_c) - rates.decay
 
 
 def updated(old: Gaussian, moments: Moments, rates: Rates, space: Space) -> Gaussian:
-    (new, steady), shift = with_step_size(old, moments.shift, rates), old.shaped(moments.shift)
-    path, kept = covariance_path(old, shift, steady, rates)
+    new, h_sigma = with_step_size(old, moments.shift, rates)
+    shift = old.shaped(moments.shift)
+    path, kept = covariance_path(old, shift, h_sigma, rates)
     rank_one = rates.rank_one_rate * (path**2 if old.diagonal else jnp.outer(path, path))
     new = new._replace(
-        mean=old.mean + stride(old, space) * shift,  # eq. 42
+        mean=old.mean + sampling_step_size(old, space) * shift,  # eq. 42
         covariance=kept * old.covariance + rank_one + rates.rank_mu_rate * moments.scatter,  # eq. 47
         covariance_path=path,
     )
@@ -165,8 +190,8 @@ def into_box(position: Array, space: Space) -> Array:
     if not space.bounded:
         return _mirrored(space.from_unit(position), space)
     span = 1 + 2 * MARGIN
-    turns = (position + MARGIN) * (1 / span)
-    folded = abs(turns - 2 * jnp.round(turns * 0.5)) * span
+    periods = (position + MARGIN) * (1 / span)
+    folded = abs(periods - 2 * jnp.round(periods * 0.5)) * span
     low, high = jnp.maximum(2 * MARGIN - folded, 0), jnp.maximum(folded - 1, 0)
     return space.from_unit(folded - MARGIN + (low**2 - high**2) * (0.25 / MARGIN))
 
@@ -181,39 +206,40 @@ def out_of_box(x: Array, space: Space) -> Array:
 
 
 def _mirrored(x: Array, space: Space) -> Array:
-    """Once at each limit: with one of them infinite, there is no period to fold by."""
+    """Reflect once at each hard bound. One may be infinite, so the folding cannot be periodic."""
     x = jnp.where(x < space.floor, 2 * space.floor - x, x)
     return space.clip(jnp.where(x > space.ceiling, 2 * space.ceiling - x, x))
 
 
 def _decomposed(gaussian: Gaussian, space: Space) -> Gaussian:
-    """With a new root, and C's scale moved into sigma, so that no length of run can overflow either."""
-    limits = jnp.finfo(gaussian.mean.dtype)
-    scale = jnp.maximum(gaussian.variances.max(), limits.tiny)
+    """With a new root, and C's scale moved into sigma, so that neither overflows in a long run."""
+    finfo = jnp.finfo(gaussian.mean.dtype)
+    scale = jnp.maximum(gaussian.variances.max(), finfo.tiny)
     if gaussian.diagonal:
-        covariance = jnp.maximum(gaussian.covariance / scale, limits.eps**2)
+        covariance = jnp.maximum(gaussian.covariance / scale, finfo.eps**2)
         root = jnp.sqrt(covariance)
     else:
         values, axes = jnp.linalg.eigh(gaussian.covariance / scale)
-        root = matmul(axes * jnp.sqrt(jnp.maximum(values, limits.eps)), axes.T)
+        root = matmul(axes * jnp.sqrt(jnp.maximum(values, finfo.eps)), axes.T)
         covariance = matmul(root, root)
     return gaussian._replace(
-        step_size=limited(gaussian.step_size * jnp.sqrt(scale), space),
+        step_size=clipped_step_size(gaussian.step_size * jnp.sqrt(scale), space),
         covariance=covariance,
         root=root,
         covariance_path=gaussian.covariance_path / jnp.sqrt(scale),
     )
 
 
-def limited(step_size: Array, space: Space) -> Array:
-    limits = jnp.finfo(space.dtype)
+def clipped_step_size(step_size: Array, space: Space) -> Array:
+    """Without bounds, sigma may grow as far as the hard bounds leave room."""
+    finfo = jnp.finfo(space.dtype)
     if space.bounded:
-        return jnp.clip(step_size, limits.eps / 10, WIDEST)
+        return jnp.clip(step_size, finfo.eps / 10, WIDEST)
     room = ((space.ceiling - space.floor) / space.nonzero_width).max()
-    return jnp.clip(step_size, limits.eps / 10, WIDEST * jnp.clip(room, 1, limits.max**0.25))
+    return jnp.clip(step_size, finfo.eps / 10, WIDEST * jnp.clip(room, 1, finfo.max**0.25))
 
 
-def stride(gaussian: Gaussian, space: Space) -> Array:
+def sampling_step_size(gaussian: Gaussian, space: Space) -> Array:
     """Sigma, but so large for an integer variable that some samples always round to a neighbouring value."""
     if space.integers is None:
         return gaussian.step_size

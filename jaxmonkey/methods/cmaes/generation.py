@@ -1,4 +1,7 @@
-"""A generation that spans several batches. Its samples are drawn twice, and never stored."""
+"""A generation that spans several batches.
+
+Only the scores are stored. The update draws the samples again from the same key, which saves their memory.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,6 +19,14 @@ from jaxmonkey.methods.cmaes import gaussian
 T = TypeVar("T")
 
 
+class Summary(NamedTuple):
+    """What is left of a generation after the update."""
+
+    best: Array  # score
+    quartile: Array  # the first quartile of the scores
+    emptied: "Generation"  # with no batches scored, ready for the next generation
+
+
 class Generation(NamedTuple):
     scores: Array  # a row for each batch that there may be
     batches: Array  # scored so far
@@ -23,14 +34,16 @@ class Generation(NamedTuple):
 
     @classmethod
     def blank(cls, batches: int, rows: int, dtype: Any) -> "Generation":
-        return cls(jnp.zeros((batches, rows), dtype), jnp.int32(0), jnp.zeros(2, jnp.uint32))
+        return cls(
+            scores=jnp.zeros((batches, rows), dtype), batches=jnp.int32(0), key=jnp.zeros(2, jnp.uint32)
+        )
 
     def keyed(self, rng: Stream) -> "Generation":
-        """Before a batch is drawn: the first fixes the random numbers of them all."""
+        """Call before drawing a batch. The first batch's stream gives the key of the whole generation."""
         return self._replace(key=jnp.where(self.batches == 0, jnp.stack(rng.key), self.key))
 
     def streams(self, rng: Stream) -> list[Stream]:
-        """One for its samples, and one to spare."""
+        """One for the samples, and one for any random choice that follows the generation."""
         return replace(rng, key=(self.key[0], self.key[1])).split(2)
 
     def normals(self, rng: Stream, batch: Array, dim: int) -> Array:
@@ -40,33 +53,41 @@ class Generation(NamedTuple):
         table = lax.dynamic_update_index_in_dim(self.scores, scores, self.batches, 0)
         return self._replace(scores=table, batches=self.batches + 1)
 
-    def weighed(self, moments: Callable[[Array, Array], T]) -> tuple["Generation", T, Array, Array]:
-        """The next generation, the sum of `moments(batch, ranks)`, the best score and the first quartile."""
+    def ranked_sum(self, moments: Callable[[Array, Array], T]) -> tuple[T, Summary]:
+        """The sum of `moments(batch, ranks)` over the batches, with ranks taken in the whole generation."""
         rows = self.scores.shape[1]
 
-        def ranks(batch: Array, own: Array) -> Array:
-            def count(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                other, ahead = carry
-                theirs, places = row(self.scores, other), jnp.arange(rows, dtype=jnp.int32)
-                earlier = other * rows + places < (batch * rows + places)[:, None]
-                wins = (theirs < own[:, None]) | ((theirs == own[:, None]) & earlier)
-                return other + 1, ahead + (wins & (other < self.batches)).sum(axis=1, dtype=jnp.int32)
-
-            return lax.while_loop(unfinished, count, (jnp.int32(0), jnp.zeros(rows, jnp.int32)))[1]
-
-        def weigh(carry: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
-            batch, total, marks = carry
-            own = row(self.scores, batch)
-            rank, wanted = ranks(batch, own), jnp.stack([0, jnp.maximum(self.batches * rows // 4 - 1, 1)])
-            found = jnp.where(rank == wanted[:, None], own, jnp.inf).min(axis=1)
-            added = jax.tree.map(jnp.add, total, moments(batch, rank)), jnp.minimum(marks, found)
-            return batch + 1, *select(batch < self.batches, added, (total, marks))
-
-        def unfinished(carry: tuple) -> Array:
-            return any_run(carry[0] < self.batches)
+        def add_batch(carry: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
+            batch, total, quantiles = carry
+            scores = row(self.scores, batch)
+            ranks = self._ranks(batch, scores)
+            quantile_ranks = jnp.stack([0, jnp.maximum(self.batches * rows // 4 - 1, 1)])
+            found = jnp.where(ranks == quantile_ranks[:, None], scores, jnp.inf).min(axis=1)
+            added = jax.tree.map(jnp.add, total, moments(batch, ranks)), jnp.minimum(quantiles, found)
+            # Under `vmap` the loop goes on until the run with the most batches is done.
+            total, quantiles = select(batch < self.batches, added, (total, quantiles))
+            return batch + 1, total, quantiles
 
         shapes = jax.eval_shape(moments, self.batches, jnp.zeros(rows, jnp.int32))
-        nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        start = jnp.int32(0), nothing, jnp.full(2, jnp.inf, self.scores.dtype)
-        turns, total, (best, quartile) = lax.while_loop(unfinished, weigh, start)
-        return self._replace(batches=zero_after(turns, self.batches)), total, best, quartile
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        start = jnp.int32(0), zeros, jnp.full(2, jnp.inf, self.scores.dtype)
+        count, total, (best, quartile) = lax.while_loop(self._has_batch, add_batch, start)
+        emptied = self._replace(batches=zero_after(count, self.batches))
+        return total, Summary(best=best, quartile=quartile, emptied=emptied)
+
+    def _ranks(self, batch: Array, scores: Array) -> Array:
+        """For each of a batch's scores, how many in the generation beat it. The earlier one wins a tie."""
+        rows = len(scores)
+
+        def count_better(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            other, ranks = carry
+            others, index = row(self.scores, other), jnp.arange(rows, dtype=jnp.int32)
+            earlier = other * rows + index < (batch * rows + index)[:, None]
+            better = (others < scores[:, None]) | ((others == scores[:, None]) & earlier)
+            return other + 1, ranks + (better & (other < self.batches)).sum(axis=1, dtype=jnp.int32)
+
+        return lax.while_loop(self._has_batch, count_better, (jnp.int32(0), jnp.zeros(rows, jnp.int32)))[1]
+
+    def _has_batch(self, carry: tuple) -> Array:
+        """The condition of a loop whose carry begins with a batch's number."""
+        return any_run(carry[0] < self.batches)

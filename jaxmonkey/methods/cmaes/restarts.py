@@ -22,6 +22,7 @@ from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.cmaes.gaussian import Rates
 from jaxmonkey.methods.cmaes.generation import Generation
+from jaxmonkey.methods.cmaes.strategy import Strategy
 
 
 class Attempt(NamedTuple):
@@ -41,9 +42,11 @@ class Attempt(NamedTuple):
 
 
 class Attempts(NamedTuple):
+    """The state of `Restarts`: the current attempt, and what it remembers of the earlier ones."""
+
     current: Attempt
     record: Array  # the best score of the earlier ones
-    global_count: Array
+    global_count: Array  # the doublings of the next global attempt, before their limit
     local_credit: Array  # evaluations that local attempts may use
     generation: Generation
 
@@ -52,12 +55,26 @@ class Attempts(NamedTuple):
 
 
 class RestartCMAES(Stepwise):
-    """Global attempts start anywhere, each with twice the last population; local ones at the best point.
+    """CMA-ES that restarts when it stalls, alternating global and local attempts.
 
-    population_size: the smallest lambda, which local attempts use. By default 4 + 3 ln n.
-    initial_step:    sigma of a global attempt, as a share of the box's width.
-    doublings:       how often the population may double.
-    local_effort:    evaluations in local attempts, for each one in global attempts.
+    A global attempt starts at a random point, with twice the population of the last one. A local attempt
+    starts at the best point, with the smallest population and a small step size.
+
+    Args:
+        population_size: The smallest lambda, which local attempts use. By default 4 + 3 ln n.
+        initial_step: The first sigma of a global attempt, as a share of the box's width.
+        doublings: How often the population may double.
+        local_effort: The evaluations in local attempts, for each one in global attempts.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.RestartCMAES(doublings=3)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=2000)
+        >>> bool(result.fun < 1e-2)
+        True
+
+    References:
+        Hansen, Benchmarking a BI-Population CMA-ES on the BBOB-2009 Function Testbed, 2009.
     """
 
     population_size: int | None = size(None, minimum=4)
@@ -70,7 +87,13 @@ class RestartCMAES(Stepwise):
 
     def part(self, search: Evaluator) -> Part:
         rows = self.population_size or gaussian.default_size(search.space.dim)
-        return Restarts(rows, gaussian, 1, self.doublings, self.initial_step, self.local_effort)
+        return Restarts(
+            rows,
+            family=gaussian,
+            doublings=self.doublings,
+            initial_step=self.initial_step,
+            local_effort=self.local_effort,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,44 +108,43 @@ class Restarts(Part):
 
     def init(self, search: Evaluator, x: Array) -> Attempts:
         n = search.space.dim
-        # A larger population sees through more ripples, so skip the smallest ones if the budget allows.
+        # A larger population smooths over more local minima, so skip the smallest ones if the budget allows.
         affordable = search.budget / (150 * n**1.5) >= 2 ** np.arange(1, min(self.doublings, 2) + 1)
         diagonal = jax.eval_shape(self.family.around, x, self.initial_step).diagonal
         doublings = (affordable & (not diagonal)).sum(dtype=jnp.int32)
-        attempt = self.attempt(search, x, self.initial_step, doublings, jnp.array(False))
+        attempt = self._new_attempt(search, x, self.initial_step, doublings, jnp.array(False))
         generation = Generation.blank(self.least_batches << self.doublings, self.rows, x.dtype)
-        return Attempts(attempt, attempt.best, doublings + 1, jnp.zeros_like(attempt.best), generation)
+        return Attempts(
+            current=attempt,
+            record=attempt.best,
+            global_count=doublings + 1,
+            local_credit=jnp.zeros_like(attempt.best),
+            generation=generation,
+        )
 
     def propose(self, search: Evaluator, state: Attempts, rng: Stream) -> tuple[Attempts, Proposal]:
-        generation, attempt = state.generation.keyed(rng), state.current
+        state = state._replace(generation=state.generation.keyed(rng))
         if self.follows:
-            jumps = (generation.batches == 0) & (search.best.score < attempt.best)
-            mean = jnp.where(jumps, gaussian.out_of_box(search.best.x, search.space), attempt.gaussian.mean)
-            best = jnp.where(jumps, search.best.score, attempt.best)
-            state = state._replace(
-                current=attempt._replace(gaussian=attempt.gaussian._replace(mean=mean), best=best)
-            )
-        normals = generation.normals(rng, generation.batches, search.space.dim)
-        points = gaussian.points(state.current.gaussian, normals, search.space)
-        return state._replace(generation=generation), Proposal(points, self.rows, noise_key=generation.key)
+            state = state._replace(current=_moved_to_best(search, state))
+        points = self._strategy(search, state, rng).sample(state.generation.batches)
+        return state, Proposal(points, self.rows, noise_key=state.generation.key)
 
     def learn(self, search: Evaluator, state: Attempts, reply: Reply, rng: Stream) -> Attempts:
         return state._replace(generation=state.generation.scored(reply.score))
 
     def adapt(self, search: Evaluator, state: Attempts, rng: Stream) -> Attempts:
         def evolve(carry: tuple[Attempts, Array]) -> tuple[Attempts, Array]:
-            state, space = carry[0], search.space
-            attempt, generation, rates = state.current, state.generation, self.rates(search, state.current)
-
-            def moments(batch: Array, ranks: Array) -> Any:
-                normals = generation.normals(rng, batch, space.dim)
-                return self.family.moments(attempt.gaussian, normals, ranks, rates)
-
-            following, total, best, quartile = generation.weighed(moments)
-            attempt = attempt._replace(gaussian=self.family.updated(attempt.gaussian, total, rates, space))
-            attempt, stalled = watch(search, attempt, best, quartile, state.record, rates)
+            state = carry[0]
+            rates = self.rates(search, state.current)
+            distribution, summary = self._strategy(search, state, rng).update_from_batches(
+                state.generation, rates
+            )
+            attempt = state.current._replace(gaussian=distribution)
+            attempt, stalled = _stall_test(
+                search, attempt, summary.best, summary.quartile, state.record, rates
+            )
             credit = state.local_credit + rates.size * jnp.where(attempt.local, -1, self.local_effort)
-            return state._replace(current=attempt, local_credit=credit, generation=following), stalled
+            return state._replace(current=attempt, local_credit=credit, generation=summary.emptied), stalled
 
         complete = state.generation.batches == self.least_batches << state.current.doublings
         state, stalled = only_if(complete, evolve, (state, jnp.array(False)))
@@ -141,27 +163,52 @@ class Restarts(Part):
 
     def restart(self, search: Evaluator, state: Attempts, rng: Stream) -> Attempts:
         placing, scaling = state.generation.streams(rng)[1].split(2)
+        # Under noise the best point may owe its score to chance, so all attempts are global.
         local = (state.local_credit > 0) & (not search.objective.noisy)
         x = jnp.where(local, search.best.x, search.space.sample(placing))
         step = self.initial_step * jnp.where(local, 10 ** scaling.uniform((), -2, -0.3), 1)
         doublings = jnp.where(local, 0, jnp.minimum(state.global_count, self.doublings))
         return state._replace(
-            current=self.attempt(search, x, step, doublings, local),
+            current=self._new_attempt(search, x, step, doublings, local),
             record=jnp.minimum(state.record, state.current.best),
             global_count=state.global_count + ~local,
         )
 
-    def attempt(self, search: Evaluator, x: Array, step: Any, doublings: Array, local: Array) -> Attempt:
+    def _new_attempt(self, search: Evaluator, x: Array, step: Any, doublings: Array, local: Array) -> Attempt:
         start = self.family.around(gaussian.out_of_box(x, search.space), step)
         worst, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
-        return Attempt(start, doublings, local, worst, worst, zero, zero)
+        return Attempt(
+            gaussian=start,
+            doublings=doublings,
+            local=local,
+            best=worst,
+            best_quartile=worst,
+            stagnant=zero,
+            flat=zero,
+        )
+
+    def _strategy(self, search: Evaluator, state: Attempts, rng: Stream) -> Strategy:
+        def normals(batch: Array) -> Array:
+            return state.generation.normals(rng, batch, search.space.dim)
+
+        return Strategy(self.family, state.current.gaussian, search.space, normals)
 
 
-def watch(
+def _moved_to_best(search: Evaluator, state: Attempts) -> Attempt:
+    """Between generations, move the mean to the best point if another part has found a better one."""
+    attempt = state.current
+    moves = (state.generation.batches == 0) & (search.best.score < attempt.best)
+    mean = jnp.where(moves, gaussian.out_of_box(search.best.x, search.space), attempt.gaussian.mean)
+    best = jnp.where(moves, search.best.score, attempt.best)
+    return attempt._replace(gaussian=attempt.gaussian._replace(mean=mean), best=best)
+
+
+def _stall_test(
     search: Evaluator, attempt: Attempt, best: Array, quartile: Array, record: Array, rates: Rates
 ) -> tuple[Attempt, Array]:
     """Whether the attempt has converged, stagnates, or is settling on a worse score than the record."""
     eps = jnp.finfo(search.space.dtype).eps
+    # An attempt that trails the record stops early, once its scores spread by much less than that gap.
     behind = jnp.where(search.feasible(best), best - record, 0)
     negligible = jnp.maximum(10 * eps * abs(best), 0.1 * behind / rates.dim)
     attempt = attempt._replace(

@@ -25,29 +25,37 @@ def _sequence_of(check: Any) -> Any:
     return checked
 
 
-class Relay(NamedTuple):
+class ChainState(NamedTuple):
     stage: Array  # the method now running
-    begun: Array  # the progress when it started
+    start_progress: Array  # the progress when it started
     idle: Array  # its iterations since it last evaluated
     states: tuple[Any, ...]
 
-    def invalidated(self, changed: Array) -> "Relay":
-        """Only the running stage has scores that are worth renewing."""
+    def invalidated(self, changed: Array) -> "ChainState":
+        """Only the running stage has scores that are worth re-evaluating."""
 
         def own(k: int, state: Any) -> Any:
             return each_population(
-                lambda h: h._replace(score=jnp.where(self.stage == k, h.score, jnp.inf)), state
+                lambda held: held._replace(score=jnp.where(self.stage == k, held.score, jnp.inf)), state
             )
 
         return self._replace(states=tuple(own(k, state) for k, state in enumerate(self.states)))
 
 
 class Chain(Method):
-    """A global method and then a local one, for instance: `Chain(["de", "polish"], shares=[0.9, 0.1])`.
+    """Runs methods in sequence, each from the best point so far: a global and then a local one, say.
 
-    methods:  names or methods, in order.
-    shares:   each one's part of the budget, in any unit. By default each gets a quarter as much as the one
-              before it. A method that converges early hands the rest of its part on.
+    Args:
+        methods: Names or methods, in order.
+        shares: Each one's part of the budget, in any unit. By default each gets a quarter as much as the one
+            before it. A method that converges early hands the rest of its part on.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.Chain(["de", "polish"], shares=[0.9, 0.1])
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method=method, max_evals=2000)
+        >>> bool(result.fun < 1e-2)
+        True
     """
 
     methods: Any = setting(("de", "polish"), _sequence_of(checked_method), traced=True)
@@ -60,12 +68,14 @@ class Chain(Method):
                 f"Chain has {len(self.methods)} methods and {len(self.shares)} shares: give one each."
             )
 
-    def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Relay]:
+    def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, ChainState]:
         first, *later = self.methods
         # The first population is not held to a share, so that `x0` is always evaluated in full.
         search, state = first.init(search, rng)
         states = (state, *(placeholder(method, search, rng) for method in later))
-        return search, Relay(jnp.int32(0), jnp.zeros(()), jnp.int32(0), states)
+        return search, ChainState(
+            stage=jnp.int32(0), start_progress=jnp.zeros(()), idle=jnp.int32(0), states=states
+        )
 
     def _planned(self, context: Context) -> "Chain":
         """Each stage plans for its own share of the budget."""
@@ -81,35 +91,37 @@ class Chain(Method):
     def _shares(self) -> Sequence[Any]:
         return self.shares or [0.25**k for k in range(len(self.methods))]
 
-    def _points(self, search: Evaluator, relay: Relay) -> Any:
+    def _points(self, search: Evaluator, chain: ChainState) -> Any:
         """Those of the running stage, repeated up to the size of the largest."""
-        stages = [m._points(search, state) for m, state in zip(self.methods, relay.states, strict=True)]
+        stages = [m._points(search, state) for m, state in zip(self.methods, chain.states, strict=True)]
         shape = max(points.shape for points in stages)
-        return jnp.stack([jnp.resize(points, shape) for points in stages])[relay.stage]
+        return jnp.stack([jnp.resize(points, shape) for points in stages])[chain.stage]
 
-    def step(self, search: Evaluator, relay: Relay, rng: Stream) -> tuple[Evaluator, Relay]:
+    def step(self, search: Evaluator, chain: ChainState, rng: Stream) -> tuple[Evaluator, ChainState]:
         shares = jnp.array(self._shares(), search.space.dtype)
         ends = jnp.cumsum(shares) / shares.sum()
-        finished = (search.progress >= ends[relay.stage]) | (relay.idle >= IDLE_ITERATIONS)
-        hands_on = finished & (relay.stage < len(self.methods) - 1)
-        stage, begun = relay.stage + hands_on, jnp.where(hands_on, search.progress, relay.begun)
-        spent, states = search.tally.spent, list(relay.states)
+        finished = (search.progress >= ends[chain.stage]) | (chain.idle >= IDLE_ITERATIONS)
+        advances = finished & (chain.stage < len(self.methods) - 1)
+        stage = chain.stage + advances
+        start_progress = jnp.where(advances, search.progress, chain.start_progress)
+        spent, states = search.tally.spent, list(chain.states)
 
-        def leg(k: int, search: Evaluator, rng: Stream) -> tuple[Evaluator, Any]:
-            method, state, (starting, stepping) = self.methods[k], relay.states[k], rng.split(2)
+        def step_stage(k: int, search: Evaluator, rng: Stream) -> tuple[Evaluator, Any]:
+            method, state = self.methods[k], chain.states[k]
+            starting, stepping = rng.split(2)
             end = ends[k] if k < len(self.methods) - 1 else None
 
             def start(search: Evaluator, _: Any) -> tuple[Evaluator, Any]:
-                return method.init(from_best(within(search, begun, end)), starting)
+                return method.init(from_best(within(search, start_progress, end)), starting)
 
             def iterate(search: Evaluator, state: Any) -> tuple[Evaluator, Any]:
-                return method.step(within(search, begun, end), state, stepping)
+                return method.step(within(search, start_progress, end), state, stepping)
 
             if k > 0:
-                search, state = search.when((stage == k) & hands_on, start, state)
+                search, state = search.when((stage == k) & advances, start, state)
             return search.when(stage == k, iterate, state)
 
         for k, stream in enumerate(rng.split(len(self.methods))):
-            search, states[k] = leg(k, search, stream)
-        idle = jnp.where(hands_on | (search.tally.spent > spent), 0, relay.idle + 1)
-        return search, Relay(stage, begun, idle, tuple(states))
+            search, states[k] = step_stage(k, search, stream)
+        idle = jnp.where(advances | (search.tally.spent > spent), 0, chain.idle + 1)
+        return search, ChainState(stage=stage, start_progress=start_progress, idle=idle, states=tuple(states))

@@ -50,18 +50,19 @@ def placeholder(method: Method, search: Evaluator, rng: Stream) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def apart(
+def with_own_best(
     search: Evaluator, best: Sample, phase: Callable[[Evaluator], tuple[Evaluator, T]]
 ) -> tuple[Evaluator, Sample, T]:
-    """Run `phase` as if `best` were the best point so far, and return what it made of that too."""
+    """Run `phase` as if `best` were the best point so far. Also returns its own best point afterwards."""
     before = search.tally
     inner, state = phase(replace(search, tally=before._replace(best=best)))
     found = inner.best
     tally = inner.tally._replace(
         best=before.best, history_nfev=before.history_nfev, history_score=before.history_score
     )
-    # A sample is put forward once only: with noise, it may have been reviewed and refused since.
-    return replace(search, tally=tally.with_rival(forgotten(found, found.score >= best.score))), found, state
+    # Only a new point is offered to the whole search. Under noise, resampling may have rejected an old one.
+    offered = forgotten(found, found.score >= best.score)
+    return replace(search, tally=tally.with_rival(offered)), found, state
 
 
 def forgotten(sample: Sample, forget: Array | bool = True) -> Sample:

@@ -14,10 +14,24 @@ from jaxmonkey.methods.local.coordinate import CoordinateSweep
 
 
 class GroupSearch(Stepwise):
-    """A CMA-ES for each group of interacting variables, and coordinate search for the others.
+    """Cooperative coevolution: a CMA-ES for each group of interacting variables.
 
-    groups:          lists of coordinates, which may overlap. By default it finds them.
-    population_size: lambda of each group's first attempt.
+    Coordinate search serves the variables that are in no group.
+
+    Args:
+        groups: Lists of coordinates, which may overlap. By default differential grouping finds them.
+        population_size: The samples in a generation, lambda, until a group restarts with more.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.GroupSearch(groups=[[0, 1], [2, 3]])
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 4, method=method, max_evals=4000)
+        >>> bool(result.fun < 1e-2)
+        True
+
+    References:
+        Sun, Kirley and Halgamuge, A Recursive Decomposition Method for Large Scale Continuous Optimization,
+            2018.
     """
 
     groups: Any = setting(None, checked_groups)

@@ -1,4 +1,8 @@
-"""Searches groups of interacting variables, which it finds itself unless they are given."""
+"""Cooperative coevolution: searches one group of interacting variables at a time.
+
+A batch is of one of three kinds: the tests of differential grouping, unless the groups are given; samples
+of one group's CMA-ES; or now and then a pattern move of all variables.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -12,112 +16,151 @@ from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.core.xla.control_flow import if_any, only_if, select
-from jaxmonkey.methods.large.differential_grouping import RESTING, Survey
-from jaxmonkey.methods.large.group_cmaes import Blocks, GroupCMAES
-from jaxmonkey.methods.large.groups import LARGEST, Groups
+from jaxmonkey.methods.large.differential_grouping import DifferentialGrouping
+from jaxmonkey.methods.large.group_cmaes import GroupCMAES, GroupCMAESState
+from jaxmonkey.methods.large.groups import MAX_GROUP_SIZE, Groups
 
-# Evaluations between two leaps, for each variable in a group.
-LEAP_INTERVAL = 30
+# Evaluations between two pattern moves, for each variable in a group.
+PATTERN_MOVE_INTERVAL = 30
 
 
-class Trail(NamedTuple):
-    """Groups that share variables creep along a valley in turns. A leap goes on the way they came."""
+class PatternMove(NamedTuple):
+    """Extrapolates the best point's recent progress, as in Hooke and Jeeves's search.
 
-    x: Array  # the best point before the last leap
-    batches: Array  # since then; 0 while a leap awaits its values
+    Overlapping groups that are searched in turn zigzag along a valley, and this follows the valley.
+    """
+
+    x: Array  # the best point before the last pattern move
+    batches: Array  # since then; 0 while a pattern move awaits its values
 
     def points(self, x: Array, rows: int) -> Array:
         return x + jnp.asarray(np.geomspace(0.3, 100, rows), x.dtype)[:, None] * (x - self.x)
 
 
-class Grouped(NamedTuple):
-    roster: Groups
-    survey: Survey | None  # None when the groups are given
-    blocks: Blocks
-    trail: Trail
-    laps: Array  # first surveys, and those that have left it without groups
+class CoevolutionState(NamedTuple):
+    groups: Groups
+    grouping: DifferentialGrouping | None  # None when the groups are given
+    group_cmaes: GroupCMAESState
+    pattern_move: PatternMove
+    passes: Array  # counts the first grouping, and each later one that ends with no groups
 
 
 @dataclasses.dataclass(frozen=True)
 class Coevolution(Part):
     rows: int
     dim: int
-    given: tuple[tuple[int, ...], ...] | None = None
+    given: tuple[tuple[int, ...], ...] | None = None  # the user's groups
 
     def __post_init__(self) -> None:
         if self.given and (last := max(map(max, self.given))) >= self.dim:
             raise ValueError(f"groups names coordinate {last}, but x has {self.dim}, numbered from 0.")
 
     @property
-    def block_search(self) -> GroupCMAES:
-        return GroupCMAES(self.rows, max(map(len, self.given)) if self.given else min(LARGEST, self.dim))
+    def group_cmaes(self) -> GroupCMAES:
+        max_size = max(map(len, self.given)) if self.given else min(MAX_GROUP_SIZE, self.dim)
+        return GroupCMAES(self.rows, max_size)
 
-    def init(self, search: Evaluator, x: Array) -> Grouped:
-        roster, survey = (
-            Groups.of(self.dim, self.given or ()),
-            None if self.given else Survey.blank(x, self.rows),
+    def init(self, search: Evaluator, x: Array) -> CoevolutionState:
+        groups = Groups.of(self.dim, self.given or ())
+        return CoevolutionState(
+            groups=groups,
+            grouping=None if self.given else DifferentialGrouping.blank(x, self.rows),
+            group_cmaes=self.group_cmaes.init(x, groups),
+            pattern_move=PatternMove(x, batches=jnp.int32(1)),
+            passes=jnp.int32(0),
         )
-        return Grouped(
-            roster, survey, self.block_search.begin(x, roster), Trail(x, jnp.int32(1)), jnp.int32(0)
-        )
 
-    def demand(self, search: Evaluator, state: Grouped) -> Array:
-        claim = jnp.sqrt(self.covered(state)).astype(search.space.dtype) / (1 + state.blocks.fruitless / 4)
-        return claim if state.survey is None else jnp.maximum(claim, 0.5 * state.survey.due(search))
+    def demand(self, search: Evaluator, state: CoevolutionState) -> Array:
+        """It grows with the share of the variables that are in groups, and falls as restarts fail."""
+        grouped_share = jnp.minimum(state.groups.sizes.sum() / self.dim, 1)
+        failures = state.group_cmaes.failed_restarts
+        demand = jnp.sqrt(grouped_share).astype(search.space.dtype) / (1 + failures / 4)
+        return demand if state.grouping is None else jnp.maximum(demand, 0.5 * state.grouping.is_due(search))
 
-    def covered(self, state: Grouped) -> Array:
-        return jnp.minimum(state.roster.sizes.sum() / self.dim, 1)
+    def passes(self, state: CoevolutionState) -> Array:
+        return state.passes
 
-    def passes(self, state: Grouped) -> Array:
-        return state.laps
-
-    def groups(self, state: Grouped) -> Array:
-        return jnp.stack(state.roster[:2])
+    def groups(self, state: CoevolutionState) -> Array:
+        return jnp.stack([state.groups.members, state.groups.owner])
 
     def ask(
-        self, search: Evaluator, state: Grouped, spare: Proposal, own: Array, rng: Stream
-    ) -> tuple[Grouped, Proposal]:
-        def propose(carry: tuple[Grouped, Proposal]) -> tuple[Grouped, Proposal]:
-            (roster, survey, blocks, trail, laps), points = carry[0], carry[1].points
-            between, surveys, clip = blocks.generation.batches == 0, jnp.array(False), search.space.clip
-            wanted = jnp.int32(self.rows)
-            if survey is not None:
-                starts = ((survey.due(search) & between) | ~roster.sizes.any()) & (survey.phase == RESTING)
-                survey = only_if(starts, lambda survey: survey.started(search, rng), survey)
-                surveys = survey.phase != RESTING
-                points = only_if(surveys, lambda _: clip(survey.points(self.rows)), points)
-                wanted = jnp.where(surveys, survey.needed - survey.done, wanted)
-            leaps = (
-                ~surveys & between & (trail.batches > LEAP_INTERVAL * roster.sizes.sum() // self.rows + 10)
-            )
-            points = only_if(leaps, lambda _: clip(trail.points(search.best.x, self.rows)), points)
-            trail = select(
-                leaps, Trail(search.best.x, jnp.int32(0)), trail._replace(batches=trail.batches + 1)
-            )
+        self, search: Evaluator, state: CoevolutionState, default: Proposal, own: Array, rng: Stream
+    ) -> tuple[CoevolutionState, Proposal]:
+        def propose(carry: tuple[CoevolutionState, Proposal]) -> tuple[CoevolutionState, Proposal]:
+            state, proposal = carry
+            is_grouping, wanted, points = jnp.array(False), jnp.int32(self.rows), proposal.points
+            if state.grouping is not None:
+                grouping = _started_if_due(search, state, state.grouping, rng)
+                is_grouping = grouping.is_running
+                points = only_if(is_grouping, lambda _: search.space.clip(grouping.points(self.rows)), points)
+                wanted = jnp.where(is_grouping, grouping.needed - grouping.done, wanted)
+                state = state._replace(grouping=grouping)
+            extrapolates = ~is_grouping & self._pattern_move_is_due(state)
+            state, points = self._ask_pattern_move(search, state, points, extrapolates)
+            state, points = self._ask_cmaes(search, state, points, ~is_grouping & ~extrapolates, rng)
+            return state, default._replace(points=points, wanted=wanted)
 
-            def sample(carry: tuple[Blocks, Array]) -> tuple[Blocks, Array]:
-                blocks, points = self.block_search.propose(search, carry[0], roster, rng)
-                return blocks, clip(points)
+        return only_if(own, propose, (state, default))
 
-            blocks, points = only_if(~surveys & ~leaps, sample, (blocks, points))
-            return Grouped(roster, survey, blocks, trail, laps), spare._replace(points=points, wanted=wanted)
-
-        return only_if(own, propose, (state, spare))
-
-    def tell(self, search: Evaluator, state: Grouped, reply: Reply, own: Array, rng: Stream) -> Grouped:
-        def learn(state: Grouped) -> Grouped:
-            roster, survey, blocks, trail, laps = state
-            surveys = jnp.array(False) if survey is None else own & (survey.phase != RESTING)
-            samples = own & ~surveys & (trail.batches > 0)
-            generation = select(samples, blocks.generation.scored(reply.score), blocks.generation)
-            blocks = self.block_search.adapt(search, blocks._replace(generation=generation), roster, rng)
-            if survey is not None:
-                survey = only_if(surveys, lambda survey: survey.noted(reply.score), survey)
-                ends = surveys & (survey.done >= survey.needed)
-                survey, roster = only_if(
-                    ends, lambda pair: pair[0].concluded(search, pair[1]), (survey, roster)
-                )
-                laps += ends & (survey.phase == RESTING) & ((laps == 0) | ~roster.sizes.any())
-            return Grouped(roster, survey, blocks, trail, laps)
+    def tell(
+        self, search: Evaluator, state: CoevolutionState, reply: Reply, own: Array, rng: Stream
+    ) -> CoevolutionState:
+        def learn(state: CoevolutionState) -> CoevolutionState:
+            is_grouping = jnp.array(False) if state.grouping is None else own & state.grouping.is_running
+            # A pattern move has nothing to learn: if it gained, the best point has moved.
+            is_sampling = own & ~is_grouping & (state.pattern_move.batches > 0)
+            cmaes = state.group_cmaes
+            generation = select(is_sampling, cmaes.generation.scored(reply.score), cmaes.generation)
+            cmaes = self.group_cmaes.adapt(search, cmaes._replace(generation=generation), state.groups, rng)
+            return _tell_grouping(search, state._replace(group_cmaes=cmaes), reply.score, is_grouping)
 
         return if_any(own, learn, state)
+
+    def _pattern_move_is_due(self, state: CoevolutionState) -> Array:
+        interval = PATTERN_MOVE_INTERVAL * state.groups.sizes.sum() // self.rows + 10
+        return _is_between_generations(state) & (state.pattern_move.batches > interval)
+
+    def _ask_pattern_move(
+        self, search: Evaluator, state: CoevolutionState, points: Array, due: Array
+    ) -> tuple[CoevolutionState, Array]:
+        last, x = state.pattern_move, search.best.x
+        points = only_if(due, lambda _: search.space.clip(last.points(x, self.rows)), points)
+        move = select(due, PatternMove(x, batches=jnp.int32(0)), last._replace(batches=last.batches + 1))
+        return state._replace(pattern_move=move), points
+
+    def _ask_cmaes(
+        self, search: Evaluator, state: CoevolutionState, points: Array, due: Array, rng: Stream
+    ) -> tuple[CoevolutionState, Array]:
+        def sample(carry: tuple[GroupCMAESState, Array]) -> tuple[GroupCMAESState, Array]:
+            cmaes, points = self.group_cmaes.propose(search, carry[0], state.groups, rng)
+            return cmaes, search.space.clip(points)
+
+        cmaes, points = only_if(due, sample, (state.group_cmaes, points))
+        return state._replace(group_cmaes=cmaes), points
+
+
+def _is_between_generations(state: CoevolutionState) -> Array:
+    return state.group_cmaes.generation.batches == 0
+
+
+def _started_if_due(
+    search: Evaluator, state: CoevolutionState, grouping: DifferentialGrouping, rng: Stream
+) -> DifferentialGrouping:
+    """With no groups there is nothing else to do. Otherwise it waits for the end of a generation."""
+    is_wanted = (grouping.is_due(search) & _is_between_generations(state)) | ~state.groups.sizes.any()
+    return only_if(is_wanted & ~grouping.is_running, lambda idle: idle.started(search, rng), grouping)
+
+
+def _tell_grouping(search: Evaluator, state: CoevolutionState, scores: Array, own: Array) -> CoevolutionState:
+    if state.grouping is None:
+        return state
+
+    def after_pass(carry: tuple[DifferentialGrouping, Groups]) -> tuple[DifferentialGrouping, Groups]:
+        grouping, groups = carry
+        return grouping.after_pass(search, groups)
+
+    grouping = only_if(own, lambda grouping: grouping.scored(scores), state.grouping)
+    pass_ends = own & (grouping.done >= grouping.needed)
+    grouping, groups = only_if(pass_ends, after_pass, (grouping, state.groups))
+    ends_turn = pass_ends & ~grouping.is_running & ((state.passes == 0) | ~groups.sizes.any())
+    return state._replace(groups=groups, grouping=grouping, passes=state.passes + ends_turn)

@@ -1,6 +1,13 @@
 """Finds which variables interact from values alone, after recursive differential grouping (Sun et al. 2018).
 
-Two sets of variables interact if moving both changes the value by more than the sum of moving each.
+Two sets of variables A and B interact if moving both changes the value by more than the sum of moving each.
+A pass tests many subsets A against one set B. The passes go through three phases:
+
+1. Scaling: move each variable alone, and shorten the moves that change the value too much.
+2. Screening: test each variable against all the others. Those that do not interact are separable.
+3. Splitting: take a nonseparable variable as the pivot B, and test subsets of the other nonseparable ones
+   against it. Split the subsets that interact until they are single variables, which with the pivot form a
+   group. Repeat with the next pivot that is in no group yet.
 """
 
 from typing import NamedTuple
@@ -13,104 +20,177 @@ from jaxmonkey.core.random import Stream
 from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.large.groups import Groups
 
-# SIZING and SCREENING test each variable against all others. TRACING narrows down one seed's partners.
-RESTING, SIZING, SCREENING, TRACING = range(4)
-ROUNDING = 40  # a difference counts from this many epsilons of the four values
-EFFECT = 0.01  # no move changes the value by much more than this share, which would drown weaker ones
-FIRST_CHUNKS, SPLIT = 8, 4
-# So many overlapping groups this small are a chain, which a descent solves and groups do not.
-LINK, MOST_LINKS = 4, 6
-OUT = -2  # the label of a variable that no test moves
+IDLE, SCALING, SCREENING, SPLITTING = range(4)
+# A difference below this many epsilons of the four values may be a rounding error.
+ROUNDING_EPSILONS = 40
+# A move should change the value by about this share at most, or its rounding error hides weaker interactions.
+LARGEST_EFFECT = 0.01
+FIRST_SUBSETS = 8  # tested against a new pivot
+SPLIT_FACTOR = 4  # the pieces that an interacting subset is split into
+# Many small overlapping groups suggest a chain, as in Rosenbrock's function. A local descent solves that
+# better than a search of each group, so the grouping stops and drops them.
+CHAIN_GROUP_SIZE, CHAIN_OVERLAPS = 4, 6
+NO_SUBSET = -2  # not -1, which is the number of the empty subset
 
 
-class Survey(NamedTuple):
-    """Test t has two points: `x` with the variables labelled t - 1 moved, and that with a partner flipped."""
+class DifferentialGrouping(NamedTuple):
+    """A pass evaluates two points for the empty subset, and then two for each subset A.
+
+    The first is `x` with A moved. The second also toggles B between `x` and `x_moved`.
+    """
 
     phase: Array
-    done: Array  # evaluations in this pass
-    needed: Array
-    scores: Array
-    x: Array
-    moved: Array  # where each variable goes
-    label: Array
-    span: Array  # variables with each label
-    seed: Array  # the partner while tracing; before, it is all variables
-    coupled: Array  # variables that interact with any
-    seeds: Array  # those that do so clearly, and are yet to be placed
-    placed: Array
-    links: Array
-    value: Array  # the best one when it began
+    done: Array  # evaluations made in this pass
+    needed: Array  # evaluations that this pass takes
+    scores: Array  # of this pass
+    x: Array  # the base point
+    x_moved: Array  # each variable's value when it is moved
+    subset: Array  # the number of the subset that each variable is in
+    subset_size: Array
+    pivot: Array  # the variable that is B while splitting. In the earlier phases B is all variables
+    nonseparable: Array  # a mask of the variables that interact with any other
+    pending: Array  # a mask of those that do so clearly and are in no group yet: the next pivots
+    assigned: Array  # a mask of the variables that need not be a pivot any more
+    small_overlaps: Array  # how many small groups have overlapped an earlier group
+    start_magnitude: Array  # the absolute best score when the grouping last started
 
     @classmethod
-    def blank(cls, x: Array, rows: int) -> "Survey":
-        zero, none = jnp.int32(0), jnp.zeros(len(x), bool)
-        scores, label = jnp.zeros(2 * len(x) + 2 + rows, x.dtype), jnp.zeros(len(x), jnp.int32)
-        return cls(zero, zero, zero, scores, x, x, label, zero, zero, none, none, none, zero, jnp.inf)  # type: ignore[arg-type]
+    def blank(cls, x: Array, rows: int) -> "DifferentialGrouping":
+        zero, no_variables = jnp.int32(0), jnp.zeros(len(x), bool)
+        return cls(
+            phase=jnp.int32(IDLE),
+            done=zero,
+            needed=zero,
+            scores=jnp.zeros(2 * len(x) + 2 + rows, x.dtype),  # a pass's last batch may run past its end
+            x=x,
+            x_moved=x,
+            subset=jnp.zeros(len(x), jnp.int32),
+            subset_size=zero,
+            pivot=zero,
+            nonseparable=no_variables,
+            pending=no_variables,
+            assigned=no_variables,
+            small_overlaps=zero,
+            start_magnitude=jnp.inf,  # type: ignore[arg-type]
+        )
 
-    def due(self, search: Evaluator) -> Array:
-        """Weak groups show only once the strong ones are out of the rounding."""
-        fallen = (1000 * abs(search.best.score) < self.value) & ~self.placed.all()
-        return (self.phase != RESTING) | fallen
+    @property
+    def is_running(self) -> Array:
+        return self.phase != IDLE
 
-    def started(self, search: Evaluator, rng: Stream) -> "Survey":
+    def is_due(self, search: Evaluator) -> Array:
+        """Rounding errors hide weak interactions while the score is large, so run again once it is small."""
+        has_fallen = 1000 * abs(search.best.score) < self.start_magnitude
+        return self.is_running | (has_fallen & ~self.assigned.all())
+
+    def started(self, search: Evaluator, rng: Stream) -> "DifferentialGrouping":
+        """Begin at the best point. Each variable moves toward the middle of the box, so that it has room."""
         space, x = search.space, search.best.x
         step = rng.uniform(space.dim, 0.1, 0.2) * space.width
         if space.integers is not None:
             step = jnp.where(space.integers, jnp.ceil(step), step)
-        moved = space.clip(jnp.where(space.to_unit(x) < 0.5, x + step, x - step))
         return self._replace(
-            phase=jnp.int32(SIZING),
+            phase=jnp.int32(SCALING),
             needed=jnp.int32(2 * space.dim + 2),
             x=x,
-            moved=moved,
-            label=jnp.arange(space.dim, dtype=jnp.int32),
-            value=abs(search.best.score),
+            x_moved=space.clip(jnp.where(space.to_unit(x) < 0.5, x + step, x - step)),
+            subset=jnp.arange(space.dim, dtype=jnp.int32),
+            start_magnitude=abs(search.best.score),
         )
 
     def points(self, rows: int) -> Array:
-        places = self.done + jnp.arange(rows, dtype=jnp.int32)[:, None]
-        partner = (self.phase != TRACING) | (jnp.arange(len(self.x), dtype=jnp.int32) == self.seed)
-        return jnp.where((self.label == places // 2 - 1) ^ (partner & (places % 2 == 1)), self.moved, self.x)
+        """The next `rows` points of the pass."""
+        index = self.done + jnp.arange(rows, dtype=jnp.int32)[:, None]
+        in_a = self.subset == index // 2 - 1
+        in_b = (self.phase != SPLITTING) | (jnp.arange(len(self.x), dtype=jnp.int32) == self.pivot)
+        toggles_b = index % 2 == 1
+        return jnp.where(in_a ^ (in_b & toggles_b), self.x_moved, self.x)
 
-    def noted(self, scores: Array) -> "Survey":
+    def scored(self, scores: Array) -> "DifferentialGrouping":
         table = lax.dynamic_update_slice_in_dim(self.scores, scores, self.done, 0)
         return self._replace(scores=table, done=self.done + len(scores))
 
-    def concluded(self, search: Evaluator, roster: Groups) -> tuple["Survey", Groups]:
-        """After a pass: the next one, and the roster with any group that is now known."""
-        dim, tracing, eps = len(self.x), self.phase == TRACING, jnp.finfo(self.x.dtype).eps
-        (base, partner), (alone, flipped) = self.scores[:2], self.scores[2 : 2 * dim + 2].reshape(dim, 2).T
-        mixed = abs(jnp.where(tracing, flipped - partner, partner - flipped) - (alone - base))
-        noise = ROUNDING * eps * (abs(base) + abs(partner) + abs(alone) + abs(flipped))
-        valid = search.feasible(jnp.maximum(jnp.maximum(base, partner), jnp.maximum(alone, flipped)))
-        interacts, clearly = valid & (mixed > noise), valid & (mixed > noise * eps**-0.2)
+    def after_pass(self, search: Evaluator, groups: Groups) -> tuple["DifferentialGrouping", Groups]:
+        """Set up the next pass, and add to `groups` the group that this one has completed, if any."""
+        variables = jnp.arange(len(self.x))
+        interacts, interacts_clearly = self._interactions(search)
+        candidates = (self.subset >= 0) & row(interacts, self.subset)
 
-        effects = abs(alone - base)
-        wanted = jnp.maximum(EFFECT * abs(base), jnp.where(effects > 0, effects, jnp.inf).min())
-        shrinks = (self.phase == SIZING) & (effects > wanted) & (effects < jnp.inf)
-        if search.space.integers is not None:
-            shrinks &= ~search.space.integers
-        moved = jnp.where(shrinks, self.x + (self.moved - self.x) * jnp.sqrt(wanted / effects), self.moved)
+        # The pivot's group is known once the subsets are single variables, or none of them interacts.
+        group_is_known = (self.phase == SPLITTING) & ((self.subset_size == 1) | ~candidates.any())
+        state, groups = self._with_group(groups, group_is_known & (candidates | (variables == self.pivot)))
 
-        alive = (self.label >= 0) & row(interacts, self.label)
-        traced = tracing & ((self.span == 1) | ~alive.any())
-        found = traced & (alive | (jnp.arange(dim) == self.seed))
-        roster, overlaps = roster.joined(found)
-        links = self.links + (overlaps & (found.sum() <= LINK))
-        roster = roster.without((links >= MOST_LINKS) & (roster.sizes <= LINK))
-        placed = self.placed | found | (links >= MOST_LINKS)
-
+        # While screening, subset i is variable i.
         screened = self.phase == SCREENING
-        coupled = jnp.where(screened, interacts, self.coupled)
-        seeds = jnp.where(screened, clearly, self.seeds) & ~placed
-        fresh = screened | traced
-        seed = jnp.where(fresh, jnp.argmax(seeds).astype(jnp.int32), self.seed)
-        alive = jnp.where(fresh, coupled & (jnp.arange(dim) != seed), alive | ~tracing)
-        count = alive.sum(dtype=jnp.int32)
-        span = jnp.where(fresh, -(-count // FIRST_CHUNKS), -(-self.span // SPLIT))
-        span = jnp.where(self.phase == SIZING, 1, jnp.maximum(span, 1))
-        label = jnp.where(alive, (jnp.cumsum(alive, dtype=jnp.int32) - 1) // span, OUT)
-        phase = jnp.where(fresh & ~seeds.any(), RESTING, jnp.minimum(self.phase + 1, TRACING))
-        counts = phase, jnp.int32(0), 2 * -(-count // span) + 2
-        rest = moved, label, span, seed, coupled, seeds, placed, links, self.value
-        return Survey(*counts, self.scores, self.x, *rest), roster
+        state = state._replace(
+            x_moved=self._scaled_moves(search),
+            nonseparable=jnp.where(screened, interacts, self.nonseparable),
+            pending=jnp.where(screened, interacts_clearly, self.pending) & ~state.assigned,
+        )
+        return state._next_pass(candidates, needs_pivot=screened | group_is_known), groups
+
+    def _corner_scores(self) -> tuple[Array, Array, Array, Array]:
+        """The scores at `x` and with B moved; and for each subset, with A moved and with B toggled too."""
+        dim = len(self.x)
+        f_x, f_b = self.scores[:2]
+        f_a, f_ab = self.scores[2 : 2 * dim + 2].reshape(dim, 2).T
+        return f_x, f_b, f_a, f_ab
+
+    def _interactions(self, search: Evaluator) -> tuple[Array, Array]:
+        """For each subset, whether it interacts with B, and whether it does so far beyond rounding errors."""
+        f_x, f_b, f_a, f_ab = self._corner_scores()
+        eps = jnp.finfo(self.x.dtype).eps
+        delta_1 = f_a - f_x  # the effect of moving A
+        # The same, with B moved. Before splitting, B contains A, so toggling B has moved A back.
+        delta_2 = jnp.where(self.phase == SPLITTING, f_ab - f_b, f_b - f_ab)
+        difference = abs(delta_2 - delta_1)
+        threshold = ROUNDING_EPSILONS * eps * (abs(f_x) + abs(f_b) + abs(f_a) + abs(f_ab))
+        feasible = search.feasible(jnp.maximum(jnp.maximum(f_x, f_b), jnp.maximum(f_a, f_ab)))
+        return feasible & (difference > threshold), feasible & (difference > threshold * eps**-0.2)
+
+    def _scaled_moves(self, search: Evaluator) -> Array:
+        """`x_moved`, with the moves shortened that the scaling pass found too strong."""
+        f_x, _, f_a, _ = self._corner_scores()
+        effects = abs(f_a - f_x)
+        weakest = jnp.where(effects > 0, effects, jnp.inf).min()
+        target = jnp.maximum(LARGEST_EFFECT * abs(f_x), weakest)
+        shortens = (self.phase == SCALING) & (effects > target) & (effects < jnp.inf)
+        if search.space.integers is not None:
+            shortens &= ~search.space.integers
+        # Near a minimum, the effect grows as the square of the move.
+        shorter = self.x + (self.x_moved - self.x) * jnp.sqrt(target / effects)
+        return jnp.where(shortens, shorter, self.x_moved)
+
+    def _with_group(self, groups: Groups, group: Array) -> tuple["DifferentialGrouping", Groups]:
+        """Record the variables that `group` marks, which may be none. A chain ends the grouping for good."""
+        groups, overlaps = groups.joined(group)
+        small_overlaps = self.small_overlaps + (overlaps & (group.sum() <= CHAIN_GROUP_SIZE))
+        is_chain = small_overlaps >= CHAIN_OVERLAPS
+        groups = groups.without(is_chain & (groups.sizes <= CHAIN_GROUP_SIZE))
+        return self._replace(assigned=self.assigned | group | is_chain, small_overlaps=small_overlaps), groups
+
+    def _next_pass(self, candidates: Array, needs_pivot: Array) -> "DifferentialGrouping":
+        """Divide into subsets the `candidates` for the pivot's group, or those of a new pivot."""
+        pivot = jnp.where(needs_pivot, jnp.argmax(self.pending).astype(jnp.int32), self.pivot)
+        others = self.nonseparable & (jnp.arange(len(self.x)) != pivot)
+        tested = jnp.where(needs_pivot, others, candidates | (self.phase != SPLITTING))
+        count = tested.sum(dtype=jnp.int32)
+
+        size = jnp.where(
+            needs_pivot, _divided_up(count, FIRST_SUBSETS), _divided_up(self.subset_size, SPLIT_FACTOR)
+        )
+        size = jnp.where(self.phase == SCALING, 1, jnp.maximum(size, 1))  # screening tests single variables
+        is_finished = needs_pivot & ~self.pending.any()
+        return self._replace(
+            phase=jnp.where(is_finished, IDLE, jnp.minimum(self.phase + 1, SPLITTING)),
+            done=jnp.int32(0),
+            needed=2 * _divided_up(count, size) + 2,
+            subset=jnp.where(tested, (jnp.cumsum(tested, dtype=jnp.int32) - 1) // size, NO_SUBSET),
+            subset_size=size,
+            pivot=pivot,
+        )
+
+
+def _divided_up(count: Array, divisor: Array | int) -> Array:
+    """The quotient, rounded up."""
+    return -(-count // divisor)

@@ -1,8 +1,11 @@
-"""A CMA-ES for each group of variables, the others held at the best point. The widest spread goes next."""
+"""A CMA-ES for each group of variables, with the other variables held at the best point.
+
+Each group adapts its matrix as MA-ES does. After every generation, `scheduling` chooses the next group.
+"""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,229 +13,216 @@ from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.space import Space
 from jaxmonkey.core.xla.control_flow import if_any, only_if
 from jaxmonkey.core.xla.kernels import put_row, row
 from jaxmonkey.methods.cmaes import gaussian, maes
 from jaxmonkey.methods.cmaes.gaussian import Gaussian, Rates
 from jaxmonkey.methods.cmaes.generation import Generation
-from jaxmonkey.methods.large.groups import LARGEST, Groups
+from jaxmonkey.methods.cmaes.strategy import Strategy
+from jaxmonkey.methods.large.groups import MAX_GROUP_SIZE, Groups
+from jaxmonkey.methods.large.scheduling import QUADRUPLINGS, GroupStatistics, next_group
 
 INITIAL_STEP = 0.2
-QUADRUPLINGS = 3  # of the population
-# A group whose samples spread by less than this share of the best value has settled, for now.
-SETTLED = 1e-7
-# A restart that lowers the best value by less than this share was fruitless.
-FRUITFUL = 1e-4
-ROTA = 1 / 16  # the share of generations that go to a random group, whose priority may be outdated
+MIN_POPULATION, MAX_POPULATION = 12, 1024
+# A restart has failed if it lowers the best score by less than this share.
+RESTART_GAIN = 1e-4
 
 
-class Standing(NamedTuple):
-    """Of one group. All are reals, and all are 0 until it has been sampled."""
+class GroupCMAESState(NamedTuple):
+    """The first three fields have a row for each slot of the `Groups`."""
 
-    generations: Any
-    step_size: Any
-    spread: Any  # of its samples' values, which measures what it has left to gain
-    least_spread: Any
-    idle: Any  # generations since it lowered the best value, or halved its least spread
-    weight: Any  # its first spread, quartered at each restart
-    restarts: Any
-
-
-class Blocks(NamedTuple):
-    """The first three have a row for each place of the roster."""
-
-    standings: Array
-    vectors: Array  # the mean less the best point, and the two paths
-    roots: Array
-    group: Array  # whose turn it is
+    statistics: Array  # a group's `GroupStatistics`, in the row of its first slot
+    vectors: Array  # three columns: the mean less the best point, p_sigma and p_c
+    roots: Array  # a group's rows hold the square root of its covariance
+    group: Array  # the one being searched
     generation: Generation
-    x: Array  # the best point when this generation began
-    score: Array
-    restart_score: Array  # the best one at the last restart
-    fruitless: Array  # restarts in a row
+    x: Array  # the context vector: the best point when this generation began
+    score: Array  # of `x`
+    restart_score: Array  # the best score at the last restart
+    failed_restarts: Array  # in a row
 
 
 @dataclasses.dataclass(frozen=True)
 class GroupCMAES:
     rows: int
-    widest: int
+    max_size: int  # of a group
 
     @property
-    def least_batches(self) -> int:
-        return -(-12 // self.rows)
+    def size_classes(self) -> list[tuple[int, int]]:
+        """Pairs (low, width): a group of more than `low` variables, up to `width`, is padded to `width`.
 
-    @property
-    def corners(self) -> list[tuple[int, int]]:
-        """Groups with sizes in each range work in a corner of that many rows and columns."""
-        half = LARGEST // 2
-        return [(0, self.widest)] if self.widest <= half else [(0, half), (half, self.widest)]
+        Shapes are fixed when compiling. Two classes spare small groups the cost of the largest matrices.
+        """
+        half = MAX_GROUP_SIZE // 2
+        return [(0, self.max_size)] if self.max_size <= half else [(0, half), (half, self.max_size)]
 
     @property
     def batches(self) -> list[int]:
-        """Of a generation, after each number of restarts."""
-        return [self.least_batches * max(min(4**k, 1024 // self.rows), 1) for k in range(QUADRUPLINGS + 1)]
+        """The batches in a generation, after each number of restarts."""
+        least = -(-MIN_POPULATION // self.rows)
+        return [least * max(min(4**k, MAX_POPULATION // self.rows), 1) for k in range(QUADRUPLINGS + 1)]
 
-    def begin(self, x: Array, roster: Groups) -> Blocks:
-        standings, vectors, roots = (
-            jnp.zeros((len(roster.members), k), x.dtype) for k in (len(Standing._fields), 3, self.widest)
+    def init(self, x: Array, groups: Groups) -> GroupCMAESState:
+        slots, worst = len(groups.members), jnp.full((), jnp.inf)
+        return GroupCMAESState(
+            statistics=jnp.zeros((slots, len(GroupStatistics._fields)), x.dtype),
+            vectors=jnp.zeros((slots, 3), x.dtype),
+            roots=jnp.zeros((slots, self.max_size), x.dtype),
+            group=jnp.int32(0),
+            generation=Generation.blank(self.batches[-1], self.rows, x.dtype),
+            x=x,
+            score=worst,
+            restart_score=worst,
+            failed_restarts=jnp.zeros(()),
         )
-        generation, worst = Generation.blank(self.batches[-1], self.rows, x.dtype), jnp.full((), jnp.inf)
-        return Blocks(standings, vectors, roots, jnp.int32(0), generation, x, worst, worst, jnp.zeros(()))
 
-    def propose(self, search: Evaluator, state: Blocks, roster: Groups, rng: Stream) -> tuple[Blocks, Array]:
-        first, best = state.generation.batches == 0, search.best
-        group = jnp.where(row(roster.sizes, state.group) > 0, state.group, jnp.argmax(roster.sizes > 0))
+    def propose(
+        self, search: Evaluator, state: GroupCMAESState, groups: Groups, rng: Stream
+    ) -> tuple[GroupCMAESState, Array]:
+        is_first_batch, best = state.generation.batches == 0, search.best
+        # The grouping may have removed the group since it was chosen.
+        group = jnp.where(row(groups.sizes, state.group) > 0, state.group, jnp.argmax(groups.sizes > 0))
         state = state._replace(
             group=group.astype(jnp.int32),
             generation=state.generation.keyed(rng),
-            x=jnp.where(first, best.x, state.x),
-            score=jnp.where(first, best.score, state.score),
+            x=jnp.where(is_first_batch, best.x, state.x),
+            score=jnp.where(is_first_batch, best.score, state.score),
         )
 
-        def sample(width: int, values: Array) -> Array:
-            old, space, used = self.loaded(search, state, roster, width)
-            normals = state.generation.normals(rng, state.generation.batches, width) * used
-            return lax.dynamic_update_slice_in_dim(values, gaussian.points(old, normals, space), 0, 1)
+        def sample(width: int, samples: Array) -> Array:
+            points = _strategy(search, state, groups, width, rng).sample(state.generation.batches)
+            return lax.dynamic_update_slice_in_dim(samples, points, 0, 1)
 
-        size, values = row(roster.sizes, state.group), jnp.zeros((self.rows, self.widest), best.x.dtype)
-        for low, width in self.corners:
-            values = only_if((low < size) & (size <= width), functools.partial(sample, width), values)
-        slots, dim = jnp.arange(self.widest, dtype=jnp.int32), search.space.dim
-        members = jnp.where(
-            slots < size, lax.dynamic_slice_in_dim(roster.members, state.group, self.widest), dim
-        )
-        slot = jnp.full(dim, -1, jnp.int32).at[members].set(slots, mode="drop")
-        places = slot + self.widest * jnp.arange(self.rows, dtype=jnp.int32)[:, None]  # spares two transposes
-        return state, jnp.where(slot >= 0, row(values.ravel(), places), state.x)
+        size = row(groups.sizes, state.group)
+        samples = jnp.zeros((self.rows, self.max_size), best.x.dtype)
+        for low, width in self.size_classes:
+            samples = only_if((low < size) & (size <= width), functools.partial(sample, width), samples)
+        return state, self._in_context(state, groups, samples)
 
-    def adapt(self, search: Evaluator, state: Blocks, roster: Groups, rng: Stream) -> Blocks:
-        size, restarts = row(roster.sizes, state.group), Standing(*row(state.standings, state.group)).restarts
-        stage = jnp.minimum(restarts, QUADRUPLINGS).astype(jnp.int32)
-        complete = state.generation.batches == row(np.array(self.batches, np.int32), stage)
-        rates = Rates(
-            *jnp.asarray(_rates(self.rows, tuple(self.batches), self.widest), state.x.dtype)[stage, size - 1]
-        )
-        for low, width in self.corners:
+    def adapt(
+        self, search: Evaluator, state: GroupCMAESState, groups: Groups, rng: Stream
+    ) -> GroupCMAESState:
+        """If the generation is complete, update the group's distribution and choose the next group."""
+        size = row(groups.sizes, state.group)
+        quadruplings = jnp.minimum(_statistics(state).restarts, QUADRUPLINGS).astype(jnp.int32)
+        complete = state.generation.batches == row(np.array(self.batches, np.int32), quadruplings)
+        table = jnp.asarray(_rates_table(self.rows, tuple(self.batches), self.max_size), state.x.dtype)
+        rates = Rates(*table[quadruplings, size - 1])
+        for low, width in self.size_classes:
             due = complete & (low < size) & (size <= width)
-            state = if_any(
-                due, functools.partial(self.evolved, search, roster, rates, width, due, rng), state
-            )
+            state = if_any(due, functools.partial(_updated, search, groups, rates, width, due, rng), state)
+        # The large arrays stay out of the branch, which would copy them under `vmap`.
         small = state._replace(vectors=None, roots=None)  # type: ignore[arg-type]
-        small = only_if(complete, lambda small: self.scheduled(search, small, roster, rng), small)
+        small = only_if(complete, lambda small: _with_next_group(search, small, groups, rng), small)
         return small._replace(vectors=state.vectors, roots=state.roots)
 
-    def loaded(
-        self, search: Evaluator, state: Blocks, roster: Groups, width: int
-    ) -> tuple[Gaussian, Space, Array]:
-        """The current group's distribution and box, padded to `width`, and a mask of its own coordinates."""
-        standing, used = (
-            Standing(*row(state.standings, state.group)),
-            jnp.arange(width) < row(roster.sizes, state.group),
-        )
-        members, vectors = (
-            lax.dynamic_slice_in_dim(a, state.group, width) for a in (roster.members, state.vectors)
-        )
-        space, fresh = search.space.taken(members), standing.generations == 0
-        offset, step_path, covariance_path = jnp.where(used & ~fresh, vectors.T, 0)
-        # A restart keeps the shape that was learnt.
-        root = jnp.where(
-            fresh & (standing.restarts == 0), jnp.eye(width, dtype=space.dtype), _corner(state, width)
-        )
-        root = jnp.where(used[:, None] & used, root, 0)
-        mean = offset + gaussian.out_of_box(row(state.x, members), space)
-        step_size, variances = jnp.where(fresh, INITIAL_STEP, standing.step_size), (root**2).sum(axis=0)
-        generation = standing.generations.astype(jnp.int32)
-        return Gaussian(mean, step_size, variances, root, step_path, covariance_path, generation), space, used
-
-    def evolved(
-        self,
-        search: Evaluator,
-        roster: Groups,
-        rates: Rates,
-        width: int,
-        due: Array,
-        rng: Stream,
-        state: Blocks,
-    ) -> Blocks:
-        """After a generation. Only the group's own rows are written, and none for a run that is not `due`."""
-        (old, space, used), generation, group = (
-            self.loaded(search, state, roster, width),
-            state.generation,
-            state.group,
-        )
-
-        def moments(batch: Array, ranks: Array) -> Any:
-            return maes.moments(old, generation.normals(rng, batch, width) * used, ranks, rates)
-
-        _, total, best, quartile = generation.weighed(moments)
-        new, before = maes.updated(old, total, rates, space), Standing(*row(state.standings, group))
-        members = lax.dynamic_slice_in_dim(roster.members, group, width)
-        offset = new.mean - gaussian.out_of_box(row(search.best.x, members), space)
-        vectors, own = jnp.stack([offset, new.step_path, new.covariance_path], axis=1), (used & due)[:, None]
-        vectors = jnp.where(own, vectors, lax.dynamic_slice_in_dim(state.vectors, group, width))
-        standing = _after(search, before, new, quartile - best, best < state.score, rates)
-        return state._replace(
-            standings=put_row(state.standings, group, jnp.where(due, jnp.stack(standing), jnp.stack(before))),
-            vectors=lax.dynamic_update_slice_in_dim(state.vectors, vectors, group, 0),
-            roots=lax.dynamic_update_slice(
-                state.roots, jnp.where(own, new.root, _corner(state, width)), (group, jnp.int32(0))
-            ),
-        )
-
-    def scheduled(self, search: Evaluator, state: Blocks, roster: Groups, rng: Stream) -> Blocks:
-        """The next group. Once all have settled, the weightiest starts again with a larger population."""
-        all_, exists, score = Standing(*state.standings.T), roster.sizes > 0, search.best.score
-        priority = jnp.where(exists, jnp.where(all_.generations == 0, jnp.inf, all_.spread), -1)
-        tolerance = jnp.maximum(SETTLED * 0.01**state.fruitless, 30 * jnp.finfo(score.dtype).eps)
-        restarts = priority.max() <= tolerance * jnp.where(score < jnp.inf, abs(score), 0)
-        chance, place = state.generation.streams(rng)[1].uniforms(2)
-        drawn = row(roster.owner, (place * roster.used).astype(jnp.int32))
-        on_rota = (drawn >= 0) & (chance * 4 ** jnp.minimum(row(all_.restarts, drawn), QUADRUPLINGS) < ROTA)
-        weightiest = jnp.argmax(jnp.where(exists, all_.weight, -1))
-        group = jnp.where(restarts, weightiest, jnp.where(on_rota, drawn, jnp.argmax(priority))).astype(
-            jnp.int32
-        )
-        old = row(state.standings, group)
-        again = Standing(
-            0, 0, 0, 0, 0, weight=Standing(*old).weight / 4, restarts=Standing(*old).restarts + 1
-        )
-        fruitless = jnp.where(state.restart_score - score > FRUITFUL * abs(score), 0, state.fruitless + 1)
-        return state._replace(
-            standings=put_row(state.standings, group, jnp.where(restarts, jnp.array(again, old.dtype), old)),
-            group=group,
-            generation=state.generation._replace(batches=jnp.int32(0)),
-            restart_score=jnp.where(restarts, score, state.restart_score),
-            fruitless=jnp.where(restarts, fruitless, state.fruitless),
-        )
+    def _in_context(self, state: GroupCMAESState, groups: Groups, samples: Array) -> Array:
+        """Whole points: the context vector, with the group's variables taken from each sample."""
+        columns, dim = jnp.arange(self.max_size, dtype=jnp.int32), len(state.x)
+        is_member = columns < row(groups.sizes, state.group)
+        members = jnp.where(is_member, _group_rows(groups.members, state, self.max_size), dim)
+        column_of = jnp.full(dim, -1, jnp.int32).at[members].set(columns, mode="drop")
+        # Indexing the flattened samples spares two transposes.
+        flat_index = column_of + self.max_size * jnp.arange(self.rows, dtype=jnp.int32)[:, None]
+        return jnp.where(column_of >= 0, row(samples.ravel(), flat_index), state.x)
 
 
-def _corner(state: Blocks, width: int) -> Array:
-    return lax.dynamic_slice(state.roots, (state.group, jnp.int32(0)), (width, width))
-
-
-def _after(
-    search: Evaluator, old: Standing, new: Gaussian, spread: Array, gained: Array, rates: Rates
-) -> Standing:
-    limits, fresh = jnp.finfo(spread.dtype), old.generations == 0
-    # What rounding hides may matter once the value has fallen.
-    spread = jnp.maximum(spread, limits.eps * abs(search.best.score))
-    spread = jnp.where(spread < limits.max, spread, limits.max)
-    spread = jnp.where(old.spread > 0, jnp.sqrt(old.spread) * jnp.sqrt(spread), spread)
-    narrows = fresh | (spread < old.least_spread / 2)
-    idle = jnp.where(narrows | gained, 0, old.idle + 1)
-    stalled = (idle > 100 + 5 * rates.dim) | (new.step_size < 10 * limits.eps)
-    return Standing(
-        old.generations + 1,
-        new.step_size,
-        jnp.where(stalled, 0, spread),
-        jnp.where(narrows, spread, old.least_spread),
-        idle,
-        jnp.where(fresh & (old.restarts == 0), spread, old.weight),
-        old.restarts,
+def _strategy(search: Evaluator, state: GroupCMAESState, groups: Groups, width: int, rng: Stream) -> Strategy:
+    """The current group's distribution and box, padded with zeros to `width` variables."""
+    statistics, is_member = _statistics(state), _member_mask(state, groups, width)
+    members = _group_rows(groups.members, state, width)
+    space = search.space.taken(members)
+    is_new = statistics.generations == 0
+    vectors = _group_rows(state.vectors, state, width)
+    offset, step_path, covariance_path = jnp.where(is_member & ~is_new, vectors.T, 0)
+    # A restart resets the mean, sigma and the paths, but keeps the covariance that was learnt.
+    never_sampled = is_new & (statistics.restarts == 0)
+    root = jnp.where(never_sampled, jnp.eye(width, dtype=space.dtype), _root(state, width))
+    root = jnp.where(is_member[:, None] & is_member, root, 0)
+    distribution = Gaussian(
+        mean=offset + gaussian.out_of_box(row(state.x, members), space),
+        step_size=jnp.where(is_new, INITIAL_STEP, statistics.step_size),
+        covariance=(root**2).sum(axis=0),
+        root=root,
+        step_path=step_path,
+        covariance_path=covariance_path,
+        generation=statistics.generations.astype(jnp.int32),
+    )
+    return Strategy(
+        maes, distribution, space, lambda batch: state.generation.normals(rng, batch, width) * is_member
     )
 
 
+def _updated(
+    search: Evaluator,
+    groups: Groups,
+    rates: Rates,
+    width: int,
+    due: Array,
+    rng: Stream,
+    state: GroupCMAESState,
+) -> GroupCMAESState:
+    """After a generation. Only the group's own rows change, and none in a run that is not `due`."""
+    strategy = _strategy(search, state, groups, width, rng)
+    new, summary = strategy.update_from_batches(state.generation, rates)
+
+    # The mean is stored relative to the best point, so that it follows when another search moves that point.
+    best_x = row(search.best.x, _group_rows(groups.members, state, width))
+    offset = new.mean - gaussian.out_of_box(best_x, strategy.space)
+    changes = (_member_mask(state, groups, width) & due)[:, None]
+    vectors = jnp.stack([offset, new.step_path, new.covariance_path], axis=1)
+    vectors = jnp.where(changes, vectors, _group_rows(state.vectors, state, width))
+    root = jnp.where(changes, new.root, _root(state, width))
+
+    before = _statistics(state)
+    spread, improved = summary.quartile - summary.best, summary.best < state.score
+    after = before.after_generation(search, new.step_size, spread, improved, rates.dim)
+    return state._replace(
+        statistics=put_row(
+            state.statistics, state.group, jnp.where(due, jnp.stack(after), jnp.stack(before))
+        ),
+        vectors=lax.dynamic_update_slice_in_dim(state.vectors, vectors, state.group, 0),
+        roots=lax.dynamic_update_slice(state.roots, root, (state.group, jnp.int32(0))),
+    )
+
+
+def _with_next_group(
+    search: Evaluator, state: GroupCMAESState, groups: Groups, rng: Stream
+) -> GroupCMAESState:
+    """Once all groups have converged, the next one restarts with a larger population."""
+    score, choosing = search.best.score, state.generation.streams(rng)[1]
+    group, restarts = next_group(state.statistics, groups, score, state.failed_restarts, choosing)
+    current = row(state.statistics, group)
+    restarted = jnp.array(GroupStatistics(*current).restarted(), current.dtype)
+    last_restart_gained = state.restart_score - score > RESTART_GAIN * abs(score)
+    failed_restarts = jnp.where(last_restart_gained, 0, state.failed_restarts + 1)
+    return state._replace(
+        statistics=put_row(state.statistics, group, jnp.where(restarts, restarted, current)),
+        group=group,
+        generation=state.generation._replace(batches=jnp.int32(0)),
+        restart_score=jnp.where(restarts, score, state.restart_score),
+        failed_restarts=jnp.where(restarts, failed_restarts, state.failed_restarts),
+    )
+
+
+def _statistics(state: GroupCMAESState) -> GroupStatistics:
+    return GroupStatistics(*row(state.statistics, state.group))
+
+
+def _member_mask(state: GroupCMAESState, groups: Groups, width: int) -> Array:
+    """Which of `width` slots are the current group's. The rest are padding, and belong to other groups."""
+    return jnp.arange(width) < row(groups.sizes, state.group)
+
+
+def _group_rows(table: Array, state: GroupCMAESState, width: int) -> Array:
+    return lax.dynamic_slice_in_dim(table, state.group, width)
+
+
+def _root(state: GroupCMAESState, width: int) -> Array:
+    return lax.dynamic_slice(state.roots, (state.group, jnp.int32(0)), (width, width))
+
+
 @functools.cache
-def _rates(rows: int, batches: tuple[int, ...], widest: int) -> np.ndarray:
-    return np.array([[Rates.of(n + 1, rows * each, False) for n in range(widest)] for each in batches])
+def _rates_table(rows: int, batches: tuple[int, ...], max_size: int) -> np.ndarray:
+    """`Rates` for each population size and group size, since both are known only at run time."""
+    return np.array([[Rates.of(n + 1, rows * count, False) for n in range(max_size)] for count in batches])

@@ -1,4 +1,4 @@
-"""LM-MA-ES (Loshchilov, Glasmachers and Beyer 2019): a few fading paths stand in for the covariance."""
+"""LM-MA-ES (Loshchilov, Glasmachers and Beyer 2019): a few evolution paths stand in for the covariance."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -19,11 +19,23 @@ from jaxmonkey.methods.cmaes.restarts import Restarts
 
 
 class LMMAES(Stepwise):
-    """Learns the directions that matter most in O(n log n) time and memory, and starts again when it stalls.
+    """LM-MA-ES: learns a few search directions in O(n log n) time and memory, and restarts when it stalls.
 
-    population_size: lambda. By default 4 + 3 ln n.
-    memory:          m, the directions that it keeps. By default 4 + 3 ln n.
-    initial_step:    sigma at the start, as a share of the box's width.
+    Args:
+        population_size: The samples in a generation, lambda. By default 4 + 3 ln n.
+        memory: The directions that it keeps, m. By default 4 + 3 ln n.
+        initial_step: The first step size, sigma, as a share of the box's width.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> method = jm.LMMAES(memory=4)
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 10, method=method, max_evals=4000)
+        >>> bool(result.fun < 1e-2)
+        True
+
+    References:
+        Loshchilov, Glasmachers and Beyer, Large Scale Black-Box Optimization by Limited-Memory Matrix
+            Adaptation, 2019.
     """
 
     population_size: int | None = size(None, minimum=4)
@@ -36,16 +48,19 @@ class LMMAES(Stepwise):
     def part(self, search: Evaluator) -> Part:
         usual = gaussian.default_size(search.space.dim)
         return Restarts(
-            self.population_size or usual, LimitedMemory(self.memory or usual), 1, 0, self.initial_step
+            rows=self.population_size or usual,
+            family=LimitedMemory(self.memory or usual),
+            doublings=0,
+            initial_step=self.initial_step,
         )
 
 
-class Paths(NamedTuple):
+class LimitedMemoryGaussian(NamedTuple):
     mean: Array
     step_size: Array
     step_path: Array
-    directions: Array  # a row for each, from the most fleeting to the most lasting
-    mixing: Array  # what turns a sample's products with them into their coefficients
+    directions: Array  # the paper's m_i as rows, from the highest learning rate to the lowest
+    mixing: Array  # maps a sample's dot products with the directions to its coefficients along them
 
     @property
     def diagonal(self) -> bool:
@@ -58,7 +73,7 @@ class Paths(NamedTuple):
 
     def shaped(self, normals: Array) -> Array:
         """The paper applies one direction after another. Multiplied out, that is two products."""
-        kept = np.prod(1 - _pulls(*self.directions.shape)).astype(normals.dtype)
+        kept = np.prod(1 - _direction_weights(*self.directions.shape)).astype(normals.dtype)
         return kept * (
             normals + matmul(matmul(matmul(normals, self.directions.T), self.mixing), self.directions)
         )
@@ -70,46 +85,54 @@ class LimitedMemory:
 
     memory: int
 
-    def around(self, mean: Array, step_size: Any) -> Paths:
+    def around(self, mean: Array, step_size: Any) -> LimitedMemoryGaussian:
         directions, mixing = (jnp.zeros((self.memory, k), mean.dtype) for k in (len(mean), self.memory))
-        return Paths(mean, jnp.asarray(step_size, mean.dtype), jnp.zeros_like(mean), directions, mixing)
+        return LimitedMemoryGaussian(
+            mean=mean,
+            step_size=jnp.asarray(step_size, mean.dtype),
+            step_path=jnp.zeros_like(mean),
+            directions=directions,
+            mixing=mixing,
+        )
 
-    def moments(self, old: Paths, normals: Array, ranks: Array, rates: Rates) -> Array:
+    def moments(self, old: LimitedMemoryGaussian, normals: Array, ranks: Array, rates: Rates) -> Array:
         return matmul(gaussian.weights(normals, ranks, rates)[0], normals)
 
-    def updated(self, old: Paths, shift: Array, rates: Rates, space: Space) -> Paths:
-        def faded(path: Array, rate: Array) -> Array:
+    def updated(
+        self, old: LimitedMemoryGaussian, shift: Array, rates: Rates, space: Space
+    ) -> LimitedMemoryGaussian:
+        def cumulated(path: Array, rate: Array) -> Array:
             return (1 - rate) * path + jnp.sqrt(rates.effective_size * rate * (2 - rate)) * shift
 
         n, dtype = space.dim, shift.dtype
         # The paper's rates assume that n is far above lambda.
         step_rate = jnp.minimum(2 * rates.size / n, 0.4)
-        path = faded(old.step_path, step_rate)
-        directions = faded(
+        path = cumulated(old.step_path, step_rate)
+        directions = cumulated(
             old.directions, step_rate / 2 * jnp.asarray(0.25 ** np.arange(self.memory), dtype)[:, None]
         )
         growth = jnp.exp(jnp.minimum(step_rate / 2 * ((path**2).mean() - 1), 1))
-        return Paths(
-            old.mean + gaussian.stride(old, space) * old.shaped(shift),  # type: ignore[arg-type]
-            gaussian.limited(old.step_size * growth, space),
-            path,
-            directions,
-            _mixing(directions),
+        return LimitedMemoryGaussian(
+            mean=old.mean + gaussian.sampling_step_size(old, space) * old.shaped(shift),  # type: ignore[arg-type]
+            step_size=gaussian.clipped_step_size(old.step_size * growth, space),
+            step_path=path,
+            directions=directions,
+            mixing=_mixing(directions),
         )
 
 
-def _pulls(memory: int, dim: int) -> np.ndarray:
+def _direction_weights(memory: int, dim: int) -> np.ndarray:
     """c_d: how far each direction draws a sample toward itself."""
     return 1 / (1.5 ** np.arange(memory) * max(dim, 10))
 
 
 def _mixing(directions: Array) -> Array:
-    pulls = _pulls(*directions.shape)
-    gains = jnp.asarray(pulls / (1 - pulls), directions.dtype)
+    c_d = _direction_weights(*directions.shape)
+    gains = jnp.asarray(c_d / (1 - c_d), directions.dtype)
     # Each direction also acts on what the earlier ones have added: the sum of this matrix's powers.
     power = jnp.triu(gains[:, None] * matmul(directions, directions.T), 1)
-    total = jnp.eye(len(pulls), dtype=power.dtype) + power
-    for _ in range(max(len(pulls) - 1, 1).bit_length() - 1):
+    total = jnp.eye(len(c_d), dtype=power.dtype) + power
+    for _ in range(max(len(c_d) - 1, 1).bit_length() - 1):
         power = matmul(power, power)
         total += matmul(total, power)
     return total * gains

@@ -5,6 +5,7 @@ import pytest
 
 import jaxmonkey as jm
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla import kernels
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.cmaes.gaussian import Gaussian, Rates
 
@@ -19,7 +20,7 @@ def test_rates_are_those_of_the_tutorial():
 @pytest.mark.parametrize("count", [6, 300])
 def test_ranks_break_ties_by_place(count):
     scores = np.resize([3.0, np.inf, -1.0, 3.0], count)
-    ranks = jax.jit(gaussian.ranks)(scores, np.arange(count))
+    ranks = jax.jit(kernels.ranks)(scores, np.arange(count))
     np.testing.assert_array_equal(np.argsort(ranks), np.argsort(scores, kind="stable"))
 
 

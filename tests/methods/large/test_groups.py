@@ -70,11 +70,11 @@ def test_the_default_finds_the_groups_of_a_large_problem():
 
 
 def test_a_fragment_is_joined_and_a_neighbour_is_not():
-    roster, join = Groups.of(12), jax.jit(Groups.joined)
+    groups, join = Groups.of(12), jax.jit(Groups.joined)
     for group in [0, 1, 2], [1, 2, 3, 4], [4, 5, 6, 7]:
-        roster, _ = join(roster, np.isin(np.arange(12), group))
-    members, owner = np.asarray(roster.members), np.asarray(roster.owner)
-    assert [members[owner == first].tolist() for first in np.flatnonzero(roster.sizes)] == [
+        groups, _ = join(groups, np.isin(np.arange(12), group))
+    members, owner = np.asarray(groups.members), np.asarray(groups.owner)
+    assert [members[owner == first].tolist() for first in np.flatnonzero(groups.sizes)] == [
         [0, 1, 2, 3, 4],
         [4, 5, 6, 7],
     ]
@@ -101,7 +101,9 @@ def test_limited_memory_applies_its_directions_one_after_another():
     for j, direction in enumerate(directions):
         pull = 1 / (1.5**j * 30)
         expected = (1 - pull) * expected + pull * np.outer(expected @ direction, direction)
-    shaped = jax.jit(lambda d: lmmaes.Paths(None, None, None, d, lmmaes._mixing(d)).shaped(normals))
+    shaped = jax.jit(
+        lambda d: lmmaes.LimitedMemoryGaussian(None, None, None, d, lmmaes._mixing(d)).shaped(normals)
+    )
     np.testing.assert_allclose(shaped(directions), expected, atol=1e-12)
 
 

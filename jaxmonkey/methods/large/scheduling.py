@@ -1,0 +1,85 @@
+"""Chooses the group that cooperative coevolution searches next: the one with the most left to gain."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.random import Stream
+from jaxmonkey.core.xla.kernels import row
+from jaxmonkey.methods.large.groups import Groups
+
+QUADRUPLINGS = 3  # how many of a group's restarts quadruple its population
+# A group has converged for now when its scores spread by less than this share of the best score.
+CONVERGED_SPREAD = 1e-7
+# The share of generations that go to a random group, since a waiting group's spread goes out of date.
+RANDOM_SHARE = 1 / 16
+
+
+class GroupStatistics(NamedTuple):
+    """Of one group. All are reals, to fit a row of one table, and all are 0 until it has been sampled."""
+
+    generations: Any  # since its last restart
+    step_size: Any  # sigma
+    spread: Any  # first quartile less best score, smoothed. It estimates what the group has left to gain
+    least_spread: Any
+    stagnant: Any  # generations since it lowered the best score or halved its least spread
+    restart_priority: Any  # its first spread, quartered at each restart
+    restarts: Any
+
+    def after_generation(
+        self, search: Evaluator, step_size: Array, spread: Array, improved: Array, dim: Array
+    ) -> "GroupStatistics":
+        finfo, is_first = jnp.finfo(spread.dtype), self.generations == 0
+        # A spread that rounding hides is not zero, and may matter once the score has fallen.
+        spread = jnp.maximum(spread, finfo.eps * abs(search.best.score))
+        spread = jnp.where(spread < finfo.max, spread, finfo.max)  # also replaces NaN
+        spread = jnp.where(self.spread > 0, jnp.sqrt(self.spread) * jnp.sqrt(spread), spread)
+        narrows = is_first | (spread < self.least_spread / 2)
+        stagnant = jnp.where(narrows | improved, 0, self.stagnant + 1)
+        stalled = (stagnant > 100 + 5 * dim) | (step_size < 10 * finfo.eps)
+        return GroupStatistics(
+            generations=self.generations + 1,
+            step_size=step_size,
+            spread=jnp.where(stalled, 0, spread),
+            least_spread=jnp.where(narrows, spread, self.least_spread),
+            stagnant=stagnant,
+            restart_priority=jnp.where(is_first & (self.restarts == 0), spread, self.restart_priority),
+            restarts=self.restarts,
+        )
+
+    def restarted(self) -> "GroupStatistics":
+        return GroupStatistics(
+            generations=0,
+            step_size=0,
+            spread=0,
+            least_spread=0,
+            stagnant=0,
+            restart_priority=self.restart_priority / 4,
+            restarts=self.restarts + 1,
+        )
+
+
+def next_group(
+    table: Array, groups: Groups, score: Array, failed_restarts: Array, rng: Stream
+) -> tuple[Array, Array]:
+    """The next group, and whether all have converged, so that it must restart.
+
+    `table` has a row of `GroupStatistics` for each slot of `groups`, and `score` is the best so far.
+    """
+    statistics, exists = GroupStatistics(*table.T), groups.sizes > 0
+    priority = jnp.where(exists, jnp.where(statistics.generations == 0, jnp.inf, statistics.spread), -1)
+    # When restarts fail, the remaining gain is in precision, so each failure tightens the tolerance.
+    tolerance = jnp.maximum(CONVERGED_SPREAD * 0.01**failed_restarts, 30 * jnp.finfo(score.dtype).eps)
+    all_converged = priority.max() <= tolerance * jnp.where(score < jnp.inf, abs(score), 0)
+
+    chance, position = rng.uniforms(2)
+    random_group = row(groups.owner, (position * groups.used).astype(jnp.int32))
+    # A group with a larger population costs more, so it is accepted less often.
+    cost = 4 ** jnp.minimum(row(statistics.restarts, random_group), QUADRUPLINGS)
+    takes_random = (random_group >= 0) & (chance * cost < RANDOM_SHARE)
+
+    to_restart = jnp.argmax(jnp.where(exists, statistics.restart_priority, -1))
+    to_continue = jnp.where(takes_random, random_group, jnp.argmax(priority))
+    return jnp.where(all_converged, to_restart, to_continue).astype(jnp.int32), all_converged
