@@ -51,7 +51,7 @@ class Limits(NamedTuple):
 
     @property
     def reserve(self) -> Array:
-        """Evaluations held back for the last review of a noisy answer."""
+        """Evaluations held back for the last resampling of a noisy answer."""
         return 3 * self.resamples
 
 

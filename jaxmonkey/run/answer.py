@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmonkey.core import count
 from jaxmonkey.core.binding import flat
-from jaxmonkey.core.implicit.conditions import Landscape
+from jaxmonkey.core.implicit.conditions import ParametricProblem
 from jaxmonkey.core.implicit.derivative import Offsets, offsets
 from jaxmonkey.core.tally import Tally
 from jaxmonkey.core.task import Task, numpy_rules
@@ -117,14 +117,16 @@ def with_derivatives(request: Request, task: Task, args: Any, tally: Tally) -> T
     parts = [_standard_form(request, c, args if c.args is None else c.args) for c in request.constraints]
     equalities = np.concatenate([np.zeros(0, bool), *(mask for _, mask in parts)])
     function: Any = task.objective.function
-    land = Landscape(function, task.objective.sign, task.space, tuple(f for f, _ in parts), equalities)
+    land = ParametricProblem(
+        function, task.objective.sign, task.space, tuple(f for f, _ in parts), equalities
+    )
     best, (x, score, _) = tally.best, _offsets(land, tally.best.x)
     value = None if best.value is None else best.value + score
     return tally._replace(best=best._replace(x=best.x + x, score=best.score + score, value=value))
 
 
 @jax.jit
-def _offsets(land: Landscape, x: Array) -> Offsets:
+def _offsets(land: ParametricProblem, x: Array) -> Offsets:
     own, combine = stacks(land)
     return jax.vmap(lambda rows, x: offsets(combine(rows), x))(own, x)
 

@@ -37,9 +37,6 @@ class ParametricProblem:
         return jnp.concatenate([x[:0], *(c.at(x, jnp.zeros(2, jnp.uint32)) for c in self.constraints)])
 
 
-Landscape = ParametricProblem  # the name that run/answer.py imports
-
-
 @record
 class Point:
     """A candidate for the minimum, its active set, and the scales that bring its conditions to size 1."""

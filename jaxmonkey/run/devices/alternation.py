@@ -20,17 +20,12 @@ from jaxmonkey.core.stepwise.job import Job, Reply, perform, performed_on_host
 from jaxmonkey.core.task import State, Task
 from jaxmonkey.core.xla.control_flow import if_any
 from jaxmonkey.core.xla.kernels import computed_once
+from jaxmonkey.core.xla.options import compiler_options
 from jaxmonkey.run import debugging
 from jaxmonkey.run.devices import batch, blas
 from jaxmonkey.run.devices.batch import Length, Programs, over_runs
 from jaxmonkey.run.devices.packing import Packing
 from jaxmonkey.run.disk import compiling
-
-# These halve the time to compile, and double the time to run.
-HASTY = {
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
-}
 
 
 class _Run(NamedTuple):
@@ -40,12 +35,11 @@ class _Run(NamedTuple):
     going: Any
 
 
-def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool, whole: bool) -> Programs:
-    """`lanes` has a device for each piece into which a batch of points is split. The first has the method."""
-    place = batch.shardings((lanes[0],))[0]
+def alternating(task: Task, size: int, devices: Sequence[Any], hasty: bool, whole: bool) -> Programs:
+    """`devices` has a device for each piece into which a batch of points is split. The first has the method."""
+    place = batch.shardings((devices[0],))[0]
     outline = jax.device_put(engine.outline(task), place)
-    options = batch.compiler_options(lanes[0].platform, True, whole)
-    options |= HASTY if hasty and options else {}
+    options = compiler_options(devices[0].platform, True, whole, fast_compile=hasty)
     seed, counts = np.zeros(2, np.uint32), np.zeros(2, np.int32)
     run = _Run(compiling.state_shapes(task), ask_tell.Pause(counts, counts), np.False_, np.False_)
     numbers, runs = batch.batched((np.int32(0), run), size, place)
@@ -53,7 +47,7 @@ def alternating(task: Task, size: int, lanes: Sequence[Any], hasty: bool, whole:
     idle = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jobs)
     nothing, packing = Reply.blank(idle, task.objective), Packing.of(runs)
     bare = dataclasses.replace(task, method=None, limits=None, start=None)  # type: ignore[arg-type]
-    measure, objectives = _measure(bare, jobs, lanes)  # they compile while the method loads
+    measure, objectives = _measure(bare, jobs, devices)  # they compile while the method loads
     programs = (
         compiling.compiled(batch.begun, (outline, seed, numbers), options),
         compiling.compiled(
@@ -110,15 +104,15 @@ def _performed(task: Task, jobs: Job) -> Reply:
     return over_runs(lambda job: perform(task.objective, task.space, task.execution, job), jobs)
 
 
-def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> tuple[Callable[[Job], Reply], list[Any]]:
-    """Lane k takes rows k, k + len(lanes), ..., so that each has a like share of the live ones."""
+def _measure(task: Task, jobs: Job, devices: Sequence[Any]) -> tuple[Callable[[Job], Reply], list[Any]]:
+    """Device k takes rows k, k + len(devices), ..., so that each has a like share of the live ones."""
     objective, rows = task.objective, jobs.live.shape[1]
     if objective.on_host and not (objective.constraints or objective.function.args):  # type: ignore[union-attr]
         plain = jax.device_get(objective)
         return lambda job: performed_on_host(plain, jax.tree.map(np.asarray, job)), []
-    lanes = lanes[:rows]
-    each = -(-rows // len(lanes))
-    options = batch.compiler_options(lanes[0].platform, len(lanes) > 1 or task.objective.size < FULL_KERNEL)
+    devices = devices[:rows]
+    each = -(-rows // len(devices))
+    options = compiler_options(devices[0].platform, len(devices) > 1 or task.objective.size < FULL_KERNEL)
 
     objectives = []
 
@@ -132,29 +126,31 @@ def _measure(task: Task, jobs: Job, lanes: Sequence[Any]) -> tuple[Callable[[Job
         objectives.append(program)
         return lambda job: program.flat(*leaves, *jax.tree.leaves(job))
 
-    programs = [program_on(device) for device in lanes]
-    if len(lanes) == 1:
+    programs = [program_on(device) for device in devices]
+    if len(devices) == 1:
         return programs[0], objectives
-    pool = ThreadPoolExecutor(len(lanes), thread_name_prefix="jaxmonkey-lane")
-    places = np.arange(each * len(lanes)).reshape(each, -1).T
-    settings = debugging.carried()
+    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxmonkey-device")
+    places = np.arange(each * len(devices)).reshape(each, -1).T
+    settings = debugging.thread_settings()
 
-    def work(lane: int, job: Job) -> Reply:
-        points, live, keys = jax.tree.map(lambda a: a[:, np.minimum(places[lane], rows - 1)], job[:3])
+    def work(piece_number: int, job: Job) -> Reply:
+        points, live, keys = jax.tree.map(lambda a: a[:, np.minimum(places[piece_number], rows - 1)], job[:3])
         with_gradient, with_jacobian = jax.tree.map(
-            lambda wanted: wanted & (lane == 0), (job.with_gradient, job.with_jacobian)
+            lambda wanted: wanted & (piece_number == 0), (job.with_gradient, job.with_jacobian)
         )
-        piece = Job(points, live & (places[lane] < rows), keys, with_gradient, with_jacobian, job.unprojected)
+        piece = Job(
+            points, live & (places[piece_number] < rows), keys, with_gradient, with_jacobian, job.unprojected
+        )
         if not piece.live.any():
             return Reply.blank(piece, task.objective)
         with settings():
-            return jax.device_get(programs[lane](piece))
+            return jax.device_get(programs[piece_number](piece))
 
     def joined(*pieces: np.ndarray) -> np.ndarray:
         return np.stack(pieces, 2).reshape(len(pieces[0]), -1, *pieces[0].shape[2:])[:, :rows]
 
     def measure(job: Job) -> Reply:
-        replies = list(pool.map(functools.partial(work, job=jax.device_get(job)), range(len(lanes))))
+        replies = list(pool.map(functools.partial(work, job=jax.device_get(job)), range(len(devices))))
         samples, done = jax.tree.map(joined, *(reply[:2] for reply in replies))
         return replies[0]._replace(samples=samples, done=done)
 

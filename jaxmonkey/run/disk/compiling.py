@@ -18,6 +18,7 @@ from jax.experimental import serialize_executable
 from jaxmonkey.core import engine
 from jaxmonkey.core.meshes import ambient, varying
 from jaxmonkey.core.task import State, Task, numpy_rules
+from jaxmonkey.core.xla.options import compile_with
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.hosted import HostFunction
 from jaxmonkey.objective.program import Program
@@ -105,7 +106,7 @@ def compiled(
             return compile_in_background(None)
         if (program := _loaded(name, device)) is None:
             return compile_in_background(name)
-        settings = debugging.carried()
+        settings = debugging.thread_settings()
 
         def compile_again() -> Any:
             cache.remove(name)
@@ -172,12 +173,7 @@ def _remembered(
 
 
 def _compiled(lowered: Any, options: dict[str, Any], name: str | None) -> Any:
-    try:
-        program = lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:  # options only bring speed, and another XLA may lack one
-        if "compile option" not in str(error):
-            raise
-        program = lowered.compile()
+    program = compile_with(lowered, options)
     with contextlib.suppress(Exception):  # not every program can be serialised
         if name:
             cache.write(name, (serialize_executable.serialize(program), "lapack_" in lowered.as_text()))

@@ -15,10 +15,10 @@ from jaxmonkey.run.request import Request
 
 
 def next_round(credit, used, gain):
-    search = SimpleNamespace(space=SimpleNamespace(dim=2), budget=1e6)
-    team = portfolio.Portfolio(1, dict.fromkeys("ab", portfolio.Member(Part(), 1)))
+    search = SimpleNamespace(space=SimpleNamespace(dim=2), budget=1e6, nfev=0)
+    team = portfolio.Portfolio(1, dict.fromkeys("ab", portfolio.Member(Part(), portfolio.Share(1))))
     ledger = portfolio.Ledger(*np.array([credit, used, gain, [0, 0]], float))
-    return jax.jit(lambda ledger: team.new_round(search, ledger, {"a": 0, "b": 0}))(ledger)
+    return jax.jit(lambda ledger: team._next_round(search, ledger, {"a": 0, "b": 0}))(ledger)
 
 
 def test_the_faster_gain_earns_the_larger_share():
