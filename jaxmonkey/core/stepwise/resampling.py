@@ -2,6 +2,9 @@
 
 A resampling compares a challenger with the incumbent. Each is evaluated several times, and then the winner
 is evaluated again, so that its reported value is not biased by the choice.
+
+The challenger has no field of its own: it is `tally.best`, the search's best sample. When a resampling ends,
+the winner replaces both it and `tally.incumbent`, so the next challenger is a sample that beat that mean.
 """
 
 from dataclasses import replace
@@ -18,18 +21,19 @@ from jaxmonkey.core.tally import Tally
 from jaxmonkey.core.xla.control_flow import select
 
 FIRST_RESAMPLES, MOST_RESAMPLES = 8, 64
-EVALUATIONS_PER_RESAMPLE = 200
-# Search evaluations between resamplings, for each evaluation that a resampling makes.
-RESAMPLING_INTERVAL = 10
+# How large a resampling is: an estimate averages one copy for this many evaluations of the run so far.
+RUN_EVALUATIONS_PER_COPY = 200
+# How often one is due: the search makes this many evaluations for each that a resampling makes.
+SEARCH_TO_RESAMPLING_RATIO = 10
 WINNER, INCUMBENT, CHALLENGER = range(3)  # in the order of `Resampling.left`, which counts down
 
 
 class Resampling(NamedTuple):
     left: Array  # estimates still to make; 0 between resamplings
-    copies: Array  # evaluations for each
+    copies: Array  # evaluations of the same point that each estimate averages
     taken: Array  # of those, for the current one
     failures: Array  # for each estimate, its values that were not finite
-    totals: Array  # for each estimate, the sum of its other values, over `copies`
+    totals: Array  # for each estimate, the sum of value / `copies` over its finite values
 
     @classmethod
     def none(cls, dtype: jnp.dtype) -> "Resampling":
@@ -57,7 +61,7 @@ class Resampling(NamedTuple):
 
 def resamples(max_evals: int) -> int:
     """Evaluations for the last estimate. Under ten evaluations in all, none can be spared."""
-    return 0 if max_evals < 10 else min(max(max_evals // EVALUATIONS_PER_RESAMPLE, 1), MOST_RESAMPLES)
+    return 0 if max_evals < 10 else min(max(max_evals // RUN_EVALUATIONS_PER_COPY, 1), MOST_RESAMPLES)
 
 
 def opened(search: Evaluator, last: Array, multiple: int = 1) -> tuple[Tally, Resampling]:
@@ -65,14 +69,15 @@ def opened(search: Evaluator, last: Array, multiple: int = 1) -> tuple[Tally, Re
     tally, limits = search.tally, search.limits
     assert tally.incumbent is not None
     assert tally.since_resampling is not None
-    left = count.until(tally.nfev, limits.max_evals) - tally.spent
-    spent_all = left <= limits.reserve
+    budget_left = count.until(tally.nfev, limits.max_evals) - tally.spent
+    # `reserve` is the budget held back for the last resampling, so the search ends when only that remains.
+    spent_all = budget_left <= limits.reserve
     # Early resamplings are small and frequent, so that a search stopped by the clock has a recent answer.
-    grown = jnp.clip(search.nfev / EVALUATIONS_PER_RESAMPLE, FIRST_RESAMPLES, MOST_RESAMPLES)
+    grown = jnp.clip(search.nfev / RUN_EVALUATIONS_PER_COPY, FIRST_RESAMPLES, MOST_RESAMPLES)
     copies = jnp.where(spent_all, limits.resamples, jnp.minimum(grown.astype(jnp.int32), limits.resamples))
     whole = -(-copies // multiple) * multiple
-    copies = jnp.where(3 * whole <= left, whole, copies)
-    interval = jnp.minimum(RESAMPLING_INTERVAL * 3 * copies, search.nfev / 2)
+    copies = jnp.where(3 * whole <= budget_left, whole, copies)
+    interval = jnp.minimum(SEARCH_TO_RESAMPLING_RATIO * 3 * copies, search.nfev / 2)
     due = (tally.since_resampling > 0) & (last | spent_all | (tally.since_resampling >= interval))
     # A tiny budget leaves nothing for resampling, so the best sample becomes the incumbent.
     incumbent = select(due & (copies == 0), tally.best, tally.incumbent)
@@ -105,11 +110,14 @@ def learn(search: Evaluator, pending: Resampling, reply: Reply) -> tuple[Tally, 
     )
     tally, mean, ends = search.tally, pending.means[WINNER], complete & (pending.left == 0)
     winner = _rescored(_winner(tally, pending), mean, search.feasible(mean))
+    # `with_repairs` counts the calls of host constraints that it took to make these points feasible.
     tally = tally.with_repairs(reply.samples)._replace(
         spent=tally.spent + made,
         halted=tally.halted | reply.halted,
         best=select(ends, winner, tally.best),
         incumbent=select(ends, winner, tally.incumbent),
+        # Once a point that seemed best proves to fail nearly always, other stored scores may be flukes
+        # too. This flag makes `core/iterations.py` evaluate a population's points again.
         misled=(ends & pending.either_mostly_fails) | tally.misled,  # type: ignore[operator]
     )
     return tally, pending
@@ -124,6 +132,8 @@ def conduct(search: Evaluator, last: Array) -> Evaluator:
         batch = job(current, carry[1], MOST_RESAMPLES, carry[0].spent)
         return learn(current, carry[1], perform(search.objective, search.space, search.execution, batch))
 
+    # `block` is the number of turns between tests of the loop's condition. With 1, no batch is run
+    # after the last estimate is complete.
     loop = replace(search.execution, block=1).loop
     tally, _ = loop(lambda carry: (carry[1].left > 0) & ~carry[0].halted, estimate, (tally, pending))
     return replace(search, tally=tally)
@@ -149,7 +159,12 @@ def _incumbent(tally: Tally) -> Sample:
 
 
 def _rescored(sample: Sample, mean: Array, feasible: Array) -> Sample:
-    if sample.value is None:
+    """The sample with the mean of its fresh scores as its score and, under constraints, as its value.
+
+    An infeasible point's score encodes its violation (see `core/scores.py`), so that mean is no estimate of
+    the objective, and the sample is kept as it is. An infinite mean is recorded: every copy failed.
+    """
+    if sample.value is None:  # no constraints
         return sample._replace(score=mean)
     rescored = sample._replace(score=mean, value=mean)
     return select(feasible | (mean == jnp.inf), rescored, sample)

@@ -3,6 +3,8 @@
 Unit differences along each axis give a model, linear in the constraints and separable quadratic in the
 objective. A move is a chain: a random change of one variable, and then changes of others, each of which best
 reduces the violation that the model predicts so far.
+
+It is one `Part` of a portfolio: several searches that take turns to propose a batch, and see all results.
 """
 
 import dataclasses
@@ -24,8 +26,12 @@ from jaxmonkey.core.xla.kernels import matmul, row
 CHAIN_LENGTH = 6
 # Each row is the model's choice among this many chains. Some rows get few, since the model may be wrong.
 TOURNAMENT_SIZES = 8, 4, 8, 2, 8, 1
-VIOLATION_TOLERANCE = 1e-6  # in squared unit steps
+# A predicted sum of squared violations up to this counts as feasible. Each constraint is first divided by
+# the most that it changes when one variable changes by 1.
+VIOLATION_TOLERANCE = 1e-6
 MODEL_PATIENCE = 2  # batches without a move, after which the model is built again at the current point
+# After this many more failed moves for each variable, the current point is taken for a local minimum.
+ESCAPE_MOVES_PER_VARIABLE = 8
 
 
 class CurrentPoint(NamedTuple):
@@ -59,6 +65,8 @@ class EjectionChains(Part):
     rows: int
 
     def needs(self, search: Evaluator) -> Needs:
+        # No Jacobian is computed, since no proposal sets `with_gradient`. The flag is set because
+        # `Proposal.unprojected` is ignored without it.
         return Needs(jacobian=True)
 
     def init(self, search: Evaluator, x: Array) -> ChainState:
@@ -85,13 +93,20 @@ class EjectionChains(Part):
             state.model_ready, lambda _: state.current.x + self._moves(search, state, rng), points
         )
         wanted = jnp.where(state.model_ready, self.rows, jnp.maximum(entries.sum().astype(jnp.int32), 1))
+        # Stencil points must not be projected onto the equality constraints: the differences assume
+        # that each is exactly one unit from the centre.
         return state, Proposal(points, wanted, unprojected=~state.model_ready)
 
     def tell(self, search: Evaluator, state: ChainState, reply: Reply, own: Array, rng: Stream) -> ChainState:
-        """It moves to any part's new best. To leave a local minimum, it takes its worst feasible move."""
+        """Update the current point after every batch. If this part proposed it (`own`), also call `learn`.
+
+        A point of its own need only beat the current point; another part's must be the best of the whole
+        search. To leave a local minimum, it takes the worst feasible move of its own batch.
+        """
         samples: Any = reply.samples
         feasible, least = search.feasible(reply.score), reply.score.min()
-        escapes = own & (state.stalled_batches > MODEL_PATIENCE + 8 * search.space.dim // self.rows)
+        escape_batches = ESCAPE_MOVES_PER_VARIABLE * search.space.dim // self.rows  # a move in each row
+        escapes = own & (state.stalled_batches > MODEL_PATIENCE + escape_batches)
         escapes &= feasible.any() & ~(least < state.current.score)
         worst_feasible = jnp.argmax(jnp.where(feasible, reply.score, -jnp.inf))
         k = jnp.where(escapes, worst_feasible, jnp.argmin(reply.score))
@@ -107,7 +122,7 @@ class EjectionChains(Part):
         return super().tell(search, state, reply, own, rng)
 
     def learn(self, search: Evaluator, state: ChainState, reply: Reply, rng: Stream) -> ChainState:
-        """Fill in the stencil, or discard a model that has stopped giving good moves."""
+        """Update the model after its own batch: fill in the stencil, or discard a model that has stalled."""
         samples: Any = reply.samples
         entries = self._stencil_entries(search.space, state) & ~state.model_ready
         values = scores.finite_or_worst(jnp.column_stack([samples.value, samples.constraints]))
@@ -140,6 +155,7 @@ class EjectionChains(Part):
 
         costs = (moves * (gradient + curvatures * (x - state.centre + moves / 2))).sum(axis=1)
         violations = jnp.where(violations > VIOLATION_TOLERANCE, violations, 0)
+        # One number to rank by: a feasible chain's cost, or else a larger one that rises with the violation.
         predicted = scores.of(costs, violations).reshape(self.rows, size)
         competes = np.arange(size) < np.resize(TOURNAMENT_SIZES, (self.rows, 1))
         winners = jnp.where(competes, predicted, jnp.inf).argmin(axis=1)
@@ -194,7 +210,9 @@ def _chains(
         curvature = matmul((is_equality | (residuals > 0)).astype(x.dtype), jacobian.T**2)
         length = jnp.round(abs(downhill) / jnp.maximum(curvature, VIOLATION_TOLERANCE))
         restoring = jnp.sign(downhill) * jnp.maximum(length, 1)
-        random_length = jnp.floor(jnp.maximum(space.width / 2, 3) ** size_draws**2)
+        # A uniform exponent would give log-uniform lengths from 1 to `longest`. Squaring favours short ones.
+        longest, exponent = jnp.maximum(space.width / 2, 3), size_draws**2
+        random_length = jnp.floor(longest**exponent)
         random = jnp.where(sign_draws < 0.5, -1, 1) * random_length
         changes = jnp.clip(jnp.where(is_first, random, restoring), *_move_bounds(space, x))
         changes = jnp.where(moves == 0, changes, 0)  # a chain changes a variable only once

@@ -1,9 +1,11 @@
 """An evolution strategy with mirrored sampling, for noise in many dimensions.
 
 A batch is the mean and antithetic pairs about it. A pair gives a first and a second central difference, as in
-Glasmachers and Krause's Hessian estimation (2020). The step size sigma grows until the second differences
-show above the first and their noise, and the learning rate is a share of the largest that this curvature
-allows. Each coordinate has its own scale, as in separable natural evolution strategies (Schaul et al. 2011).
+Glasmachers and Krause's Hessian estimation (2020). Second differences grow as the square of the step size
+sigma, first ones in proportion to it, and noise not at all. So sigma is adapted to hold the ratio of second
+differences to first ones, noise included, at a target. The learning rate is a share of the largest that this
+curvature allows. Each coordinate has its own scale, as in separable natural evolution strategies (Schaul et
+al. 2011).
 """
 
 import dataclasses
@@ -23,11 +25,13 @@ from jaxmonkey.methods.cmaes import gaussian
 INITIAL_SIGMA, MAX_UNBOUNDED_SIGMA = 0.25, 0.75  # in widths of the region where the search starts
 SIGMA_RATE, SCALE_RATE = 0.02, 0.8
 SMOOTHING = 0.9  # the share of a moving average that is kept each generation
-CURVATURE_DISCOUNT = 0.75  # standard deviations taken off the curvature, for long steps on rugged landscapes
+# Standard deviations taken off the mean second difference. On a rugged landscape the pairs disagree, so the
+# estimated curvature is lower, which raises both sigma and the learning rate.
+CURVATURE_DISCOUNT = 0.75
 MAX_LEARNING_RATE = 0.6  # the step for each pair, in sigmas
 ANNEALING_SHARE = 0.7  # the last share of the budget, over which the learning rate falls to zero
 USUAL_PAIRS = 8  # with more, each pair's step is shorter
-FEWEST_ROWS = 7
+FEWEST_ROWS = 7  # the mean and three pairs, over which the second differences' mean and spread are taken
 
 
 class Tuning(NamedTuple):
@@ -35,7 +39,8 @@ class Tuning(NamedTuple):
     rate: float  # the share of the learning rate that would be best without noise
 
 
-# Common random numbers cancel in a pair's difference, so the pair can be close. Other noise must be outgrown.
+# With common random numbers, noise cancels in a pair's difference, so sigma can be small. Independent noise
+# does not cancel, so a higher target widens the pairs until their differences are large beside the noise.
 COMMON_NOISE = Tuning(target_curvature=0.25, rate=0.17)
 INDEPENDENT_NOISE = Tuning(target_curvature=2.0, rate=0.4)
 
@@ -86,8 +91,11 @@ class Mirrored(Part):
 
     def learn(self, search: Evaluator, state: MirroredState, reply: Reply, rng: Stream) -> MirroredState:
         k, space = self.pairs, search.space
-        tuning = COMMON_NOISE if search.objective.shared else INDEPENDENT_NOISE
+        common_random_numbers = search.objective.shared  # all points of a batch get the same noise key
+        tuning = COMMON_NOISE if common_random_numbers else INDEPENDENT_NOISE
         normals = gaussian.normals(rng.split(2)[0], k, space.dim)  # those that `propose` drew
+        # Failed and infeasible points have infinite or huge scores, which would swamp the differences.
+        # `tamed` gives them finite ones just above the worst feasible score.
         scores = search.tamed(reply.score[: 2 * k + 1])
         forward, backward = scores[:k] - scores[-1], scores[k:-1] - scores[-1]
         first_differences = (forward - backward) / 2
@@ -105,7 +113,9 @@ class Mirrored(Part):
 
         learning_rate = self._learning_rate(search, tuning, curvature)
         mean = state.mean - learning_rate * matmul(first_differences / unit, normals) * _deviations(state)
-        # Where no budget anneals the steps, an average of the means is less noisy than the last.
+        # An average of the means is less noisy than the last, unless annealing has shortened the steps.
+        # So the newest mean's weight rises to 1 with `progress`, the share of the budget used. Squaring it
+        # keeps the average long early in the run.
         weight = jnp.maximum(jnp.maximum(10 / (state.generation + 10), 0.02), search.progress**2)
 
         # Coordinates shrink if they are large in the pairs of more than average curvature.

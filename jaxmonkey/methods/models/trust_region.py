@@ -2,6 +2,9 @@
 
 Each batch has the minimiser of a quadratic model, and a few geometry-improving points in the directions about
 which the model knows least.
+
+It is one `Part` of a portfolio: several searches that take turns to propose a batch, and see all results.
+`own` says whether this part proposed the batch.
 """
 
 import dataclasses
@@ -25,12 +28,22 @@ from jaxmonkey.methods.models.quadratic import MAX_DISTANCE, Frame
 
 INITIAL_RADIUS = 0.27  # as a share of the box's width
 MAX_RADIUS = 0.4  # as a share of its diagonal
-# The next radius in lengths of the step: after over half of the predicted reduction, and after less.
+# After a step that lowers the score, the radius becomes the step's length times one of these: the first if
+# the reduction was over half of that predicted, and otherwise the second.
 VERY_SUCCESSFUL_FACTOR, SUCCESSFUL_FACTOR = 1.6, 1.26
-# The next radius in radii: after a step that gained nothing, and at least after one that gained.
-UNSUCCESSFUL_FACTOR, MIN_FACTOR = 0.71, 0.4
+MIN_FACTOR = 0.4  # however short that step was, the radius keeps this share of its size
+UNSUCCESSFUL_FACTOR = 0.71  # multiplies the radius after a step that does not lower the score
 # A descent is abandoned when the scores near its centre differ by this share of its gap to the best score.
 MIN_SPREAD_SHARE = 0.1
+# It also ends when they agree to this share of the float's digits: a relative tolerance of eps to this power.
+FLAT_EXPONENT = 0.8
+# The shape's condition number, in the Frobenius norm, stays below dim / eps to this power. That of the
+# Hessian which it stands for is about the square, so a power under 1/2 keeps that within the precision.
+CONDITION_EXPONENT = 0.42
+# Without bounds, the radius is at most the largest float to this power, so its fourth power is still finite.
+UNBOUNDED_RADIUS_EXPONENT = 0.2
+# A trial point comes with one geometry-improving point for this many variables, and with at least one.
+VARIABLES_PER_GEOMETRY_POINT = 7
 
 
 class TrustRegionState(NamedTuple):
@@ -39,7 +52,7 @@ class TrustRegionState(NamedTuple):
     inverse: Array  # of `shape`
     radius: Array
     points: Population  # the sample set: the points nearest to the centre, from any part
-    variances: Array  # the model's hyperparameters
+    variances: Array  # of the terms of the model's Gaussian-process kernel; each `quadratic.fit` updates them
     predicted_reduction: Array  # at the batch's first row
     step_length: Array  # to that row, in radii; -1 while there are too few points for a step
     best_score: Array  # that it has seen, from any part
@@ -81,13 +94,19 @@ class TrustRegion(Part):
         )
 
     def passes(self, state: TrustRegionState) -> Array:
+        """The descents finished, each of which ends in a restart. Finishing one ends this part's turn."""
         return state.restarts
 
     def informed(self, search: Evaluator, state: TrustRegionState, reply: Reply) -> TrustRegionState:
+        """Before the search, add the points of `x0` whose values the user gave as `fun0`."""
         return _add_points(search.space, state, reply, own=jnp.array(False))
 
     def recentred(self, search: Evaluator, state: TrustRegionState) -> TrustRegionState:
-        return state  # `tell` has already seen the rows of x0, and they stay in the sample set
+        """Called once several starting points (rows of `x0`) are evaluated, to go on from the best.
+
+        `tell` has already moved the centre there. Starting afresh, as `Part` does, would lose the sample set.
+        """
+        return state
 
     def propose(
         self, search: Evaluator, state: TrustRegionState, rng: Stream
@@ -108,7 +127,8 @@ class TrustRegion(Part):
         geometry = self._geometry_offsets(space, state, model.gradient, frozen, trial, rng)
         leads = ready | (state.centre.score == jnp.inf)
         offsets = jnp.where(leads, jnp.concatenate([trial[None], geometry[:-1]]), geometry)
-        wanted = jnp.where(ready, 1 + max(round(space.dim / 7), 1), missing)
+        geometry_count = max(round(space.dim / VARIABLES_PER_GEOMETRY_POINT), 1)
+        wanted = jnp.where(ready, 1 + geometry_count, missing)
         proposal = Proposal(frame.centre + offsets * space.width, jnp.minimum(wanted, self.rows))
 
         state = _reshaped(space, state, diagonal, ready)._replace(
@@ -122,7 +142,8 @@ class TrustRegion(Part):
         self, search: Evaluator, state: TrustRegionState, reply: Reply, own: Array, rng: Stream
     ) -> TrustRegionState:
         space = search.space
-        max_radius = MAX_RADIUS * math.sqrt(space.dim) if space.bounded else jnp.finfo(space.dtype).max ** 0.2
+        unbounded_radius = jnp.finfo(space.dtype).max ** UNBOUNDED_RADIUS_EXPONENT
+        max_radius = MAX_RADIUS * math.sqrt(space.dim) if space.bounded else unbounded_radius
         radius = state.radius * jnp.where(own, _radius_factor(state, reply), 1)
         state = _add_points(space, state._replace(radius=jnp.minimum(radius, max_radius)), reply, own)
         restarted = self.init(search, space.sample(rng.split(3)[2]))
@@ -169,7 +190,7 @@ def _reshaped(
     change, inverse_change = subproblem.preconditioner(model)
     shape, inverse = matmul(state.shape, change), matmul(inverse_change, state.inverse)
     condition = jnp.linalg.norm(shape) * jnp.linalg.norm(inverse)
-    accepts = ready & (condition < space.dim * jnp.finfo(space.dtype).eps ** -0.42)
+    accepts = ready & (condition < space.dim * jnp.finfo(space.dtype).eps ** -CONDITION_EXPONENT)
     shape, inverse = select(accepts, (shape, inverse), (state.shape, state.inverse))
     return state._replace(shape=shape, inverse=inverse)
 
@@ -188,7 +209,8 @@ def _radius_factor(state: TrustRegionState, reply: Reply) -> Array:
 def _has_stalled(space: Space, state: TrustRegionState) -> Array:
     eps, score = jnp.finfo(space.dtype).eps, state.centre.score
     spread = abs(state.points.score[: 2 * space.dim] - score).max()  # over the nearest points
-    flat = spread <= jnp.maximum(eps**0.8 * abs(score), MIN_SPREAD_SHARE * (score - state.best_score))
+    tolerance = eps**FLAT_EXPONENT * abs(score)
+    flat = spread <= jnp.maximum(tolerance, MIN_SPREAD_SHARE * (score - state.best_score))
     collapsed = _frozen_variables(space, state.frame).all() | (state.radius < eps)
     return collapsed | (score == jnp.inf) | (flat & (state.point_count > 2 * space.dim))
 
