@@ -23,6 +23,9 @@ from jaxmonkey.methods.large.groups import Groups
 IDLE, SCALING, SCREENING, SPLITTING = range(4)
 # A difference below this many epsilons of the four values may be a rounding error.
 ROUNDING_EPSILONS = 40
+# A pivot's difference must exceed that bound by a margin, so that its share from each partner still shows.
+# The margin is 1 / eps to this power: about 1,400 in float64, and 24 in float32, which has fewer digits.
+PIVOT_MARGIN_POWER = 0.2
 # A move should change the value by about this share at most, or its rounding error hides weaker interactions.
 LARGEST_EFFECT = 0.01
 FIRST_SUBSETS = 8  # tested against a new pivot
@@ -30,13 +33,15 @@ SPLIT_FACTOR = 4  # the pieces that an interacting subset is split into
 # Many small overlapping groups suggest a chain, as in Rosenbrock's function. A local descent solves that
 # better than a search of each group, so the grouping stops and drops them.
 CHAIN_GROUP_SIZE, CHAIN_OVERLAPS = 4, 6
-NO_SUBSET = -2  # not -1, which is the number of the empty subset
+# Subsets are numbered from 0, and a pass's first two points, which move no subset, ask for number -1.
+# So a variable that is in no subset needs another number.
+NO_SUBSET = -2
 
 
 class DifferentialGrouping(NamedTuple):
-    """A pass evaluates two points for the empty subset, and then two for each subset A.
+    """A pass evaluates `x`, then `x` with B moved, and then two points for each subset A.
 
-    The first is `x` with A moved. The second also toggles B between `x` and `x_moved`.
+    The first of the two is `x` with A moved. The second also toggles B between `x` and `x_moved`.
     """
 
     phase: Array
@@ -49,8 +54,10 @@ class DifferentialGrouping(NamedTuple):
     subset_size: Array
     pivot: Array  # the variable that is B while splitting. In the earlier phases B is all variables
     nonseparable: Array  # a mask of the variables that interact with any other
-    pending: Array  # a mask of those that do so clearly and are in no group yet: the next pivots
-    assigned: Array  # a mask of the variables that need not be a pivot any more
+    pending: Array  # a mask of the next pivots: nonseparable by the pivot's margin, and not `assigned`
+    # A mask of the variables whose partners have been found, even if they were too many to list as a group.
+    # Finding a chain sets all of it, which leaves no pivot and so ends the grouping for good.
+    assigned: Array
     small_overlaps: Array  # how many small groups have overlapped an earlier group
     start_magnitude: Array  # the absolute best score when the grouping last started
 
@@ -113,7 +120,7 @@ class DifferentialGrouping(NamedTuple):
     def after_pass(self, search: Evaluator, groups: Groups) -> tuple["DifferentialGrouping", Groups]:
         """Set up the next pass, and add to `groups` the group that this one has completed, if any."""
         variables = jnp.arange(len(self.x))
-        interacts, interacts_clearly = self._interactions(search)
+        interacts, can_be_pivot = self._interactions(search)
         candidates = (self.subset >= 0) & row(interacts, self.subset)
 
         # The pivot's group is known once the subsets are single variables, or none of them interacts.
@@ -125,7 +132,7 @@ class DifferentialGrouping(NamedTuple):
         state = state._replace(
             x_moved=self._scaled_moves(search),
             nonseparable=jnp.where(screened, interacts, self.nonseparable),
-            pending=jnp.where(screened, interacts_clearly, self.pending) & ~state.assigned,
+            pending=jnp.where(screened, can_be_pivot, self.pending) & ~state.assigned,
         )
         return state._next_pass(candidates, needs_pivot=screened | group_is_known), groups
 
@@ -137,7 +144,7 @@ class DifferentialGrouping(NamedTuple):
         return f_x, f_b, f_a, f_ab
 
     def _interactions(self, search: Evaluator) -> tuple[Array, Array]:
-        """For each subset, whether it interacts with B, and whether it does so far beyond rounding errors."""
+        """For each subset, whether it interacts with B, and whether it does so by the pivot's margin."""
         f_x, f_b, f_a, f_ab = self._corner_scores()
         eps = jnp.finfo(self.x.dtype).eps
         delta_1 = f_a - f_x  # the effect of moving A
@@ -146,7 +153,8 @@ class DifferentialGrouping(NamedTuple):
         difference = abs(delta_2 - delta_1)
         threshold = ROUNDING_EPSILONS * eps * (abs(f_x) + abs(f_b) + abs(f_a) + abs(f_ab))
         feasible = search.feasible(jnp.maximum(jnp.maximum(f_x, f_b), jnp.maximum(f_a, f_ab)))
-        return feasible & (difference > threshold), feasible & (difference > threshold * eps**-0.2)
+        pivot_threshold = threshold * (1 / eps) ** PIVOT_MARGIN_POWER
+        return feasible & (difference > threshold), feasible & (difference > pivot_threshold)
 
     def _scaled_moves(self, search: Evaluator) -> Array:
         """`x_moved`, with the moves shortened that the scaling pass found too strong."""
@@ -163,11 +171,12 @@ class DifferentialGrouping(NamedTuple):
 
     def _with_group(self, groups: Groups, group: Array) -> tuple["DifferentialGrouping", Groups]:
         """Record the variables that `group` marks, which may be none. A chain ends the grouping for good."""
-        groups, overlaps = groups.joined(group)
+        groups, overlaps = groups.add_or_merge(group)
         small_overlaps = self.small_overlaps + (overlaps & (group.sum() <= CHAIN_GROUP_SIZE))
         is_chain = small_overlaps >= CHAIN_OVERLAPS
         groups = groups.without(is_chain & (groups.sizes <= CHAIN_GROUP_SIZE))
-        return self._replace(assigned=self.assigned | group | is_chain, small_overlaps=small_overlaps), groups
+        assigned = jnp.where(is_chain, True, self.assigned | group)
+        return self._replace(assigned=assigned, small_overlaps=small_overlaps), groups
 
     def _next_pass(self, candidates: Array, needs_pivot: Array) -> "DifferentialGrouping":
         """Divide into subsets the `candidates` for the pivot's group, or those of a new pivot."""
@@ -177,20 +186,20 @@ class DifferentialGrouping(NamedTuple):
         count = tested.sum(dtype=jnp.int32)
 
         size = jnp.where(
-            needs_pivot, _divided_up(count, FIRST_SUBSETS), _divided_up(self.subset_size, SPLIT_FACTOR)
+            needs_pivot, _ceil_div(count, FIRST_SUBSETS), _ceil_div(self.subset_size, SPLIT_FACTOR)
         )
         size = jnp.where(self.phase == SCALING, 1, jnp.maximum(size, 1))  # screening tests single variables
         is_finished = needs_pivot & ~self.pending.any()
         return self._replace(
             phase=jnp.where(is_finished, IDLE, jnp.minimum(self.phase + 1, SPLITTING)),
             done=jnp.int32(0),
-            needed=2 * _divided_up(count, size) + 2,
+            needed=2 * _ceil_div(count, size) + 2,
             subset=jnp.where(tested, (jnp.cumsum(tested, dtype=jnp.int32) - 1) // size, NO_SUBSET),
             subset_size=size,
             pivot=pivot,
         )
 
 
-def _divided_up(count: Array, divisor: Array | int) -> Array:
+def _ceil_div(count: Array, divisor: Array | int) -> Array:
     """The quotient, rounded up."""
     return -(-count // divisor)

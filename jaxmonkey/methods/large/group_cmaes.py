@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.space import Space
 from jaxmonkey.core.xla.control_flow import if_any, only_if
 from jaxmonkey.core.xla.kernels import put_row, row
 from jaxmonkey.methods.cmaes import gaussian, maes
@@ -20,7 +21,7 @@ from jaxmonkey.methods.cmaes.gaussian import Gaussian, Rates
 from jaxmonkey.methods.cmaes.generation import Generation
 from jaxmonkey.methods.cmaes.strategy import Strategy
 from jaxmonkey.methods.large.groups import MAX_GROUP_SIZE, Groups
-from jaxmonkey.methods.large.scheduling import QUADRUPLINGS, GroupStatistics, next_group
+from jaxmonkey.methods.large.scheduling import GROWING_RESTARTS, GroupStatistics, next_group
 
 INITIAL_STEP = 0.2
 MIN_POPULATION, MAX_POPULATION = 12, 1024
@@ -29,9 +30,12 @@ RESTART_GAIN = 1e-4
 
 
 class GroupCMAESState(NamedTuple):
-    """The first three fields have a row for each slot of the `Groups`."""
+    """The first three fields are laid out as `Groups.members` is, with the groups end to end.
 
-    statistics: Array  # a group's `GroupStatistics`, in the row of its first slot
+    So a group of k variables owns k consecutive rows (its slots), and `group` is the index of the first.
+    """
+
+    statistics: Array  # a group's `GroupStatistics`, in the first of its rows
     vectors: Array  # three columns: the mean less the best point, p_sigma and p_c
     roots: Array  # a group's rows hold the square root of its covariance
     group: Array  # the one being searched
@@ -60,7 +64,7 @@ class GroupCMAES:
     def batches(self) -> list[int]:
         """The batches in a generation, after each number of restarts."""
         least = -(-MIN_POPULATION // self.rows)
-        return [least * max(min(4**k, MAX_POPULATION // self.rows), 1) for k in range(QUADRUPLINGS + 1)]
+        return [least * max(min(4**k, MAX_POPULATION // self.rows), 1) for k in range(GROWING_RESTARTS + 1)]
 
     def init(self, x: Array, groups: Groups) -> GroupCMAESState:
         slots, worst = len(groups.members), jnp.full((), jnp.inf)
@@ -104,12 +108,14 @@ class GroupCMAES:
     ) -> GroupCMAESState:
         """If the generation is complete, update the group's distribution and choose the next group."""
         size = row(groups.sizes, state.group)
-        quadruplings = jnp.minimum(_statistics(state).restarts, QUADRUPLINGS).astype(jnp.int32)
-        complete = state.generation.batches == row(np.array(self.batches, np.int32), quadruplings)
+        growths = jnp.minimum(_statistics(state).restarts, GROWING_RESTARTS).astype(jnp.int32)
+        complete = state.generation.batches == row(np.array(self.batches, np.int32), growths)
         table = jnp.asarray(_rates_table(self.rows, tuple(self.batches), self.max_size), state.x.dtype)
-        rates = Rates(*table[quadruplings, size - 1])
+        rates = Rates(*table[growths, size - 1])
         for low, width in self.size_classes:
             due = complete & (low < size) & (size <= width)
+            # `only_if` would copy the large arrays under `vmap`, to restore the runs that are not due.
+            # `if_any` restores nothing, so `_updated` takes `due` and leaves those runs unchanged itself.
             state = if_any(due, functools.partial(_updated, search, groups, rates, width, due, rng), state)
         # The large arrays stay out of the branch, which would copy them under `vmap`.
         small = state._replace(vectors=None, roots=None)  # type: ignore[arg-type]
@@ -139,10 +145,11 @@ def _strategy(search: Evaluator, state: GroupCMAESState, groups: Groups, width: 
     never_sampled = is_new & (statistics.restarts == 0)
     root = jnp.where(never_sampled, jnp.eye(width, dtype=space.dtype), _root(state, width))
     root = jnp.where(is_member[:, None] & is_member, root, 0)
+    variances = (root**2).sum(axis=0)
     distribution = Gaussian(
-        mean=offset + gaussian.out_of_box(row(state.x, members), space),
+        mean=offset + _unfolded(row(state.x, members), space),
         step_size=jnp.where(is_new, INITIAL_STEP, statistics.step_size),
-        covariance=(root**2).sum(axis=0),
+        covariance=variances,  # MA-ES keeps only the diagonal here, since `root` has the rest
         root=root,
         step_path=step_path,
         covariance_path=covariance_path,
@@ -168,7 +175,7 @@ def _updated(
 
     # The mean is stored relative to the best point, so that it follows when another search moves that point.
     best_x = row(search.best.x, _group_rows(groups.members, state, width))
-    offset = new.mean - gaussian.out_of_box(best_x, strategy.space)
+    offset = new.mean - _unfolded(best_x, strategy.space)
     changes = (_member_mask(state, groups, width) & due)[:, None]
     vectors = jnp.stack([offset, new.step_path, new.covariance_path], axis=1)
     vectors = jnp.where(changes, vectors, _group_rows(state.vectors, state, width))
@@ -190,19 +197,25 @@ def _with_next_group(
     search: Evaluator, state: GroupCMAESState, groups: Groups, rng: Stream
 ) -> GroupCMAESState:
     """Once all groups have converged, the next one restarts with a larger population."""
-    score, choosing = search.best.score, state.generation.streams(rng)[1]
-    group, restarts = next_group(state.statistics, groups, score, state.failed_restarts, choosing)
+    score = search.best.score
+    _sampling_rng, choice_rng = state.generation.streams(rng)
+    group, must_restart = next_group(state.statistics, groups, score, state.failed_restarts, choice_rng)
     current = row(state.statistics, group)
     restarted = jnp.array(GroupStatistics(*current).restarted(), current.dtype)
     last_restart_gained = state.restart_score - score > RESTART_GAIN * abs(score)
     failed_restarts = jnp.where(last_restart_gained, 0, state.failed_restarts + 1)
     return state._replace(
-        statistics=put_row(state.statistics, group, jnp.where(restarts, restarted, current)),
+        statistics=put_row(state.statistics, group, jnp.where(must_restart, restarted, current)),
         group=group,
         generation=state.generation._replace(batches=jnp.int32(0)),
-        restart_score=jnp.where(restarts, score, state.restart_score),
-        failed_restarts=jnp.where(restarts, failed_restarts, state.failed_restarts),
+        restart_score=jnp.where(must_restart, score, state.restart_score),
+        failed_restarts=jnp.where(must_restart, failed_restarts, state.failed_restarts),
     )
+
+
+def _unfolded(x: Array, space: Space) -> Array:
+    """`x` in the Gaussian's own coordinates, which are unbounded: its samples are folded into the box."""
+    return gaussian.out_of_box(x, space)
 
 
 def _statistics(state: GroupCMAESState) -> GroupStatistics:
@@ -210,7 +223,7 @@ def _statistics(state: GroupCMAESState) -> GroupStatistics:
 
 
 def _member_mask(state: GroupCMAESState, groups: Groups, width: int) -> Array:
-    """Which of `width` slots are the current group's. The rest are padding, and belong to other groups."""
+    """Which of `width` rows are the current group's. The rest are padding, and belong to other groups."""
     return jnp.arange(width) < row(groups.sizes, state.group)
 
 
@@ -225,4 +238,5 @@ def _root(state: GroupCMAESState, width: int) -> Array:
 @functools.cache
 def _rates_table(rows: int, batches: tuple[int, ...], max_size: int) -> np.ndarray:
     """`Rates` for each population size and group size, since both are known only at run time."""
-    return np.array([[Rates.of(n + 1, rows * count, False) for n in range(max_size)] for count in batches])
+    sizes = range(1, max_size + 1)
+    return np.array([[Rates.of(n, rows * count, diagonal=False) for n in sizes] for count in batches])

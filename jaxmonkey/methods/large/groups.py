@@ -15,8 +15,9 @@ MAX_GROUP_SIZE = 256
 
 
 class Groups(NamedTuple):
-    """A group fills consecutive slots, and is known by the index of its first one.
+    """A slot is a position in these arrays, and holds one variable of one group.
 
+    A group fills consecutive slots, and is known by the index of its first one.
     The last `min(MAX_GROUP_SIZE, n)` slots stay empty, so that a slice of that length fits after any group.
     """
 
@@ -51,11 +52,11 @@ class Groups(NamedTuple):
         owner = jnp.where(row(removed, self.owner), -1, self.owner)
         return self._replace(owner=owner, sizes=jnp.where(removed, 0, self.sizes))
 
-    def joined(self, group: Array) -> tuple["Groups", Array]:
-        """Add the variables that `group` marks as a group, if they fit. Also says whether it overlaps any.
+    def add_or_merge(self, group: Array) -> tuple["Groups", Array]:
+        """Append the variables that `group` marks as a group, if they fit. Also says whether it overlaps any.
 
-        If an old group and the new one share more than half of the smaller, they are fragments of one group,
-        and are merged.
+        If an old group and the new one share more than half of the smaller, they are fragments of one group:
+        the old one is removed, and their union is appended.
         """
         dim, slots = len(group), jnp.arange(len(self.members), dtype=jnp.int32)
         inside = (self.owner >= 0) & row(group, self.members)
@@ -67,7 +68,7 @@ class Groups(NamedTuple):
         old = self.without(fragments & fits)
         new_slots = self.used + jnp.cumsum(group, dtype=jnp.int32) - 1
         variables = jnp.arange(dim, dtype=jnp.int32)
-        joined = Groups(
+        extended = Groups(
             members=old.members.at[jnp.where(group & fits, new_slots, len(slots))].set(
                 variables, mode="drop"
             ),
@@ -75,7 +76,7 @@ class Groups(NamedTuple):
             sizes=jnp.where(fits & (slots == old.used), size, old.sizes),
             used=old.used + fits * size,
         )
-        return joined, inside.any()
+        return extended, inside.any()
 
 
 def checked_groups(name: str, groups: Any) -> tuple[tuple[int, ...], ...]:

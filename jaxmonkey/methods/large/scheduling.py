@@ -10,7 +10,8 @@ from jaxmonkey.core.random import Stream
 from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.large.groups import Groups
 
-QUADRUPLINGS = 3  # how many of a group's restarts quadruple its population
+# A restart multiplies a group's population by 4, as IPOP-CMA-ES does by 2. Only the first few restarts do.
+GROWING_RESTARTS = 3
 # A group has converged for now when its scores spread by less than this share of the best score.
 CONVERGED_SPREAD = 1e-7
 # The share of generations that go to a random group, since a waiting group's spread goes out of date.
@@ -26,7 +27,7 @@ class GroupStatistics(NamedTuple):
     least_spread: Any
     stagnant: Any  # generations since it lowered the best score or halved its least spread
     restart_priority: Any  # its first spread, quartered at each restart
-    restarts: Any
+    restarts: Any  # how many it has had
 
     def after_generation(
         self, search: Evaluator, step_size: Array, spread: Array, improved: Array, dim: Array
@@ -77,7 +78,7 @@ def next_group(
     chance, position = rng.uniforms(2)
     random_group = row(groups.owner, (position * groups.used).astype(jnp.int32))
     # A group with a larger population costs more, so it is accepted less often.
-    cost = 4 ** jnp.minimum(row(statistics.restarts, random_group), QUADRUPLINGS)
+    cost = 4 ** jnp.minimum(row(statistics.restarts, random_group), GROWING_RESTARTS)
     takes_random = (random_group >= 0) & (chance * cost < RANDOM_SHARE)
 
     to_restart = jnp.argmax(jnp.where(exists, statistics.restart_priority, -1))

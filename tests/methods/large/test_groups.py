@@ -70,7 +70,7 @@ def test_the_default_finds_the_groups_of_a_large_problem():
 
 
 def test_a_fragment_is_joined_and_a_neighbour_is_not():
-    groups, join = Groups.of(12), jax.jit(Groups.joined)
+    groups, join = Groups.of(12), jax.jit(Groups.add_or_merge)
     for group in [0, 1, 2], [1, 2, 3, 4], [4, 5, 6, 7]:
         groups, _ = join(groups, np.isin(np.arange(12), group))
     members, owner = np.asarray(groups.members), np.asarray(groups.owner)
