@@ -26,8 +26,13 @@ ROUNDING_EPSILONS = 40
 # A pivot's difference must exceed that bound by a margin, so that its share from each partner still shows.
 # The margin is 1 / eps to this power: about 1,400 in float64, and 24 in float32, which has fewer digits.
 PIVOT_MARGIN_POWER = 0.2
-# A move should change the value by about this share at most, or its rounding error hides weaker interactions.
+# A move should change the value by about this share of its magnitude at most, or it adds rounding errors
+# that hide weaker interactions. A shorter move would gain nothing, since the value's own rounding remains.
 LARGEST_EFFECT = 0.01
+# The grouping runs again once the score's magnitude, and so its rounding error, has fallen by this factor.
+LARGE_FALL = 1000
+# A constant in the objective may rule that out, so a small fall will do once the search is much older.
+SMALL_FALL, AGE_FACTOR = 2, 10
 FIRST_SUBSETS = 8  # tested against a new pivot
 SPLIT_FACTOR = 4  # the pieces that an interacting subset is split into
 # Many small overlapping groups suggest a chain, as in Rosenbrock's function. A local descent solves that
@@ -60,6 +65,8 @@ class DifferentialGrouping(NamedTuple):
     assigned: Array
     small_overlaps: Array  # how many small groups have overlapped an earlier group
     start_magnitude: Array  # the absolute best score when the grouping last started
+    start_nfev: Array  # the evaluations made by then
+    cancelled: Array  # the magnitude of any terms that cancel in the scores, and leave their rounding errors
 
     @classmethod
     def blank(cls, x: Array, rows: int) -> "DifferentialGrouping":
@@ -79,6 +86,8 @@ class DifferentialGrouping(NamedTuple):
             assigned=no_variables,
             small_overlaps=zero,
             start_magnitude=jnp.inf,  # type: ignore[arg-type]
+            start_nfev=jnp.zeros((), x.dtype),
+            cancelled=jnp.zeros((), x.dtype),
         )
 
     @property
@@ -87,7 +96,8 @@ class DifferentialGrouping(NamedTuple):
 
     def is_due(self, search: Evaluator) -> Array:
         """Rounding errors hide weak interactions while the score is large, so run again once it is small."""
-        has_fallen = 1000 * abs(search.best.score) < self.start_magnitude
+        fall = jnp.where(search.nfev > AGE_FACTOR * self.start_nfev, SMALL_FALL, LARGE_FALL)
+        has_fallen = fall * abs(search.best.score) < self.start_magnitude
         return self.is_running | (has_fallen & ~self.assigned.all())
 
     def started(self, search: Evaluator, rng: Stream) -> "DifferentialGrouping":
@@ -103,6 +113,7 @@ class DifferentialGrouping(NamedTuple):
             x_moved=space.clip(jnp.where(space.to_unit(x) < 0.5, x + step, x - step)),
             subset=jnp.arange(space.dim, dtype=jnp.int32),
             start_magnitude=abs(search.best.score),
+            start_nfev=jnp.asarray(search.nfev, x.dtype),
         )
 
     def points(self, rows: int) -> Array:
@@ -120,6 +131,9 @@ class DifferentialGrouping(NamedTuple):
     def after_pass(self, search: Evaluator, groups: Groups) -> tuple["DifferentialGrouping", Groups]:
         """Set up the next pass, and add to `groups` the group that this one has completed, if any."""
         variables = jnp.arange(len(self.x))
+        if search.space.integers is None:  # integers give round scores without any cancellation
+            cancelled = _cancelled_magnitude(self.scores[: 2 * len(self.x) + 2])
+            self = self._replace(cancelled=jnp.where(self.phase == SCALING, cancelled, self.cancelled))
         interacts, can_be_pivot = self._interactions(search)
         candidates = (self.subset >= 0) & row(interacts, self.subset)
 
@@ -151,7 +165,8 @@ class DifferentialGrouping(NamedTuple):
         # The same, with B moved. Before splitting, B contains A, so toggling B has moved A back.
         delta_2 = jnp.where(self.phase == SPLITTING, f_ab - f_b, f_b - f_ab)
         difference = abs(delta_2 - delta_1)
-        threshold = ROUNDING_EPSILONS * eps * (abs(f_x) + abs(f_b) + abs(f_a) + abs(f_ab))
+        magnitude = jnp.maximum(abs(f_x) + abs(f_b) + abs(f_a) + abs(f_ab), 4 * self.cancelled)
+        threshold = ROUNDING_EPSILONS * eps * magnitude
         feasible = search.feasible(jnp.maximum(jnp.maximum(f_x, f_b), jnp.maximum(f_a, f_ab)))
         pivot_threshold = threshold * (1 / eps) ** PIVOT_MARGIN_POWER
         return feasible & (difference > threshold), feasible & (difference > pivot_threshold)
@@ -161,7 +176,7 @@ class DifferentialGrouping(NamedTuple):
         f_x, _, f_a, _ = self._corner_scores()
         effects = abs(f_a - f_x)
         weakest = jnp.where(effects > 0, effects, jnp.inf).min()
-        target = jnp.maximum(LARGEST_EFFECT * abs(f_x), weakest)
+        target = jnp.maximum(LARGEST_EFFECT * jnp.maximum(abs(f_x), self.cancelled), weakest)
         shortens = (self.phase == SCALING) & (effects > target) & (effects < jnp.inf)
         if search.space.integers is not None:
             shortens &= ~search.space.integers
@@ -198,6 +213,20 @@ class DifferentialGrouping(NamedTuple):
             subset_size=size,
             pivot=pivot,
         )
+
+
+def _cancelled_magnitude(scores: Array) -> Array:
+    """The magnitude at which the scores were rounded, judged by the last binary digit that any of them uses.
+
+    A score near 0 may be the difference of two large terms. It is then a multiple of their rounding unit.
+    """
+    finfo, is_usable = jnp.finfo(scores.dtype), jnp.isfinite(scores) & (scores != 0)
+    bits = lax.bitcast_convert_type(scores, f"int{finfo.bits}") | (1 << finfo.nmant)
+    unused_digits_factor = (bits & -bits).astype(scores.dtype)  # the lowest bit that is set
+    magnitude = jnp.where(is_usable, abs(scores) * unused_digits_factor, jnp.inf).min()
+    # Scores that use less than half of their digits are more likely the levels of a step function.
+    largest = jnp.where(is_usable, abs(scores), 0).max()
+    return jnp.where(magnitude * finfo.eps**0.5 < largest, magnitude, 0)
 
 
 def _ceil_div(count: Array, divisor: Array | int) -> Array:

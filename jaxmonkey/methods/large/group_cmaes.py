@@ -21,11 +21,11 @@ from jaxmonkey.methods.cmaes.gaussian import Gaussian, Rates
 from jaxmonkey.methods.cmaes.generation import Generation
 from jaxmonkey.methods.cmaes.strategy import Strategy
 from jaxmonkey.methods.large.groups import MAX_GROUP_SIZE, Groups
-from jaxmonkey.methods.large.scheduling import GROWING_RESTARTS, GroupStatistics, next_group
+from jaxmonkey.methods.large.scheduling import GROWING_RESTARTS, GroupStatistics, next_group, rounding_error
 
 INITIAL_STEP = 0.2
 MIN_POPULATION, MAX_POPULATION = 12, 1024
-# A restart has failed if it lowers the best score by less than this share.
+# A restart has failed if it lowers the best score by less than this share of what all restarts have.
 RESTART_GAIN = 1e-4
 
 
@@ -44,6 +44,7 @@ class GroupCMAESState(NamedTuple):
     score: Array  # of `x`
     restart_score: Array  # the best score at the last restart
     failed_restarts: Array  # in a row
+    restarts_gain: Array  # how far the best score fell from the first restart to the last
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +79,7 @@ class GroupCMAES:
             score=worst,
             restart_score=worst,
             failed_restarts=jnp.zeros(()),
+            restarts_gain=jnp.zeros((), x.dtype),
         )
 
     def propose(
@@ -182,8 +184,8 @@ def _updated(
     root = jnp.where(changes, new.root, _root(state, width))
 
     before = _statistics(state)
-    spread, improved = summary.quartile - summary.best, summary.best < state.score
-    after = before.after_generation(search, new.step_size, spread, improved, rates.dim)
+    spread, excess = summary.quartile - summary.best, summary.best - state.score
+    after = before.after_generation(search, new.step_size, spread, excess, rates.dim)
     return state._replace(
         statistics=put_row(
             state.statistics, state.group, jnp.where(due, jnp.stack(after), jnp.stack(before))
@@ -199,10 +201,12 @@ def _with_next_group(
     """Once all groups have converged, the next one restarts with a larger population."""
     score = search.best.score
     _sampling_rng, choice_rng = state.generation.streams(rng)
-    group, must_restart = next_group(state.statistics, groups, score, state.failed_restarts, choice_rng)
+    group, must_restart = next_group(state.statistics, groups, score, choice_rng)
     current = row(state.statistics, group)
     restarted = jnp.array(GroupStatistics(*current).restarted(), current.dtype)
-    last_restart_gained = state.restart_score - score > RESTART_GAIN * abs(score)
+    gain = state.restart_score - score  # infinite at the first restart
+    last_restart_gained = gain > jnp.maximum(RESTART_GAIN * state.restarts_gain, 10 * rounding_error(score))
+    restarts_gain = state.restarts_gain + jnp.where(search.feasible(state.restart_score), gain, 0)
     failed_restarts = jnp.where(last_restart_gained, 0, state.failed_restarts + 1)
     return state._replace(
         statistics=put_row(state.statistics, group, jnp.where(must_restart, restarted, current)),
@@ -210,6 +214,7 @@ def _with_next_group(
         generation=state.generation._replace(batches=jnp.int32(0)),
         restart_score=jnp.where(must_restart, score, state.restart_score),
         failed_restarts=jnp.where(must_restart, failed_restarts, state.failed_restarts),
+        restarts_gain=jnp.where(must_restart, restarts_gain, state.restarts_gain),
     )
 
 

@@ -12,8 +12,11 @@ from jaxmonkey.methods.large.groups import Groups
 
 # A restart multiplies a group's population by 4, as IPOP-CMA-ES does by 2. Only the first few restarts do.
 GROWING_RESTARTS = 3
-# A group has converged for now when its scores spread by less than this share of the best score.
-CONVERGED_SPREAD = 1e-7
+# A group has converged when its scores spread by less than this many rounding errors of the best score.
+# Any wider share of that score would depend on a constant added to the objective.
+CONVERGED_EPSILONS = 30
+# It is stuck in a worse basin when they spread by less than this share of their distance above the best.
+STUCK_SPREAD = 1e-4
 # The share of generations that go to a random group, since a waiting group's spread goes out of date.
 RANDOM_SHARE = 1 / 16
 
@@ -30,16 +33,18 @@ class GroupStatistics(NamedTuple):
     restarts: Any  # how many it has had
 
     def after_generation(
-        self, search: Evaluator, step_size: Array, spread: Array, improved: Array, dim: Array
+        self, search: Evaluator, step_size: Array, spread: Array, excess: Array, dim: Array
     ) -> "GroupStatistics":
+        """`excess` is the generation's best score less the best score before it."""
         finfo, is_first = jnp.finfo(spread.dtype), self.generations == 0
         # A spread that rounding hides is not zero, and may matter once the score has fallen.
         spread = jnp.maximum(spread, finfo.eps * abs(search.best.score))
         spread = jnp.where(spread < finfo.max, spread, finfo.max)  # also replaces NaN
         spread = jnp.where(self.spread > 0, jnp.sqrt(self.spread) * jnp.sqrt(spread), spread)
         narrows = is_first | (spread < self.least_spread / 2)
-        stagnant = jnp.where(narrows | improved, 0, self.stagnant + 1)
-        stalled = (stagnant > 100 + 5 * dim) | (step_size < 10 * finfo.eps)
+        stagnant = jnp.where(narrows | (excess < 0), 0, self.stagnant + 1)
+        is_stuck = search.feasible(search.best.score + excess) & (spread < STUCK_SPREAD * excess)
+        stalled = is_stuck | (stagnant > 100 + 5 * dim) | (step_size < 10 * finfo.eps)
         return GroupStatistics(
             generations=self.generations + 1,
             step_size=step_size,
@@ -62,18 +67,19 @@ class GroupStatistics(NamedTuple):
         )
 
 
-def next_group(
-    table: Array, groups: Groups, score: Array, failed_restarts: Array, rng: Stream
-) -> tuple[Array, Array]:
+def rounding_error(score: Array) -> Array:
+    """A difference from `score` that is too small to tell from rounding."""
+    return CONVERGED_EPSILONS * jnp.finfo(score.dtype).eps * jnp.where(score < jnp.inf, abs(score), 0)
+
+
+def next_group(table: Array, groups: Groups, score: Array, rng: Stream) -> tuple[Array, Array]:
     """The next group, and whether all have converged, so that it must restart.
 
     `table` has a row of `GroupStatistics` for each slot of `groups`, and `score` is the best so far.
     """
     statistics, exists = GroupStatistics(*table.T), groups.sizes > 0
     priority = jnp.where(exists, jnp.where(statistics.generations == 0, jnp.inf, statistics.spread), -1)
-    # When restarts fail, the remaining gain is in precision, so each failure tightens the tolerance.
-    tolerance = jnp.maximum(CONVERGED_SPREAD * 0.01**failed_restarts, 30 * jnp.finfo(score.dtype).eps)
-    all_converged = priority.max() <= tolerance * jnp.where(score < jnp.inf, abs(score), 0)
+    all_converged = priority.max() <= rounding_error(score)
 
     chance, position = rng.uniforms(2)
     random_group = row(groups.owner, (position * groups.used).astype(jnp.int32))

@@ -11,7 +11,7 @@ BOX = jm.Box(-5, 5, shape=DIM)
 ORDER = np.random.default_rng(0).permutation(DIM)
 
 
-def summed(groups, weights):
+def summed(groups, weights, constant=0.0):
     """A rotated ellipsoid on each group, and a sphere on all variables, about one centre."""
     rng = np.random.default_rng(1)
     centre = rng.uniform(-3, 3, DIM)
@@ -21,7 +21,7 @@ def summed(groups, weights):
         terms = (
             w * (((x - centre)[:, g] @ r) ** 2).sum(1) for g, r, w in zip(groups, roots, weights, strict=True)
         )
-        return sum(terms) + ((x - centre) ** 2).sum(1)
+        return sum(terms) + ((x - centre) ** 2).sum(1) + constant
 
     return jm.host(values, vectorized=True)
 
@@ -35,6 +35,24 @@ def test_groups_are_found_though_one_hides_in_the_rounding_of_another():
     result = jm.minimize(summed(groups, [1e18, 1, 1e3]), BOX, method="groups", target=1e-6, max_evals=3e4)
     assert as_sets(result.groups) == as_sets(groups)
     assert result.success
+
+
+def test_a_constant_changes_neither_the_groups_nor_the_cost():
+    groups, costs = [ORDER[:6], ORDER[6:8], ORDER[8:13]], []
+    for constant in 0, 1e4, -1e6:
+        fun = summed(groups, [1e12, 1, 1e3], constant)
+        result = jm.minimize(fun, BOX, method="groups", target=constant + 1e-6, max_evals=3e4)
+        assert as_sets(result.groups) == as_sets(groups)
+        assert result.success
+        costs.append(result.nfev)
+    assert max(costs) < 1.5 * min(costs)
+
+
+def test_a_constant_that_cancels_the_first_value_makes_no_false_groups():
+    groups, x0 = [ORDER[:6], ORDER[6:8], ORDER[8:13]], np.zeros(DIM)
+    first = jm.minimize(summed(groups, [1e5, 1, 1e3]), BOX, x0=x0, method="groups", max_evals=1).fun
+    fun = summed(groups, [1e5, 1, 1e3], -float(first))
+    assert as_sets(jm.minimize(fun, BOX, x0=x0, method="groups", max_evals=2000).groups) == as_sets(groups)
 
 
 def test_groups_that_share_variables_are_solved():
