@@ -15,12 +15,13 @@ from scipy import optimize
 import jaxmonkey as jm
 from benchmarks.shifted import Finished, diagonal_cma
 
-DIM, SIZE, EDGE, MARKS = 10_000, 25, 5.0, 4
+DIM, SIZE, EDGE = 10_000, 25, 5.0
+INTERVAL = 20  # seconds between two marks
 
 
-def problem():
+def problem(seed):
     """Each group has a condition number of 1e4, and a weight from 1 to 1e6."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     members, centres = rng.permutation(DIM).reshape(-1, SIZE), rng.uniform(-4, 4, (DIM // SIZE, SIZE))
     root = np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0] * np.geomspace(1, 100, SIZE)
     weights = 10 ** rng.uniform(0, 6, (DIM // SIZE, 1))
@@ -28,17 +29,19 @@ def problem():
 
 
 class Trace:
-    """The evaluations and the error at equal times. The clock starts at the first evaluation."""
+    """The evaluations and the error every `INTERVAL` seconds. The clock starts at the first evaluation."""
 
-    def __init__(self, seconds):
+    def __init__(self, seconds, seed):
         self.seconds, self.began, self.rows, self.nfev, self.error = seconds, None, [], 0, np.inf
-        self.values = jax.jit(jax.vmap(problem()))
+        self.problem = problem(seed)
+        self.values = jax.jit(jax.vmap(self.problem))
 
     def note(self, nfev, error):
         self.began = self.began or time.monotonic()
-        if (elapsed := time.monotonic() - self.began) >= self.seconds * (len(self.rows) + 1) / MARKS:
+        elapsed = time.monotonic() - self.began
+        if elapsed >= min(INTERVAL * (len(self.rows) + 1), self.seconds):
             self.rows.append(f"{elapsed:.0f} s: {error:.1e} after {nfev:,}")
-        return len(self.rows) == MARKS
+        return elapsed >= self.seconds
 
     def __call__(self, x):
         values = np.asarray(self.values(np.atleast_2d(x)))
@@ -52,7 +55,7 @@ def auto(trace):
     def note(result):
         return trace.note(int(result.nfev), float(result.fun))
 
-    jm.minimize(problem(), jm.Box(-EDGE, EDGE, shape=DIM), max_evals=1e9, callback=note)
+    jm.minimize(trace.problem, jm.Box(-EDGE, EDGE, shape=DIM), max_evals=1e9, callback=note)
 
 
 def pycma(trace):
@@ -71,11 +74,12 @@ def main():
     solvers = {solver.__name__: solver for solver in (auto, pycma, pypop7)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=120)
+    parser.add_argument("--seed", type=int, default=0, help="of the problem")
     parser.add_argument("--solvers", nargs="+", choices=solvers, default=list(solvers))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in options.solvers:
-        trace = Trace(options.seconds)
+        trace = Trace(options.seconds, options.seed)
         with contextlib.suppress(Finished):
             solvers[name](trace)
         print(f"{name}: {'; '.join(trace.rows)}", flush=True)

@@ -1,4 +1,4 @@
-"""The default method on the CEC 2013 large-scale functions, beside SHADE-ILS's published errors.
+"""The default method on the CEC 2013 large-scale functions, beside two methods' published errors.
 
 python benchmarks/large_scale.py --data FOLDER     # the official instances
 python benchmarks/large_scale.py --seed 1 --functions 4 8 --evals 6e5
@@ -14,6 +14,9 @@ import jaxmonkey as jm
 # Mean errors after 3e6 evaluations (Molina, LaTorre and Herrera 2018, Table VI), from a transcription.
 SHADE_ILS = [2.69e-24, 1e3, 20.1, 1.48e8, 1.39e6, 1.02e6, 74.1, 3.17e11, 1.64e8, 9.18e7, 5.11e5, 61.8]
 SHADE_ILS += [1e5, 5.76e6, 6.25e5]
+# Means of 25 runs, by function, from results.xlsx of github.com/kommar/IRRG (Komarnicki and others,
+# doi:10.1109/TEVC.2022.3216968). The other functions' have not been transcribed.
+CBCC_RDG3 = {7: 9.4e-22, 8: 7.6e3, 11: 2.5e-12}
 EARLY = 6e5
 SOLVED = 1e-15
 
@@ -27,10 +30,11 @@ def report(number, problem, evals, brief):
         return bool(brief and result.nfev > EARLY and result.fun < 0.9 * SHADE_ILS[number - 1])
 
     result = jm.minimize(problem, max_evals=evals, target=SOLVED, callback=note)
+    cbcc_rdg3 = f"{CBCC_RDG3[number]:.1e}" if number in CBCC_RDG3 else ""
     print(
         f"f{number:<3} by 6e5 {min(early):8.2e}, at the end {result.fun:8.2e} ({int(result.nfev):9,}); "
-        f"SHADE-ILS {SHADE_ILS[number - 1]:8.2e}; {len(result.groups):2} groups, "
-        f"{time.process_time() - began:.0f} s",
+        f"SHADE-ILS {SHADE_ILS[number - 1]:8.2e}; CBCC-RDG3 {cbcc_rdg3:7}; "
+        f"{len(result.groups):2} groups, {time.process_time() - began:.0f} s",
         flush=True,
     )
 

@@ -1,7 +1,8 @@
 """Cooperative coevolution: searches one group of interacting variables at a time.
 
 A batch is of one of three kinds: the tests of differential grouping, unless the groups are given; samples
-of one group's CMA-ES; or now and then a pattern move of all variables.
+of one group's CMA-ES; or now and then a pattern move of all variables. The grouping keeps a base point of
+its own, so a long one can take turns with the search of the groups that it has found.
 """
 
 import dataclasses
@@ -22,6 +23,8 @@ from jaxmonkey.methods.large.groups import MAX_GROUP_SIZE, Groups
 
 # Evaluations between two pattern moves, for each variable in a group.
 PATTERN_MOVE_INTERVAL = 30
+# Batches that search the groups found so far, for each batch that the grouping spends on finding more.
+SEARCHES_PER_TEST = 1
 
 
 class PatternMove(NamedTuple):
@@ -43,6 +46,8 @@ class CoevolutionState(NamedTuple):
     group_cmaes: GroupCMAESState
     pattern_move: PatternMove
     passes: Array  # counts the first grouping, and each later one that ends with no groups
+    searches_owed: Array  # batches that the groups may take before the grouping goes on
+    is_searching: Array  # whether the batch that awaits its values serves the groups, and not the grouping
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +73,8 @@ class Coevolution(Part):
             group_cmaes=self.group_cmaes.init(x, groups),
             pattern_move=PatternMove(x, batches=jnp.int32(1)),
             passes=jnp.int32(0),
+            searches_owed=jnp.int32(0),
+            is_searching=jnp.array(False),
         )
 
     def demand(self, search: Evaluator, state: CoevolutionState) -> Array:
@@ -88,13 +95,21 @@ class Coevolution(Part):
     ) -> tuple[CoevolutionState, Proposal]:
         def propose(carry: tuple[CoevolutionState, Proposal]) -> tuple[CoevolutionState, Proposal]:
             state, proposal = carry
+            space = search.space
             is_grouping, wanted, points = jnp.array(False), jnp.int32(self.rows), proposal.points
             if state.grouping is not None:
                 grouping = _started_if_due(search, state, state.grouping, rng)
-                is_grouping = grouping.is_running
-                points = only_if(is_grouping, lambda _: search.space.clip(grouping.points(self.rows)), points)
-                wanted = jnp.where(is_grouping, grouping.needed - grouping.done, wanted)
-                state = state._replace(grouping=grouping)
+                is_grouping = (
+                    grouping.is_running & _is_between_generations(state) & (state.searches_owed <= 0)
+                )
+                is_grouping |= ~state.groups.sizes.any()
+                points = only_if(is_grouping, lambda _: space.clip(grouping.points(space, self.rows)), points)
+                wanted = jnp.where(is_grouping, grouping.wanted(self.rows), wanted)
+                state = state._replace(
+                    grouping=grouping,
+                    searches_owed=_searches_owed(state, grouping, is_grouping),
+                    is_searching=~is_grouping,
+                )
             extrapolates = ~is_grouping & self._pattern_move_is_due(state)
             state, points = self._ask_pattern_move(search, state, points, extrapolates)
             state, points = self._ask_cmaes(search, state, points, ~is_grouping & ~extrapolates, rng)
@@ -106,7 +121,9 @@ class Coevolution(Part):
         self, search: Evaluator, state: CoevolutionState, reply: Reply, own: Array, rng: Stream
     ) -> CoevolutionState:
         def learn(state: CoevolutionState) -> CoevolutionState:
-            is_grouping = jnp.array(False) if state.grouping is None else own & state.grouping.is_running
+            is_grouping = jnp.array(False)
+            if state.grouping is not None:
+                is_grouping = own & state.grouping.is_running & ~state.is_searching
             # A pattern move has nothing to learn: if it gained, the best point has moved.
             is_sampling = own & ~is_grouping & (state.pattern_move.batches > 0)
             cmaes = state.group_cmaes
@@ -141,6 +158,12 @@ class Coevolution(Part):
 
 def _is_between_generations(state: CoevolutionState) -> Array:
     return state.group_cmaes.generation.batches == 0
+
+
+def _searches_owed(state: CoevolutionState, grouping: DifferentialGrouping, is_grouping: Array) -> Array:
+    """After this batch. A long generation may overdraw it, and the grouping then catches up."""
+    owed = state.searches_owed + jnp.where(is_grouping, SEARCHES_PER_TEST, -1)
+    return jnp.where(grouping.takes_turns & state.groups.sizes.any(), owed, 0)
 
 
 def _started_if_due(

@@ -8,6 +8,10 @@ A pass tests many subsets A against one set B. The passes go through three phase
 3. Splitting: take a nonseparable variable as the pivot B, and test subsets of the other nonseparable ones
    against it. Split the subsets that interact until they are single variables, which with the pivot form a
    group. Repeat with the next pivot that is in no group yet.
+
+With many variables all this takes long, so it hurries. The scaling pass, which makes the same tests, stands
+in for screening if its moves need no shortening. A step of `diagonal_newton` comes before splitting. The
+pivots with the largest effects go first, and their groups are searched while the rest are found.
 """
 
 from typing import NamedTuple
@@ -17,7 +21,10 @@ from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.control_flow import only_if
 from jaxmonkey.core.xla.kernels import row
+from jaxmonkey.methods.large.diagonal_newton import DiagonalNewton
 from jaxmonkey.methods.large.groups import Groups
 
 IDLE, SCALING, SCREENING, SPLITTING = range(4)
@@ -29,15 +36,22 @@ PIVOT_MARGIN_POWER = 0.2
 # A move should change the value by about this share of its magnitude at most, or it adds rounding errors
 # that hide weaker interactions. A shorter move would gain nothing, since the value's own rounding remains.
 LARGEST_EFFECT = 0.01
+# Shortening is not worth a second pass unless some score exceeds the base point's by this factor.
+TOLERATED_GROWTH = 10
 # The grouping runs again once the score's magnitude, and so its rounding error, has fallen by this factor.
 LARGE_FALL = 1000
 # A constant in the objective may rule that out, so a small fall will do once the search is much older.
 SMALL_FALL, AGE_FACTOR = 2, 10
 FIRST_SUBSETS = 8  # tested against a new pivot
 SPLIT_FACTOR = 4  # the pieces that an interacting subset is split into
+# Up to this many variables the grouping is soon over, and hurrying it does not pay.
+MANY_VARIABLES = 1000
 # Many small overlapping groups suggest a chain, as in Rosenbrock's function. A local descent solves that
 # better than a search of each group, so the grouping stops and drops them.
 CHAIN_GROUP_SIZE, CHAIN_OVERLAPS = 4, 6
+# Neighbouring pivots show a chain soonest. So while all groups are small, and hold fewer variables than
+# this, pivots are taken in the order of their indices.
+CHAIN_TRIAL = 4 * CHAIN_GROUP_SIZE * CHAIN_OVERLAPS
 # Subsets are numbered from 0, and a pass's first two points, which move no subset, ask for number -1.
 # So a variable that is in no subset needs another number.
 NO_SUBSET = -2
@@ -67,6 +81,9 @@ class DifferentialGrouping(NamedTuple):
     start_magnitude: Array  # the absolute best score when the grouping last started
     start_nfev: Array  # the evaluations made by then
     cancelled: Array  # the magnitude of any terms that cancel in the scores, and leave their rounding errors
+    effects: Array  # how much each variable's move changed the score, before any was shortened
+    hurries: Array  # whether screening left more than `MANY_VARIABLES` pending
+    newton: DiagonalNewton  # while it runs, the first splitting pass waits, and `scores` are the screening's
 
     @classmethod
     def blank(cls, x: Array, rows: int) -> "DifferentialGrouping":
@@ -88,11 +105,19 @@ class DifferentialGrouping(NamedTuple):
             start_magnitude=jnp.inf,  # type: ignore[arg-type]
             start_nfev=jnp.zeros((), x.dtype),
             cancelled=jnp.zeros((), x.dtype),
+            effects=jnp.zeros_like(x),
+            hurries=jnp.array(False),
+            newton=DiagonalNewton.blank(x, rows),
         )
 
     @property
     def is_running(self) -> Array:
         return self.phase != IDLE
+
+    @property
+    def takes_turns(self) -> Array:
+        """Whether the groups that it has found are searched between its batches."""
+        return self.hurries & (self.phase == SPLITTING) & ~self.newton.is_running
 
     def is_due(self, search: Evaluator) -> Array:
         """Rounding errors hide weak interactions while the score is large, so run again once it is small."""
@@ -116,8 +141,22 @@ class DifferentialGrouping(NamedTuple):
             start_nfev=jnp.asarray(search.nfev, x.dtype),
         )
 
-    def points(self, rows: int) -> Array:
-        """The next `rows` points of the pass."""
+    def wanted(self, rows: int) -> Array:
+        """How many points it needs before it can go on."""
+        return jnp.where(
+            self.newton.is_running, self.newton.wanted(len(self.x), rows), self.needed - self.done
+        )
+
+    def points(self, space: Space, rows: int) -> Array:
+        """The next `rows` points."""
+
+        def newton_points(_: Array) -> Array:
+            f_x, _, f_a, _ = self._corner_scores()
+            return self.newton.points(space, self.x, self.x_moved - self.x, f_x, f_a, rows)
+
+        return only_if(self.newton.is_running, newton_points, self._test_points(rows))
+
+    def _test_points(self, rows: int) -> Array:
         index = self.done + jnp.arange(rows, dtype=jnp.int32)[:, None]
         in_a = self.subset == index // 2 - 1
         in_b = (self.phase != SPLITTING) | (jnp.arange(len(self.x), dtype=jnp.int32) == self.pivot)
@@ -125,15 +164,36 @@ class DifferentialGrouping(NamedTuple):
         return jnp.where(in_a ^ (in_b & toggles_b), self.x_moved, self.x)
 
     def scored(self, scores: Array) -> "DifferentialGrouping":
-        table = lax.dynamic_update_slice_in_dim(self.scores, scores, self.done, 0)
-        return self._replace(scores=table, done=self.done + len(scores))
+        def record(state: DifferentialGrouping) -> DifferentialGrouping:
+            table = lax.dynamic_update_slice_in_dim(state.scores, scores, state.done, 0)
+            return state._replace(scores=table, done=state.done + len(scores))
+
+        newton = only_if(
+            self.newton.is_running, lambda newton: newton.scored(scores, len(self.x)), self.newton
+        )
+        return only_if(~self.newton.is_running, record, self)._replace(newton=newton)
 
     def after_pass(self, search: Evaluator, groups: Groups) -> tuple["DifferentialGrouping", Groups]:
         """Set up the next pass, and add to `groups` the group that this one has completed, if any."""
-        variables = jnp.arange(len(self.x))
+        scaled = only_if(self.phase == SCALING, lambda state: state._after_scaling(search), self)
+        return scaled._after_tests(search, groups)
+
+    def _after_scaling(self, search: Evaluator) -> "DifferentialGrouping":
+        """Shorten the moves for the screening pass, or else let this pass count as that one."""
+        f_x, _, f_a, _ = self._corner_scores()
+        scores, effects = self.scores[: 2 * len(self.x) + 2], abs(f_a - f_x)
+        state = self._replace(effects=jnp.where(effects < jnp.inf, effects, 0))
         if search.space.integers is None:  # integers give round scores without any cancellation
-            cancelled = _cancelled_magnitude(self.scores[: 2 * len(self.x) + 2])
-            self = self._replace(cancelled=jnp.where(self.phase == SCALING, cancelled, self.cancelled))
+            state = state._replace(cancelled=_cancelled_magnitude(scores))
+        magnitude = jnp.maximum(abs(f_x), state.cancelled)
+        moves_will_do = (abs(scores).max() < TOLERATED_GROWTH * magnitude) & (len(self.x) > MANY_VARIABLES)
+        return state._replace(
+            phase=jnp.where(moves_will_do, SCREENING, self.phase),
+            x_moved=jnp.where(moves_will_do, self.x_moved, state._scaled_moves(search, magnitude)),
+        )
+
+    def _after_tests(self, search: Evaluator, groups: Groups) -> tuple["DifferentialGrouping", Groups]:
+        variables = jnp.arange(len(self.x))
         interacts, can_be_pivot = self._interactions(search)
         candidates = (self.subset >= 0) & row(interacts, self.subset)
 
@@ -144,11 +204,12 @@ class DifferentialGrouping(NamedTuple):
         # While screening, subset i is variable i.
         screened = self.phase == SCREENING
         state = state._replace(
-            x_moved=self._scaled_moves(search),
             nonseparable=jnp.where(screened, interacts, self.nonseparable),
             pending=jnp.where(screened, can_be_pivot, self.pending) & ~state.assigned,
         )
-        return state._next_pass(candidates, needs_pivot=screened | group_is_known), groups
+        hurries = jnp.where(screened, state.pending.sum() > MANY_VARIABLES, self.hurries)
+        state = state._replace(hurries=hurries, newton=state.newton.started_if(screened & hurries))
+        return state._next_pass(groups, candidates, needs_pivot=screened | group_is_known), groups
 
     def _corner_scores(self) -> tuple[Array, Array, Array, Array]:
         """The scores at `x` and with B moved; and for each subset, with A moved and with B toggled too."""
@@ -171,13 +232,12 @@ class DifferentialGrouping(NamedTuple):
         pivot_threshold = threshold * (1 / eps) ** PIVOT_MARGIN_POWER
         return feasible & (difference > threshold), feasible & (difference > pivot_threshold)
 
-    def _scaled_moves(self, search: Evaluator) -> Array:
+    def _scaled_moves(self, search: Evaluator, magnitude: Array) -> Array:
         """`x_moved`, with the moves shortened that the scaling pass found too strong."""
-        f_x, _, f_a, _ = self._corner_scores()
-        effects = abs(f_a - f_x)
+        effects = self.effects
         weakest = jnp.where(effects > 0, effects, jnp.inf).min()
-        target = jnp.maximum(LARGEST_EFFECT * jnp.maximum(abs(f_x), self.cancelled), weakest)
-        shortens = (self.phase == SCALING) & (effects > target) & (effects < jnp.inf)
+        target = jnp.maximum(LARGEST_EFFECT * magnitude, weakest)
+        shortens = effects > target
         if search.space.integers is not None:
             shortens &= ~search.space.integers
         # Near a minimum, the effect grows as the square of the move.
@@ -193,9 +253,15 @@ class DifferentialGrouping(NamedTuple):
         assigned = jnp.where(is_chain, True, self.assigned | group)
         return self._replace(assigned=assigned, small_overlaps=small_overlaps), groups
 
-    def _next_pass(self, candidates: Array, needs_pivot: Array) -> "DifferentialGrouping":
+    def _next_pivot(self, groups: Groups) -> Array:
+        """The first pending variable or, in a hurry, that with the largest effect: its group weighs most."""
+        may_be_chain = (groups.sizes.max() <= CHAIN_GROUP_SIZE) & (groups.used < CHAIN_TRIAL)
+        priority = jnp.where(self.hurries & ~may_be_chain, self.effects, 0)
+        return jnp.argmax(jnp.where(self.pending, priority, -1)).astype(jnp.int32)
+
+    def _next_pass(self, groups: Groups, candidates: Array, needs_pivot: Array) -> "DifferentialGrouping":
         """Divide into subsets the `candidates` for the pivot's group, or those of a new pivot."""
-        pivot = jnp.where(needs_pivot, jnp.argmax(self.pending).astype(jnp.int32), self.pivot)
+        pivot = jnp.where(needs_pivot, self._next_pivot(groups), self.pivot)
         others = self.nonseparable & (jnp.arange(len(self.x)) != pivot)
         tested = jnp.where(needs_pivot, others, candidates | (self.phase != SPLITTING))
         count = tested.sum(dtype=jnp.int32)

@@ -87,6 +87,27 @@ def test_the_default_finds_the_groups_of_a_large_problem():
     assert result.success
 
 
+@pytest.mark.slow
+def test_many_groups_are_searched_before_all_are_found_and_the_weightiest_first():
+    rng = np.random.default_rng(0)
+    members, centres = rng.permutation(1200).reshape(-1, 8), rng.uniform(-3, 3, (150, 8))
+    root = np.linalg.qr(rng.normal(size=(8, 8)))[0] * np.geomspace(1, 10, 8)
+    weights = np.where(np.arange(150) < 5, 1e5, 1)[:, None]
+
+    def values(x):
+        return (weights * ((x[:, members] - centres) @ root) ** 2).sum((1, 2))
+
+    def run(max_evals):
+        fun, box = jm.host(values, vectorized=True), jm.Box(-5, 5, shape=1200)
+        return jm.minimize(fun, box, x0=np.zeros(1200), method=jm.Auto(parts="groups"), max_evals=max_evals)
+
+    first = values(np.zeros((1, 1200)))[0]
+    assert run(6100).fun < first / 2  # two passes and the Newton step
+    result = run(15_000)
+    assert as_sets(members[:5]) <= as_sets(result.groups) < as_sets(members)
+    assert result.fun < first / 300
+
+
 def test_a_fragment_is_joined_and_a_neighbour_is_not():
     groups, join = Groups.of(12), jax.jit(Groups.add_or_merge)
     for group in [0, 1, 2], [1, 2, 3, 4], [4, 5, 6, 7]:
