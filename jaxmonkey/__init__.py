@@ -31,6 +31,7 @@ from jaxmonkey.methods.guiding.gea import GEA
 from jaxmonkey.methods.krill.krill_herd import KrillHerd
 from jaxmonkey.methods.krill.makha import MAKHA
 from jaxmonkey.methods.large.lmmaes import LMMAES
+from jaxmonkey.methods.local.basin_hopping import BasinHopping
 from jaxmonkey.methods.local.coordinate import CoordinateSearch
 from jaxmonkey.methods.local.polish import Polish
 from jaxmonkey.methods.monkey.ma import MA
@@ -67,6 +68,7 @@ __all__ = [
     "SMO",
     "AskTell",
     "Auto",
+    "BasinHopping",
     "Bat",
     "Box",
     "Chain",

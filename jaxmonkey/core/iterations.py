@@ -21,7 +21,7 @@ def begin(task: Task, seed: Array, run: Array) -> State:
     search, state = task.precise_method.init(search, rng)
     if task.objective.noisy:
         search = resampling.conduct(search, jnp.array(True))
-    return State(key, search.tally.settled(0), with_precision(state, task.space.dtype))
+    return State(key, search.tally.settled(0, task.limits), with_precision(state, task.space.dtype))
 
 
 def is_running(task: Task, state: State) -> Array:
@@ -57,4 +57,4 @@ def _iterate(task: Task, state: State, active: Array) -> State:
     if noisy:
         last = count.until(tally.nit, task.limits.max_iters) == 1
         tally = resampling.conduct(replace(search, tally=tally), active & last).tally
-    return State(state.key, tally.settled(active.astype(jnp.int32)), inner)
+    return State(state.key, tally.settled(active.astype(jnp.int32), task.limits), inner)

@@ -69,6 +69,7 @@ class Context(NamedTuple):
     space: Space
     budget: int | None  # in evaluations; None if the user has set no limit on those or on iterations
     batch: int | None  # the points that a host function would like at a time
+    minima: bool = False  # whether the user wants several local minima
 
 
 @dataclass_transform(frozen_default=True)
@@ -136,11 +137,27 @@ class Method:
 
     def _planned(self, context: Context) -> "Method":
         """The method with what it chooses before compiling. By default, that of the methods inside it."""
-        leaves, structure = jax.tree.flatten(self, lambda node: node is not self and isinstance(node, Method))
-        if not any(isinstance(leaf, Method) for leaf in leaves):
+        if not self._inner_methods():
             return self
-        planned = [leaf._planned(context) if isinstance(leaf, Method) else leaf for leaf in leaves]
-        return jax.tree.unflatten(structure, planned)
+        return jax.tree.map(
+            lambda node: node._planned(context) if isinstance(node, Method) else node,
+            self,
+            is_leaf=self._holds,
+        )
+
+    def _descends(self) -> bool:
+        """Whether it makes local descents, and so can report local minima."""
+        return any(method._descends() for method in self._inner_methods())
+
+    def _patience(self, dim: int) -> tuple[float, float]:
+        """The default of `patience`: a number of evaluations, and what each before the last gain adds."""
+        return 1000 + 100 * dim, 0.5
+
+    def _inner_methods(self) -> list["Method"]:
+        return [node for node in jax.tree.leaves(self, self._holds) if isinstance(node, Method)]
+
+    def _holds(self, node: Any) -> bool:
+        return node is not self and isinstance(node, Method)
 
     def _points(self, search: Evaluator, state: Any) -> Any:
         """Its current points, as rows: the first `Population` in its state, or else the best point."""

@@ -118,11 +118,7 @@ class Objective:
 
     def gradient(self, space: Space, x: Array, key: Array) -> Array:
         """The gradient of the score. Components that are not finite, or of integer variables, are zero."""
-        function: Any = self.function
-        gradient = jax.grad(lambda x: self.sign * function.at(x, key)[0])(x)
-        return jnp.where(
-            jnp.isfinite(gradient) & (True if space.integers is None else ~space.integers), gradient, 0
-        )
+        return self._value_and_gradient(space, x, key)[1]
 
     def evaluate(
         self, space: Space, points: Array, keys: Array, live: Array, unprojected: Any = None
@@ -138,6 +134,28 @@ class Objective:
         points = computed_once(points)  # else computed again for each use
         samples, live, halted = self.score(points, keys, live)
         return samples._replace(repairs=repairs if self.pays_for_repair else None), live, halted
+
+    def evaluate_with_gradients(
+        self, space: Space, points: Array, keys: Array, live: Array, unprojected: Any = None
+    ) -> tuple[Sample, Array, Any, Array]:
+        """`evaluate`, and the `gradient` at each point."""
+        if self.constraints:
+            samples, live, halted = self.evaluate(space, points, keys, live, unprojected)
+            return (
+                samples,
+                live,
+                halted,
+                jax.vmap(lambda x, key: self.gradient(space, x, key))(samples.x, keys),
+            )
+        points = computed_once(space.round(points))
+        values, gradients = jax.vmap(lambda x, key: self._value_and_gradient(space, x, key))(points, keys)
+        return Sample(points, jnp.where(live, scores.finite_or_worst(values), jnp.inf)), live, None, gradients
+
+    def _value_and_gradient(self, space: Space, x: Array, key: Array) -> tuple[Array, Array]:
+        function: Any = self.function
+        value, gradient = jax.value_and_grad(lambda x: self.sign * function.at(x, key)[0])(x)
+        is_usable = jnp.isfinite(gradient) & (True if space.integers is None else ~space.integers)
+        return value, jnp.where(is_usable, gradient, 0)
 
     def score(self, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
         """`evaluate`, without rounding or repair. A point that breaks `keep_feasible` gets no value."""

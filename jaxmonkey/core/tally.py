@@ -10,6 +10,7 @@ from jax import Array
 from jaxmonkey.core import count
 from jaxmonkey.core.execution import Execution
 from jaxmonkey.core.objective import Sample
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.xla.control_flow import select
 from jaxmonkey.core.xla.kernels import put_row, row, summary
 from jaxmonkey.objective.variables import namespace
@@ -48,6 +49,9 @@ class Limits(NamedTuple):
     target: Array  # as a score; -inf when there is none
     resamples: Array  # evaluations per estimate of a noisy value; 0 without noise
     time_used: Array  # the share of `max_time` that has passed
+    tol: Array  # a gain is a fall of more than this share of the value
+    patience: Array  # evaluations without a gain that end a run; infinite for no such limit
+    patience_growth: Array  # what each evaluation before the last gain adds to that
 
     @property
     def reserve(self) -> Array:
@@ -68,9 +72,12 @@ class Tally(NamedTuple):
     since_resampling: Array | None  # with noise: evaluations since the incumbent was chosen
     history_nfev: Array
     history_score: Array
+    last_gain_score: Array  # the answer's, when it last fell by more than `tol`
+    last_gain_nfev: Array  # a count
     groups: Array | None = None  # two rows: variables, and the group of each, or -1 for an unused place
     repairs: Array | None = None  # a count of the calls of host constraints that moving points took
     misled: Array | None = None  # with noise: a point that seemed best has turned out to fail nearly always
+    minima: Population | None = None  # the best distinct local minima, if the user wants them
 
     @classmethod
     def blank(cls, x: Array, constrained: bool, noisy: bool) -> "Tally":
@@ -79,7 +86,17 @@ class Tally(NamedTuple):
         incumbent, since_resampling = (best, zero) if noisy else (None, None)
         history = jnp.zeros((SLOTS, 2), jnp.int32), jnp.full(SLOTS, worst)
         counts, no = (none, none, none, zero, zero, zero), jnp.array(False)
-        return cls(*counts, no, best, incumbent, since_resampling, *history, misled=no if noisy else None)
+        return cls(
+            *counts,
+            no,
+            best,
+            incumbent,
+            since_resampling,
+            *history,
+            worst,
+            none,
+            misled=no if noisy else None,
+        )
 
     @property
     def answer(self) -> Sample:
@@ -93,6 +110,11 @@ class Tally(NamedTuple):
             return answer.score
         feasible = answer.violation == 0
         return namespace(answer).where(feasible, answer.value, jnp.inf)
+
+    @property
+    def score_to_beat(self) -> Array:
+        """A descent is worth finishing while it may get below this: the last of `minima`, or the best."""
+        return self.best.score if self.minima is None else self.minima.score[-1]
 
     def with_samples(
         self, samples: Sample, done: Array, halted: Array | None, execution: Execution
@@ -125,10 +147,14 @@ class Tally(NamedTuple):
             history_score=put_row(self.history_score, slot, self.answer_score),
         )
 
-    def settled(self, iterations: Any) -> "Tally":
+    def settled(self, iterations: Any, limits: Limits) -> "Tally":
         """The tally at the end of an iteration."""
+        nfev, score = count.add(self.nfev, self.spent), self.answer_score
+        gains = (score < jnp.inf) & (self.last_gain_score - score > limits.tol * abs(score))
         return self.with_record()._replace(
-            nfev=count.add(self.nfev, self.spent),
+            nfev=nfev,
+            last_gain_score=jnp.where(gains, score, self.last_gain_score),
+            last_gain_nfev=jnp.where(gains, nfev, self.last_gain_nfev),
             ngev=count.add(self.ngev, self.gradients),
             nit=count.add(self.nit, iterations),
             idle=jnp.where(self.spent > 0, 0, self.idle + iterations),
@@ -136,10 +162,17 @@ class Tally(NamedTuple):
             gradients=jnp.int32(0),
         )
 
+    def has_stalled(self, limits: Limits) -> Any:
+        """Whether `patience` evaluations in a row have brought no gain. It takes a feasible point."""
+        dtype = self.last_gain_score.dtype
+        patience = limits.patience + limits.patience_growth * count.value(self.last_gain_nfev, dtype)
+        waited = count.value(self.nfev - self.last_gain_nfev, dtype)
+        return (waited >= patience) & (self.last_gain_score < jnp.inf)
+
     def status(self, limits: Limits) -> Any:
         """The first limit that is met. Works on NumPy arrays too, with any leading axes."""
         reasons = [
-            (Status.CONVERGED, self.idle >= MOST_IDLE_ITERATIONS),
+            (Status.CONVERGED, (self.idle >= MOST_IDLE_ITERATIONS) | self.has_stalled(limits)),
             (Status.MAX_ITERS, count.until(self.nit, limits.max_iters) == 0),
             (Status.MAX_EVALS, count.until(self.nfev, limits.max_evals) <= limits.reserve),
             (Status.ERROR, self.halted),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmonkey.core import count
+from jaxmonkey.core import count, minima
 from jaxmonkey.core.evaluator import Evaluator, Stage
 from jaxmonkey.core.execution import Execution
 from jaxmonkey.core.method import Method
@@ -33,6 +33,7 @@ class Task:
     numbering: Any = None  # if each run has a row of `args`: the first run's number, and the step to the next
     known: Sample | None = None  # the rows of `start`, if their values were given
     # A hash of the user's code in the method, so that an edit compiles again.
+    minima: int | None = static(default=None)  # how many local minima to keep
     code: Any = static(default=None)
 
     @property
@@ -70,7 +71,11 @@ def run_key(seed: Array, run: Array) -> Array:
 def blank_tally(task: Task, run: Any) -> Tally:
     x = task.space.round(jnp.broadcast_to(task.space.lower, (task.space.dim,)))
     tally = Tally.blank(x, bool(task.objective.constraints), task.objective.noisy)
-    return tally._replace(halted=run < 0, repairs=tally.nfev if task.objective.pays_for_repair else None)
+    return tally._replace(
+        halted=run < 0,
+        repairs=tally.nfev if task.objective.pays_for_repair else None,
+        minima=None if task.minima is None else minima.none(task.space, task.minima),
+    )
 
 
 def open_iteration(task: Task, key: Array, tally: Tally, first: bool) -> tuple[Evaluator, Stream]:

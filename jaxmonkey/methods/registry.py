@@ -21,6 +21,7 @@ from jaxmonkey.methods.guiding.gea import GEA
 from jaxmonkey.methods.krill.krill_herd import KrillHerd
 from jaxmonkey.methods.krill.makha import MAKHA
 from jaxmonkey.methods.large.lmmaes import LMMAES
+from jaxmonkey.methods.local.basin_hopping import BasinHopping
 from jaxmonkey.methods.local.coordinate import CoordinateSearch
 from jaxmonkey.methods.local.polish import Polish
 from jaxmonkey.methods.monkey.ma import MA
@@ -48,6 +49,7 @@ classes.update(
         "aea": AEA,
         "coordinate": CoordinateSearch,
         "polish": Polish,
+        "basin-hopping": BasinHopping,
         "restart-cmaes": RestartCMAES,
         "shade": SHADE,
         "groups": GroupSearch,

@@ -57,7 +57,9 @@ class HostFunction:
 
     def called(self, points: np.ndarray, keys: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, ...]:
         """The first three outputs of `__call__`, computed directly to save a callback's millisecond."""
-        table = _table(_bindings[int(self.handle)], live, keys, points, [])[..., : self.outputs + 1]
+        flat_points, flat_keys = points.reshape(live.size, -1), keys.reshape(live.size, 2)
+        groups = [(np.flatnonzero(live), list[Any]())]
+        table = _filled(_bindings[int(self.handle)], groups, flat_points, flat_keys).reshape(*live.shape, -1)
         return table[..., :-1], table[..., -1] == _DONE, (table[..., -1] == _HALTED).any(axis=-1)
 
 
@@ -171,18 +173,32 @@ def _table(
     )
     live = np.broadcast_to(live, batch).ravel()
     group = np.broadcast_to(np.arange(math.prod(arg_runs)).reshape(*arg_runs, 1), batch).ravel()
-    table = np.zeros((len(live), binding.outputs + 1), points.dtype)
+    groups = [
+        (
+            np.flatnonzero(live & (group == number)),
+            [np.broadcast_to(a, arg_runs + a.shape[depth:])[index] for a in args],
+        )
+        for number, index in enumerate(np.ndindex(arg_runs))
+    ]
+    return np.hstack([_filled(binding, groups, points, keys), points]).reshape(*batch, -1)
+
+
+def _filled(
+    binding: Binding, groups: list[tuple[np.ndarray, list]], points: np.ndarray, keys: np.ndarray
+) -> np.ndarray:
+    """For each point, its values and its mark. A group is the rows to evaluate with the same traced args."""
+    table = np.zeros((len(points), binding.outputs + 1), points.dtype)
+    for rows, _ in groups:
+        table[rows, -1] = _HALTED  # until it is done
     try:
-        for number, index in enumerate(np.ndindex(arg_runs)):  # runs with equal args go together
-            if len(rows := np.flatnonzero(live & (group == number))):
-                traced = [np.broadcast_to(a, arg_runs + a.shape[depth:])[index] for a in args]
+        for rows, traced in groups:
+            if len(rows):
                 binding.delegate(functools.partial(binding.fill, table, rows, points, keys, traced))
     except BaseException as error:
         binding.error = error
         if binding.logs_errors:
             logging.getLogger("jaxmonkey").exception("A host function raised, and its run has stopped.")
-    table[live & (table[:, -1] != _DONE), -1] = _HALTED
-    return np.hstack([table, points]).reshape(*batch, -1)
+    return table
 
 
 # A callback may run on a thread where `jax.enable_x64` is off, so 64-bit values travel as pairs of words.

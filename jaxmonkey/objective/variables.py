@@ -206,7 +206,9 @@ class Variables:
         for slot in self.slots:
             if isinstance(slot, Searched):
                 end = start + slot.size
-                piece, start = slot.joined(flat[..., start:end].reshape(rows + slot.coordinates)), end
+                is_whole = flat.shape == rows + slot.coordinates and slot.size == flat.shape[-1]
+                piece = flat if is_whole else flat[..., start:end].reshape(rows + slot.coordinates)
+                piece, start = slot.joined(piece), end
                 leaves.append(slot.typed(piece) if typed else piece)
             elif slot.value is None:
                 array = next(kept)

@@ -1,5 +1,6 @@
 """Test functions, the papers' suites of them, and applications."""
 
+from jaxmonkey.problems.clusters import lennard_jones
 from jaxmonkey.problems.fuzzy import FuzzyVariable, expected_value, trapezoidal, triangular
 from jaxmonkey.problems.large_scale import cec2013
 from jaxmonkey.problems.linear_systems import TransferFunction, approximation
@@ -15,6 +16,7 @@ __all__ = [
     "cec2013",
     "expected_value",
     "get",
+    "lennard_jones",
     "moved",
     "names",
     "rotated",

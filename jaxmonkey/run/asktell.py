@@ -1,7 +1,7 @@
 """A search for people who evaluate the points themselves."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,18 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core import count, engine, scores
-from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.method import Context, Method, fields
+from jaxmonkey.core.method import Method, fields
 from jaxmonkey.core.objective import Objective, Outline, Sample
 from jaxmonkey.core.stepwise import ask_tell
 from jaxmonkey.core.stepwise.job import Job, Reply
 from jaxmonkey.core.stepwise.replay import Replayed, SeveralBatches
 from jaxmonkey.core.task import State, Task, constant
-from jaxmonkey.methods import as_method
 from jaxmonkey.methods.default.auto import Auto
 from jaxmonkey.objective.aliases import ArrayLike, Bounds, Numbers, PyTree, Seed
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import is_traced, true_or_false, whole_number
 from jaxmonkey.objective.constraints import Layout
+from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.values import plain
 from jaxmonkey.objective.variables import namespace
 from jaxmonkey.objective.wrappers import Marked
@@ -35,15 +34,17 @@ from jaxmonkey.run.start_values import with_known
 _NO_SEED = np.zeros(2, np.uint32)
 
 
-class Exchange(NamedTuple):
-    """The state of an `AskTell` search."""
+@record
+class Exchange:
+    """The state of an `AskTell` search. `tell` prepares the next batch too, so `ask` computes nothing."""
 
     run: State
-    job: Job | None  # the batch that awaits its values
+    job: Job  # the next batch
     # Constraints that were not declared are folded into the scores. `result` separates value and violation
     # again from these two: whether `tell` ever got constraints, and the objective at the best point.
     has_constraints: Array
     best_value: Array
+    asked: bool = static(default=False)  # whether the user has the batch
 
 
 class AskTell:
@@ -68,6 +69,11 @@ class AskTell:
         noisy: Whether values are random. Some batches then resample the best point, to score it fairly.
         constraints: The number of constraints that `tell` will get. It takes them in any case, but the
             default method can model each of them only if it knows their number from the start.
+        tol: Stop as `CONVERGED` once `patience` evaluations in a row have improved the best value by no more
+            than this share of its size. By default a run spends its whole budget.
+        patience: In evaluations. By default it follows from the dimension, the method, and how long the
+            search took to get there. Given alone, it means `tol=0`.
+        minima: How many of the best distinct local minima to keep, as the result's `minima`.
 
     Example:
         >>> import jaxmonkey as jm
@@ -95,6 +101,9 @@ class AskTell:
         maximize: bool = False,
         noisy: bool = False,
         constraints: int = 0,
+        tol: ArrayLike | None = None,
+        patience: ArrayLike | None = None,
+        minima: int | None = None,
     ) -> None:
         batch = None if batch is None else whole_number("batch", batch)
         self._declared = whole_number("constraints", constraints, 0)
@@ -110,17 +119,22 @@ class AskTell:
             target=target,
             integrality=integrality,
             maximize=maximize,
+            tol=tol,
+            patience=patience,
+            minima=minima,
         )
         placeholder: Any = Outline(False)
         layouts = (Layout(inequalities=self._declared),) * bool(self._declared)
         sign = request.box.dtype.type(request.sign)
         objective = Objective(placeholder, (placeholder,) * len(layouts), sign, noisy, layouts=layouts)
-        sized = _sized(as_method(method), batch, request.space.dim)
-        planned = sized._planned(Context(objective, request.space, request.budget, None))
-        stepwise = planned if planned._separable else Replayed(planned)
         if fun0 is not None and self._declared:
             raise ValueError("fun0 lacks the constraints' values at x0: leave it out, and tell both for x0.")
-        task = Task(objective, request.space, request.limits, stepwise, request.start, Execution())
+        task = dataclasses.replace(request, method=_sized(request.method, batch, request.space.dim)).task_for(
+            objective
+        )
+        if not task.method._separable:
+            task = dataclasses.replace(task, method=Replayed(task.method))
+        self._tell = compiling.Dispatcher(_tell)
         self._task = constant(with_known(task, request.fun0))
         self._refresh_code_digest()
         name = type(request.method).__name__
@@ -161,9 +175,8 @@ class AskTell:
         Returns:
             `batch` points along a leading axis, and the state to pass to `tell`.
         """
-        if _checked(state).job is None:
-            state = compiling.call(_ask, self._task, state)
-        return self._request.box._variables.unravel(state.job.points), state  # type: ignore[union-attr]
+        points = self._request.box._variables.unravel(_checked(state).job.points)
+        return points, dataclasses.replace(state, asked=True)
 
     @debugging.suspended()
     def tell(self, state: Exchange, values: Numbers, constraints: Numbers | None = None) -> Exchange:
@@ -177,7 +190,7 @@ class AskTell:
         Returns:
             The next state.
         """
-        if _checked(state).job is None:
+        if not _checked(state).asked:
             raise ValueError("tell needs the state that ask returned: write `points, state = es.ask(state)`.")
         scored = self._numbers("values", values)
         if scored.shape != (self.batch,):
@@ -192,7 +205,7 @@ class AskTell:
                 wanted = f"({self.batch}, {self._declared or 'm'})"
                 raise ValueError(f"constraints must have shape {wanted}, a row for each point, got {shape}.")
             table = table.reshape(self.batch, columns)
-        return compiling.call(_tell, self._task, state, scored, table)
+        return self._tell(self._task, state, scored, table)
 
     @debugging.suspended()
     def result(self, state: Exchange) -> Result:
@@ -201,7 +214,7 @@ class AskTell:
         if not self._declared:
             inputs = tally, state.has_constraints, state.best_value
             tally = _with_violations(*(inputs if is_traced(inputs) else jax.device_get(inputs)))
-        return self._request.result(tally)
+        return self._request.result(tally, self._task.limits)
 
     def _refresh_code_digest(self) -> None:
         self._task = dataclasses.replace(self._task, code=provenance.of_method(self._task.method))
@@ -238,18 +251,18 @@ def _begin(task: Task, seed: Array, run: Array) -> Exchange:
     state = engine.begin(task, seed, run)
     if task.precise_method._starts_blind and (task.start is None or len(task.start) == 1):
         state = state._replace(progress=state.progress._replace(starting=jnp.array(False)))
-    return Exchange(state, None, jnp.array(False), state.tally.best.score)
+    return Exchange(*_next_batch(task, state), jnp.array(False), state.tally.best.score)
 
 
-def _ask(task: Task, state: Exchange) -> Exchange:
-    run, job = ask_tell.ask(task, state.run, engine.is_running(task, state.run))
+def _next_batch(task: Task, run: State) -> tuple[State, Job]:
+    """A run that has stopped repeats its answer."""
+    run, job = ask_tell.ask(task, run, engine.is_running(task, run))
     points = jnp.where(job.live[0], job.points, run.tally.answer.x)
-    return state._replace(run=run, job=job._replace(points=task.space.round(points)))
+    return run, job._replace(points=task.space.round(points))
 
 
 def _tell(task: Task, state: Exchange, values: Array, constraints: Array | None) -> Exchange:
     job, run = state.job, state.run
-    assert job is not None
     values, constraints = jax.lax.stop_gradient((values, constraints))
     values = jnp.where(job.live, scores.finite_or_worst(task.objective.sign * values), jnp.inf)
     samples = Sample(job.points, values)
@@ -262,7 +275,11 @@ def _tell(task: Task, state: Exchange, values: Array, constraints: Array | None)
     improves = samples.score.min() < run.tally.best.score
     best_value = jnp.where(improves, values[jnp.argmin(samples.score)], state.best_value)
     run = ask_tell.tell(task, run, Reply(samples, job.live, jnp.array(False)), engine.is_running(task, run))
-    return Exchange(run, None, state.has_constraints | (constraints is not None), best_value)
+    if constraints is not None and not task.objective.constraints:  # a run with no feasible point goes on
+        is_feasible = run.tally.last_gain_score <= scores.ceiling(values.dtype)
+        last_gain = jnp.where(is_feasible, run.tally.last_gain_score, jnp.inf)
+        run = run._replace(tally=run.tally._replace(last_gain_score=last_gain))
+    return Exchange(*_next_batch(task, run), state.has_constraints | (constraints is not None), best_value)
 
 
 def _with_violations(tally: Any, has_constraints: Any, best_value: Any) -> Any:

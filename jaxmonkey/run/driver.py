@@ -19,7 +19,7 @@ from jaxmonkey.core.task import State, Task, blank_tally
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.run import debugging
 from jaxmonkey.run.caller_thread import CallerThread
-from jaxmonkey.run.devices import blas
+from jaxmonkey.run.devices import blas, cost
 from jaxmonkey.run.devices.alternation import alternating
 from jaxmonkey.run.devices.batch import Length, Programs, fused, shardings
 from jaxmonkey.run.devices.placement import Placement
@@ -28,6 +28,7 @@ from jaxmonkey.run.disk.compiling import state_shapes
 
 # Long enough to hide the cost of a call, short enough to answer Ctrl-C at once.
 SLICE_SECONDS = 0.2
+FIRST_SHORT_SLICE = 2000  # evaluations, where both they and the method are known to be quick
 
 
 def programs(task: Task, placement: Placement) -> Programs:
@@ -66,8 +67,10 @@ class Driver:
         self.placement, self.runs, self.bindings = placement, len(numbers), bindings
         self.batches = [Batch(batch) for batch in placement.batches(numbers)]
         self.stopped: Status | None = None
-        self.evaluations = 1  # the length of the next slice: evaluations vary less in cost than iterations
+        # In the next slice. Their cost varies less than that of iterations.
+        self.evaluations = FIRST_SHORT_SLICE if placement.short and cost.is_cheap(task.objective) else 1
         self.slice_seconds = SLICE_SECONDS
+        self.is_compiling = True
         self.time_used = 0.0  # share of max_time
         self._settings = debugging.thread_settings()
 
@@ -88,6 +91,7 @@ class Driver:
         Setting `stopped` ends it. Closing the iterator waits for the slices under way, and keeps their work.
         """
         self.programs, caller = programs(self.task, self.placement), CallerThread()  # before the clock starts
+        self.is_compiling = False
         self.slice_seconds = min(SLICE_SECONDS, (max_time or math.inf) / 20)
         began = time.monotonic()
         for binding in self.bindings:

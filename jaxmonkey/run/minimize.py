@@ -39,6 +39,9 @@ def minimize(
     execution: str = "auto",
     has_aux: bool = False,
     implicit_diff: bool = False,
+    tol: ArrayLike | None = None,
+    patience: ArrayLike | None = None,
+    minima: int | None = None,
 ) -> Result:
     """Search a box for the minimum of `fun(x, *args)`.
 
@@ -47,7 +50,7 @@ def minimize(
     Args:
         fun: The objective, which takes one point and returns one number; or a `Problem`. See also `host` and
             `noisy`.
-        bounds: A `Box`, SciPy's `Bounds`, or a (low, high) pair per coordinate.
+        bounds: A `Box`, SciPy's `Bounds`, a (low, high) pair per coordinate, or a mapping of such pairs.
         method: A key of `METHODS`, or a method such as `MAGA(lattice_size=7)`.
         args: Data for `fun` and the constraints. New values do not compile again.
         args_axes: As `vmap`'s `in_axes`: each run gets its own row of these `args`. It sets `runs`.
@@ -73,6 +76,11 @@ def minimize(
         has_aux: Whether `fun` returns `(value, aux)`. The result's `aux` is then that of its `x`.
         implicit_diff: Whether the result's `x` and `fun` have derivatives in `args` and closed-over arrays.
             Where the answer is not a smooth optimum, they are NaN, with a warning.
+        tol: Stop as `CONVERGED` once `patience` evaluations in a row have improved the best value by no more
+            than this share of its size. By default a run spends its whole budget.
+        patience: In evaluations. By default it follows from the dimension, the method, and how long the
+            search took to get there. Given alone, it means `tol=0`.
+        minima: How many of the best distinct local minima to keep, as the result's `minima`.
 
     Returns:
         A `Result` with the best point `x`, its value `fun`, the counts, and why the run stopped.
@@ -113,6 +121,9 @@ def maximize(
     execution: str = "auto",
     has_aux: bool = False,
     implicit_diff: bool = False,
+    tol: ArrayLike | None = None,
+    patience: ArrayLike | None = None,
+    minima: int | None = None,
 ) -> Result:
     """Search a box for the maximum of `fun(x, *args)`.
 
@@ -121,7 +132,7 @@ def maximize(
     Args:
         fun: The objective, which takes one point and returns one number; or a `Problem`. See also `host` and
             `noisy`.
-        bounds: A `Box`, SciPy's `Bounds`, or a (low, high) pair per coordinate.
+        bounds: A `Box`, SciPy's `Bounds`, a (low, high) pair per coordinate, or a mapping of such pairs.
         method: A key of `METHODS`, or a method such as `MAGA(lattice_size=7)`.
         args: Data for `fun` and the constraints. New values do not compile again.
         args_axes: As `vmap`'s `in_axes`: each run gets its own row of these `args`. It sets `runs`.
@@ -147,6 +158,11 @@ def maximize(
         has_aux: Whether `fun` returns `(value, aux)`. The result's `aux` is then that of its `x`.
         implicit_diff: Whether the result's `x` and `fun` have derivatives in `args` and closed-over arrays.
             Where the answer is not a smooth optimum, they are NaN, with a warning.
+        tol: Stop as `CONVERGED` once `patience` evaluations in a row have improved the best value by no more
+            than this share of its size. By default a run spends its whole budget.
+        patience: In evaluations. By default it follows from the dimension, the method, and how long the
+            search took to get there. Given alone, it means `tol=0`.
+        minima: How many of the best distinct local minima to keep, as the result's `minima`.
 
     Returns:
         A `Result` with the best point `x`, its value `fun`, the counts, and why the run stopped.

@@ -32,6 +32,7 @@ def monitor(
     try:
         with (
             Bar(progress, driver.task.method._name) as bar,
+            bar.announcing(lambda: driver.is_compiling),
             contextlib.closing(slices),
         ):
             for round_over in slices:

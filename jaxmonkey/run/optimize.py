@@ -34,7 +34,7 @@ from jaxmonkey.run.start_values import with_known
 # The arguments that go to `Request.read` as they are.
 _PROBLEM_ARGUMENTS = (
     *("fun", "bounds", "method", "x0", "fun0", "scale", "max_iters", "target"),
-    *("constraints", "integrality", "execution", "has_aux"),
+    *("constraints", "integrality", "execution", "has_aux", "tol", "patience", "minima"),
 )
 
 
@@ -77,7 +77,7 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool) -> Result:
 
     def report(tally: Any, stopped: Status | None = None) -> Result:
         tally = jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally
-        return request.result(tally, stopped, aux.of(tally, implicit_diff))
+        return request.result(tally, task.limits, stopped, aux.of(tally, implicit_diff))
 
     staged = compiling.is_staged((task, words))
     with ambient.entered(ambient.missing(task), staged):

@@ -1,8 +1,10 @@
 """A progress bar on standard error that appears only when the work turns out to be long."""
 
+import contextlib
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 QUIET_SECONDS, REFRESH_SECONDS = 1.0, 0.2
@@ -25,6 +27,22 @@ class Bar:
         display: Any = self._display or self._open()
         share, note = measure()
         display.update(display.task_ids[0], completed=share, note=note, refresh=True)
+
+    @contextlib.contextmanager
+    def announcing(self, is_compiling: Callable[[], bool]) -> Iterator[None]:
+        """Say so if compilation is still going on after a while, since the bar cannot move until it ends."""
+
+        def announce() -> None:
+            if is_compiling():
+                print(f"Compiling {self._label} for this problem. An equal call reuses it.", file=sys.stderr)
+
+        timer = threading.Timer(QUIET_SECONDS, announce)
+        if self._enabled:
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
 
     def _open(self) -> Any:
         from rich import progress

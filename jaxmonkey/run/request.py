@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmonkey.core import count
+from jaxmonkey.core import count, minima
 from jaxmonkey.core.binding import bind
 from jaxmonkey.core.execution import Execution
 from jaxmonkey.core.method import Context, Method
+from jaxmonkey.core.objective import Objective
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise import resampling
-from jaxmonkey.core.tally import Limits, Status
+from jaxmonkey.core.tally import Limits, Status, Tally
 from jaxmonkey.core.task import Task, numpy_rules
 from jaxmonkey.methods import as_method
 from jaxmonkey.objective.auxiliary import AuxCache, value_alone
@@ -28,9 +29,12 @@ from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.variables import Fixed, namespace
 from jaxmonkey.objective.wrappers import Marked, marked
 from jaxmonkey.run import debugging
-from jaxmonkey.run.disk import provenance
+from jaxmonkey.run.disk import compiling, provenance
 from jaxmonkey.run.result import Result, summarise
 from jaxmonkey.run.start_values import known_values
+
+# Each batch compares all pairs of the minima that are kept.
+MOST_MINIMA = 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +50,8 @@ class Request:
     layout: str  # the user's `execution`
     has_aux: bool
     fun0: Any  # a value for each row of x0, or None
+    minima: int | None  # how many local minima to keep
+    chooses_patience: bool  # whether `tol` was given without it
 
     @classmethod
     def read(
@@ -65,6 +71,9 @@ class Request:
         maximize: bool = False,
         execution: str = "auto",
         has_aux: bool = False,
+        tol: Any = None,
+        patience: Any = None,
+        minima: int | None = None,
     ) -> "Request":
         rules = as_constraints(constraints)
         if isinstance(fun, Problem):
@@ -85,10 +94,12 @@ class Request:
             as_method(method),
             start,
             sign,
-            _limits(box, function.noisy, sign, max_evals, max_iters, target),
+            _limits(box, function.noisy, sign, max_evals, max_iters, target, tol, patience),
             known_name("execution", execution, ["auto", "wide", "compact"]),
             true_or_false("has_aux", has_aux),
             known_values(fun0, start, space),
+            None if minima is None else whole_number("minima", minima, 1, MOST_MINIMA),
+            tol is not None and patience is None,
         )
 
     @property
@@ -133,14 +144,34 @@ class Request:
         if self.has_aux:
             fun = value_alone(fun) if self.aux_cache is None else self.aux_cache.value_alone()
         objective, bindings = bind(fun, self.constraints, self.box, args, self.sign)
+        return self.task_for(objective), bindings
+
+    def task_for(self, objective: Objective) -> Task:
         batch = max(function.batch or 0 for function in self.functions)
-        method = self.method._planned(Context(objective, self.space, self.budget, batch or None))
+        context = Context(objective, self.space, self.budget, batch or None, self.minima is not None)
+        method = self.method._planned(context)
+        if self.minima is not None and (objective.noisy or not method._descends()):
+            reason = "fun is noisy" if objective.noisy else f"{method._name} makes none here"
+            raise ValueError(
+                f"minima needs local descents, but {reason}. With exact values, use the default method, "
+                "'basin-hopping', 'polish', or a Chain that has one of them."
+            )
+        limits = self.limits
+        if self.chooses_patience:
+            patience, growth = map(self.space.dtype.type, method._patience(self.space.dim))
+            limits = limits._replace(patience=patience, patience_growth=growth)
         code = provenance.of_method(method)
-        return Task(objective, self.space, self.limits, method, self.start, Execution(), code=code), bindings
+        return Task(
+            objective, self.space, limits, method, self.start, Execution(), minima=self.minima, code=code
+        )
 
     @numpy_rules()
-    def result(self, tally: Any, stopped: Status | None = None, aux: Any = None) -> Result:
-        return summarise(tally, self.limits, self.box._variables, self.sign, stopped, self.fun.on_host, aux)
+    def result(self, tally: Tally, limits: Limits, stopped: Status | None = None, aux: Any = None) -> Result:
+        """`limits` are those of the task."""
+        if tally.minima is not None:
+            best = jax.lax.stop_gradient((tally.answer.x, tally.answer_score))
+            tally = tally._replace(minima=compiling.call(minima.with_best, self.space, tally.minima, *best))
+        return summarise(tally, limits, self.box._variables, self.sign, stopped, self.fun.on_host, aux)
 
 
 def default_budget(dim: int) -> int:
@@ -148,7 +179,9 @@ def default_budget(dim: int) -> int:
     return 10_000 + 1_000 * dim
 
 
-def _limits(box: Box, noisy: bool, sign: int, max_evals: Any, max_iters: Any, target: Any) -> Limits:
+def _limits(
+    box: Box, noisy: bool, sign: int, max_evals: Any, max_iters: Any, target: Any, tol: Any, patience: Any
+) -> Limits:
     if max_evals is None:
         max_evals = default_budget(box.size) if max_iters is None else count.UNLIMITED
     evals = whole_number("max_evals", max_evals)
@@ -156,8 +189,21 @@ def _limits(box: Box, noisy: bool, sign: int, max_evals: Any, max_iters: Any, ta
     score = -np.inf if target is None else sign * real_number("target", target)
     dtype, xp = box.dtype, namespace(score)
     resamples = np.int32(resampling.resamples(evals) if noisy else 0)
-    limits: Any = count.of(evals), count.of(iters), xp.asarray(score, dtype), resamples, dtype.type(0)
-    return Limits(*limits)
+    tol = 0.0 if tol is None else real_number("tol", tol, 0)
+    if patience is not None:
+        patience = (
+            real_number("patience", patience) if is_traced(patience) else whole_number("patience", patience)
+        )
+    return Limits(
+        max_evals=count.of(evals),  # type: ignore[arg-type]
+        max_iters=count.of(iters),  # type: ignore[arg-type]
+        target=xp.asarray(score, dtype),
+        resamples=resamples,  # type: ignore[arg-type]
+        time_used=dtype.type(0),
+        tol=namespace(tol).asarray(tol, dtype),
+        patience=namespace(patience).asarray(np.inf if patience is None else patience, dtype),
+        patience_growth=dtype.type(0),
+    )
 
 
 def seed_words(seed: Any) -> Any:

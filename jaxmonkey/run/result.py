@@ -29,12 +29,20 @@ _REASONS = {
     Status.CONVERGED: "The method converged, and has nothing left to try.",
     Status.ERROR: "A host function raised an exception.",
 }
+_STALLED = "Converged: the best value has not improved by more than tol within patience evaluations."
 
 
 class History(NamedTuple):
     """The best feasible value, `fun[k]`, after `nfev[k]` evaluations. The last entry is the run's end."""
 
     nfev: jax.Array | np.ndarray
+    fun: jax.Array | np.ndarray
+
+
+class Minima(NamedTuple):
+    """The best distinct local minima along a leading axis, best first. Unused places are infinite."""
+
+    x: PyTree
     fun: jax.Array | np.ndarray
 
 
@@ -55,6 +63,8 @@ class Result:
         history: The best feasible value against the evaluations.
         aux: With `has_aux`, what the objective returned beside `fun`.
         repair_calls: The calls of host constraints beyond `nfev`; None if there is nothing to repair.
+        minima: With `minima=k`, the `x` and `fun` of the k best distinct local minima, best first. The first
+            is the best point itself, and unused places are infinite.
 
     Example:
         >>> import jaxmonkey as jm
@@ -75,8 +85,10 @@ class Result:
     history: History
     aux: PyTree = None
     repair_calls: jax.Array | None = None
+    minima: Minima | None = None
     _sign: int = static(default=1)
     _groups: Any = None
+    _stalled: Any = False  # whether `tol` and `patience` ended the run
 
     @property
     @debugging.suspended()
@@ -92,7 +104,7 @@ class Result:
         """Why the run stopped, and what to do if it failed; an array of these for several runs."""
         if is_traced(self):
             raise TypeError("message is text, which cannot be traced: return the Result, or use status.")
-        fields = map(np.asarray, (self.status, self.fun, self.feasible, self.success))
+        fields = map(np.asarray, (self.status, self.fun, self.feasible, self.success, self._stalled))
         messages = np.vectorize(_message, otypes=[object])(*fields)
         return messages if messages.ndim else messages.item()
 
@@ -166,8 +178,27 @@ def summarise(
         repair_calls=None if tally.repairs is None else count.value(tally.repairs, whole),
         _sign=sign,
         _groups=tally.groups,
+        _stalled=tally.has_stalled(limits),
+        minima=None if tally.minima is None else _minima(xp, tally.minima, variables, sign),
     )
-    return dataclasses.replace(result if traced else jax.tree.map(_on_device, result), aux=aux)
+    return dataclasses.replace(result if traced else _on_device(result), aux=aux)
+
+
+def _minima(xp: Any, listed: Any, variables: Variables, sign: int) -> Minima:
+    """Unused places are infinite in every real leaf, and repeat the best point in the others."""
+    is_used = listed.score < xp.inf
+    points = variables.unravel(
+        xp.where(is_used[..., None], listed.x, xp.nan_to_num(listed.x[..., :1, :], posinf=0))
+    )
+
+    def padded(leaf: Any) -> Any:
+        if not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)):
+            return leaf
+        return xp.where(xp.expand_dims(is_used, tuple(range(is_used.ndim, leaf.ndim))), leaf, xp.inf).astype(
+            leaf.dtype
+        )
+
+    return Minima(jax.tree.map(padded, points), sign * listed.score)
 
 
 def _listed(table: np.ndarray) -> list[Any]:
@@ -183,11 +214,18 @@ def _counter_type(max_evals: Any) -> Any:
     return widest if widest == np.int64 or max_evals[0] < 2 else np.float32
 
 
-def _on_device(leaf: Any) -> Any:
-    if not isinstance(leaf, np.ndarray | np.generic):
-        return leaf
-    too_large = leaf.dtype == np.int64 and leaf.max() >= 2**31
-    return leaf if too_large and jax.dtypes.canonicalize_dtype(np.int64) != np.int64 else jax.device_put(leaf)
+def _on_device(result: Result) -> Result:
+    """With JAX's arrays, in one transfer. A count that JAX's integers cannot hold stays NumPy's."""
+    has_int64 = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
+
+    def moves(leaf: Any) -> bool:
+        if not isinstance(leaf, np.ndarray | np.generic):
+            return False
+        return has_int64 or leaf.dtype != np.int64 or leaf.max() < 2**31
+
+    leaves, structure = jax.tree.flatten(result)
+    moved = iter(jax.device_put([leaf for leaf in leaves if moves(leaf)]))
+    return jax.tree.unflatten(structure, [next(moved) if moves(leaf) else leaf for leaf in leaves])
 
 
 def _history(xp: Any, nfev: Any, fun: Any) -> History:
@@ -199,8 +237,8 @@ def _history(xp: Any, nfev: Any, fun: Any) -> History:
     return History(xp.take_along_axis(nfev, slots, axis=-1), xp.take_along_axis(fun, slots, axis=-1))
 
 
-def _message(status: int, fun: float, feasible: bool, success: bool) -> str:
-    reason = _REASONS[Status(status)]
+def _message(status: int, fun: float, feasible: bool, success: bool, stalled: bool) -> str:
+    reason = _STALLED if stalled and status == Status.CONVERGED else _REASONS[Status(status)]
     if success or status == Status.ERROR:
         return reason
     if not np.isfinite(fun):

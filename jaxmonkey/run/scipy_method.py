@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # The options of `minimize` that pass through, and SciPy's names for some of them.
 OPTIONS = {
     *("method", "max_evals", "max_iters", "max_time", "target", "seed", "scale", "integrality"),
-    *("checkpoint", "progress", "callback_every"),
+    *("checkpoint", "progress", "callback_every", "tol", "patience"),
 }
 RENAMED = {"maxfev": "max_evals", "maxfun": "max_evals", "maxiter": "max_iters", "disp": "progress"}
 EVALUATIONS = 1000  # by default, for each variable and one more: within what lmfit allows
@@ -60,10 +60,10 @@ def scipy_method(
         bounds: SciPy's `Bounds`, or a (low, high) pair per coordinate.
         constraints: Constraints in any of SciPy's forms.
         callback: A callback in any of SciPy's forms.
-        jac, hess, hessp: Not used, and neither are tolerances.
+        jac, hess, hessp: Not used.
         workers: A number of threads, -1 for one on each core, or a function like `map`.
         **options: `maxfev`, `maxiter` and `disp`; and from `minimize`, `method`, `seed`, `scale`,
-            `integrality`, `checkpoint` and the limits.
+            `integrality`, `checkpoint`, `patience` and the limits. SciPy's `tol` is that of `minimize`.
 
     Returns:
         SciPy's `OptimizeResult`.

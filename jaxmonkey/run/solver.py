@@ -65,6 +65,11 @@ class Solver:
         has_aux: Whether `fun` returns `(value, aux)`. The result's `aux` is then that of its `x`.
         stationary: False lets `args` change at each step. Stored points are then re-evaluated, and counted,
             so that the result belongs to the latest `args`; and `max_evals` has no default.
+        tol: Stop as `CONVERGED` once `patience` evaluations in a row have improved the best value by no more
+            than this share of its size. By default a run spends its whole budget.
+        patience: In evaluations. By default it follows from the dimension, the method, and how long the
+            search took to get there. Given alone, it means `tol=0`.
+        minima: How many of the best distinct local minima to keep, as the result's `minima`.
 
     Example:
         >>> import jaxmonkey as jm
@@ -93,8 +98,14 @@ class Solver:
         execution: str = "auto",
         has_aux: bool = False,
         stationary: bool = True,
+        tol: ArrayLike | None = None,
+        patience: ArrayLike | None = None,
+        minima: int | None = None,
     ) -> None:
-        self._step = engine.step if true_or_false("stationary", stationary) else engine.step_with_new_data
+        step = engine.step if true_or_false("stationary", stationary) else engine.step_with_new_data
+        self._step = compiling.Dispatcher(step)
+        if minima is not None and not stationary:
+            raise ValueError("minima would go stale as args change: leave out minima or stationary=False.")
         self._given = Request.read(
             fun,
             bounds,
@@ -110,6 +121,9 @@ class Solver:
             maximize=maximize,
             execution=execution,
             has_aux=has_aux,
+            tol=tol,
+            patience=patience,
+            minima=minima,
         )
         self._instrumented: dict[tuple[debugging.Tools, int | None], Request] = {}
         self._traces: dict[Any, _Trace] = {}
@@ -134,7 +148,9 @@ class Solver:
             placement.check_memory(task, placement.run_bytes(task), 1, jax.local_devices()[0])
         task = constant(with_known(task, request.fun0, bindings))
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
-        return _with_aux(request, _call(engine.init, task, bindings, seed, number), args)
+        return _with_aux(
+            request, _call(compiling.Dispatcher(engine.init), task, bindings, seed, number), args
+        )
 
     @debugging.suspended()
     def step(self, state: State, args: PyTree = ()) -> State:
@@ -155,7 +171,10 @@ class Solver:
     @debugging.suspended()
     def result(self, state: State) -> Result:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
-        return self._request.result(_checked(state).tally, aux=state.aux)
+        limits = self._given.limits if self._outline is None else self._outline.limits
+        if self._given.chooses_patience and self._outline is None:  # the state is from another solver
+            limits = self._task(self._request, ())[0].limits
+        return self._request.result(_checked(state).tally, limits, aux=state.aux)
 
     @debugging.suspended()
     def population(self, state: State) -> Any:
@@ -250,17 +269,17 @@ def _with_aux(request: Request, state: State, args: Any) -> State:
     return state
 
 
-def _call(function: Callable[..., State], task: Task, bindings: list[Binding], *others: Any) -> State:
+def _call(dispatcher: compiling.Dispatcher, task: Task, bindings: list[Binding], *others: Any) -> State:
     """Call `function`, compiled, and raise any exception of a host function.
 
     Under a trace the host function runs after this call has returned, so its exception is logged instead.
     """
-    arguments = task, *others
+    function, arguments = dispatcher.function, (task, *others)
     if debugging.tools().disable_jit and Fingerprint(jax.tree.structure(task.method)).own:
         with jax.disable_jit():  # so that its author can stop in the method too
             return _raise_host_error(function(*arguments), bindings)
     if not bindings:
-        return compiling.call(function, *arguments)
+        return dispatcher(*arguments)
     if compiling.is_staged(arguments):
         for binding in bindings:
             binding.logs_errors = True

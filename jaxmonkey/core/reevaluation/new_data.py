@@ -25,6 +25,7 @@ def reevaluated(task: Task, state: State) -> State:
     """The answer and the method's points are scored afresh, unless the run has used up its limits."""
     unsolved = task.limits._replace(target=jnp.full_like(task.limits.target, -jnp.inf))
     tally = state.tally._replace(idle=jnp.zeros_like(state.tally.idle))  # new data may give it more to try
+    unsolved = unsolved._replace(patience=jnp.full_like(unsolved.patience, jnp.inf))
     active = tally.status(unsolved) == Status.RUNNING
     search, rng = open_iteration(replace(task, limits=unsolved), state.key, tally, first=False)
     if not task.objective.shared:  # common random numbers keep the iteration's own key
@@ -34,10 +35,13 @@ def reevaluated(task: Task, state: State) -> State:
         before, search = search.tally.answer.score, _answer_rescored(search)
         after = search.tally.answer.score
         change = jnp.where(after == before, 0, abs(after - before))
+        # Gains on the new data are measured from the answer's new score, and the wait for one starts again.
+        last_gain = jnp.where(change > 0, jnp.inf, search.tally.last_gain_score)
+        search = replace(search, tally=search.tally._replace(last_gain_score=last_gain))
         return populations.rescored(search, _scattered(search, own, change, rng.fold(count.BASE)), change > 0)
 
     search, own = search.when(active, reevaluate, state.method)
-    return state._replace(tally=select(active, search.tally.settled(0), state.tally), method=own)
+    return state._replace(tally=select(active, search.tally.settled(0, task.limits), state.tally), method=own)
 
 
 def _answer_rescored(search: Evaluator) -> Evaluator:

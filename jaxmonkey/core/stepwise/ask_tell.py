@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmonkey.core import count
+from jaxmonkey.core import count, minima
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise import resampling
@@ -27,7 +27,7 @@ from jaxmonkey.objective.records import with_precision
 class Progress(NamedTuple):
     """How far a run is into an iteration. Between two iterations it is all zeros."""
 
-    starting: Array  # whether it is evaluating the first points, which is no iteration
+    starting: Array  # whether it is evaluating the first points, which does not count as an iteration
     batches: Array
     used: Array  # evaluations
     resampling: Resampling | None  # with noise
@@ -108,6 +108,7 @@ def ask(task: Task, state: State, active: Array, buffer: Array | None = None) ->
     search, part, rng = _context(task, state)
     progress, first = state.progress, task.precise_method.first_points(part)
     # The first points share their iteration's number with the first iteration, but not its noise keys.
+    # Theirs are numbered from `count.BASE`, which no iteration reaches.
     keys_used = progress.used + count.BASE * progress.starting
 
     def first_points(default: Proposal) -> Proposal:
@@ -155,7 +156,7 @@ def tell(task: Task, state: State, reply: Reply, active: Array) -> State:
         tally, pending = select(progress.is_resampling, after_resampling, after_searching)
         ends = active & (ends | progress.is_resampling) & (pending.left == 0)
 
-    tally = tally.settled((ends & ~progress.starting).astype(jnp.int32))
+    tally = tally.settled((ends & ~progress.starting).astype(jnp.int32), task.limits)
     idle = jnp.where(exhausted, MOST_IDLE_ITERATIONS, state.tally.idle)
     progress = Progress(
         starting=progress.starting & ~ends,
@@ -180,11 +181,15 @@ def told(
 ) -> tuple[Evaluator, Any]:
     """The part's half of `tell`: the tally counts the batch, and then the part learns from it."""
     search = replace(search, tally=reply.added_to(search.tally, search.execution))
-    return search, part.tell(search, state, reply, own, rng)
+    state = part.tell(search, state, reply, own, rng)
+    if search.tally.minima is not None and (found := part.minima(state)) is not None:
+        listed = minima.merged(search.space, search.tally.minima, found)
+        search = replace(search, tally=search.tally._replace(minima=listed))
+    return search, state
 
 
 def idle_job(task: Task, key: Array) -> Job:
-    """A batch with no live row. JAX code runs on its points even so, and so they are in the box."""
+    """A batch with no live row. Its points are in the box, since a JAX objective is run on every row."""
     search, _ = open_iteration(task, key, blank_tally(task, 0), first=False)
     part, zero = task.precise_method.part(search), jnp.int32(0)
     points = jnp.broadcast_to(search.best.x, (part.rows, task.space.dim))

@@ -1,5 +1,6 @@
 """A batch on its way to the objective, and what comes back. This is a stepwise method's one call site."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +20,8 @@ class Job(NamedTuple):
     points: Array
     live: Array  # the rows that count, which come first
     keys: Array | None = None  # with noise
-    with_gradient: Any = None  # whether the gradient at the first row is wanted; None if it never is
-    with_jacobian: Any = None  # the same for the constraints' Jacobian
+    with_gradient: Any = None  # whether the live rows' gradients are wanted; None if they never are
+    with_jacobian: Any = None  # the same for the constraints' Jacobian at the first row
     unprojected: Any = None  # whether the points are to stay off the equalities; None if they never are
 
 
@@ -28,7 +29,7 @@ class Reply(NamedTuple):
     samples: Sample  # a row that was not evaluated scores infinity
     done: Array
     halted: Array  # a host function failed or was stopped
-    gradient: Array | None = None  # at the first row
+    gradient: Array | None = None  # at each row
     gradients: Any = None  # how many were taken
     jacobian: Array | None = None
 
@@ -48,7 +49,9 @@ class Reply(NamedTuple):
             samples = Sample(job.points, worst, worst, worst, limits, repairs)
         reply, first = cls(samples, none, none[..., 0]), job.points[..., 0, :]
         if job.with_gradient is not None:
-            reply = reply._replace(gradient=first * 0, gradients=none[..., 0].astype(xp.int32))
+            reply = reply._replace(
+                gradient=xp.zeros_like(job.points), gradients=none[..., 0].astype(xp.int32)
+            )
         if job.with_jacobian is not None:
             reply = reply._replace(
                 jacobian=xp.zeros((*first.shape[:-1], slots, first.shape[-1]), dtype=dtype)
@@ -74,43 +77,62 @@ def performed_on_host(objective: Objective, job: Job) -> Reply:
 
 
 def perform(objective: Objective, space: Space, execution: Execution, job: Job) -> Reply:
+    """Evaluate the live rows, with any derivatives that the job wants."""
+    values = functools.partial(_evaluated, objective, space, execution, job)
+    if job.with_gradient is None:
+        reply = values(differentiate=False)
+    else:
+        gradients = functools.partial(values, differentiate=True)
+        reply = lax.cond(any_run(job.with_gradient), gradients, lambda: values(differentiate=False))
+        taken = reply.done & job.with_gradient
+        if objective.guarded:  # a point that breaks `keep_feasible` counts, but is not evaluated
+            taken &= reply.samples.value < jnp.inf  # type: ignore[operator]
+        reply = reply._replace(gradients=taken.sum(dtype=jnp.int32))
+    if job.with_jacobian is None:
+        return reply
+    x, nothing = reply.samples.x[0], Reply.blank(job, objective).jacobian
+    jacobian = lax.cond(any_run(job.with_jacobian), lambda: objective.jacobian(x), lambda: nothing)
+    return reply._replace(jacobian=jacobian)
+
+
+def _evaluated(
+    objective: Objective, space: Space, execution: Execution, job: Job, differentiate: bool
+) -> Reply:
     keys = jnp.zeros((len(job.live), 2), jnp.uint32) if job.keys is None else job.keys
+    blank = Reply.blank(job._replace(with_jacobian=None), objective)
+    moves_points = space.integers is not None or objective.equalities or objective.guarded
 
-    def measure(points: Array, keys: Array, live: Array) -> Reply:
-        samples, done, halted = objective.evaluate(space, points, keys, live, job.unprojected)
-        return Reply(samples, done, jnp.array(False) if halted is None else halted)
+    def evaluate(points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any, Any]:
+        if differentiate:
+            return objective.evaluate_with_gradients(space, points, keys, live, job.unprojected)
+        return *objective.evaluate(space, points, keys, live, job.unprojected), None
 
-    def measure_row(carry: tuple[Array, Reply]) -> tuple[Array, Reply]:
-        row, reply = carry
-        one = measure(*(lax.dynamic_slice_in_dim(a, row, 1) for a in (reply.samples.x, keys, job.live)))
-        if space.integers is None and not (objective.equalities or objective.guarded):
-            one = one._replace(samples=one.samples._replace(x=None))  # type: ignore[arg-type]
-        rows = jax.tree.map(
-            lambda new, old: old if new is None else lax.dynamic_update_slice_in_dim(old, new, row, 0),
-            one[:2],
-            reply[:2],
+    def put_row(new: Any, old: Any, number: Array) -> Any:
+        return old if new is None else lax.dynamic_update_slice_in_dim(old, new, number, 0)
+
+    def evaluate_row(carry: tuple[Array, Reply]) -> tuple[Array, Reply]:
+        number, reply = carry
+        inputs = (lax.dynamic_slice_in_dim(a, number, 1) for a in (reply.samples.x, keys, job.live))
+        sample, done, _, gradient = evaluate(*inputs)
+        samples, done, gradient = jax.tree.map(
+            functools.partial(put_row, number=number),
+            (sample if moves_points else sample._replace(x=None), done, gradient),  # type: ignore[arg-type]
+            (reply.samples, reply.done, reply.gradient),
             is_leaf=lambda leaf: leaf is None,
         )
-        return row + 1, Reply(rows[0], rows[1], reply.halted)
+        return number + 1, reply._replace(samples=samples, done=done, gradient=gradient)
 
-    if execution.layout == "compact" and not objective.on_host:  # a host function skips rows by itself
-        blank, wanted = Reply.blank(Job(job.points, job.live), objective), job.live.sum()
-        reply = lax.while_loop(lambda carry: any_run(carry[0] < wanted), measure_row, (jnp.int32(0), blank))[
+    # A CPU loops over the live rows where each is costly. A host function skips the others by itself.
+    is_costly = execution.layout == "compact" or (differentiate and execution.layout == "mixed")
+    if is_costly and not objective.on_host:
+        wanted = job.live.sum()
+        return lax.while_loop(lambda carry: any_run(carry[0] < wanted), evaluate_row, (jnp.int32(0), blank))[
             1
         ]
-    else:
-        reply = measure(job.points, keys, job.live)
-    x = reply.samples.x[0]
-    if job.with_jacobian is not None:
-        nothing = Reply.blank(job, objective).jacobian
-        jacobian = lax.cond(any_run(job.with_jacobian), lambda: objective.jacobian(x), lambda: nothing)
-        reply = reply._replace(jacobian=jacobian)
-    if job.with_gradient is None:
-        return reply
-    with_gradient = job.with_gradient & reply.done[0]
-    if objective.guarded:
-        with_gradient &= reply.samples.value[0] < jnp.inf  # type: ignore[index]
-    slope = lax.cond(
-        any_run(with_gradient), lambda: objective.gradient(space, x, keys[0]), lambda: jnp.zeros_like(x)
+    samples, done, halted, gradient = evaluate(job.points, keys, job.live)
+    return blank._replace(
+        samples=samples,
+        done=done,
+        halted=blank.halted if halted is None else halted,
+        gradient=blank.gradient if gradient is None else gradient,
     )
-    return reply._replace(gradient=slope, gradients=with_gradient.astype(jnp.int32))

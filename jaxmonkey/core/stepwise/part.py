@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.stepwise.job import Job, Reply, noise_keys
 from jaxmonkey.core.xla.control_flow import if_any, kept, only_if
 
@@ -16,7 +17,7 @@ class Proposal(NamedTuple):
 
     points: Array
     wanted: Any  # 0 says that there is nothing left to try
-    with_gradient: Any = False  # whether the gradient at the first row is wanted too
+    with_gradient: Any = False  # whether the gradients are wanted too
     noise_key: Any = None  # common random numbers, for points that are compared across several batches
     unprojected: Any = False  # whether to evaluate the points as they are, and not move them onto equalities
 
@@ -34,7 +35,7 @@ class Proposal(NamedTuple):
 
 
 class Needs(NamedTuple):
-    """What a part asks of the evaluation, besides values. It is fixed when compiling."""
+    """What a part asks of the loop, besides values. It is fixed when compiling."""
 
     gradients: bool = False
     jacobian: bool = False  # of the constraints. Such a part also meets equalities by itself
@@ -117,6 +118,10 @@ class Part:
 
     def groups(self, state: Any) -> Array | None:
         """For a part that knows groups of interacting variables, `Tally.groups`."""
+        return None
+
+    def minima(self, state: Any) -> Population | None:
+        """For a part that makes local descents, where its latest ones converged. Others score infinity."""
         return None
 
     def recommendation(self, search: Evaluator, state: Any) -> Array:

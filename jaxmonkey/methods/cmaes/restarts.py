@@ -104,12 +104,13 @@ class Restarts(Part):
     doublings: int = 6
     initial_step: Any = 0.2
     local_effort: Any = 0.2
+    ample: float = 150  # times n^1.5, the budget that the smallest population is meant for
     follows: bool = False  # whether it moves to any better point that another part has found
 
     def init(self, search: Evaluator, x: Array) -> Attempts:
         n = search.space.dim
         # A larger population smooths over more local minima, so skip the smallest ones if the budget allows.
-        affordable = search.budget / (150 * n**1.5) >= 2 ** np.arange(1, min(self.doublings, 2) + 1)
+        affordable = search.budget / (self.ample * n**1.5) >= 2 ** np.arange(1, min(self.doublings, 2) + 1)
         diagonal = jax.eval_shape(self.family.around, x, self.initial_step).diagonal
         doublings = (affordable & (not diagonal)).sum(dtype=jnp.int32)
         attempt = self._new_attempt(search, x, self.initial_step, doublings, jnp.array(False))

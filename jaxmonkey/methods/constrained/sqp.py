@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
@@ -52,6 +53,9 @@ class SQP(Part):
     def passes(self, state: SQPState) -> Array:
         return state.passes
 
+    def minima(self, state: SQPState) -> Population:
+        return Population(state.minimum_x[None], state.minimum_score[None])
+
     def init(self, search: Evaluator, x: Array) -> SQPState:
         model = Model.blank(x, functions=1 + len(search.objective.equality_mask))
         return SQPState(
@@ -64,6 +68,8 @@ class SQP(Part):
             descents=jnp.int32(0),
             descents_since_best=jnp.int32(0),
             passes=jnp.int32(0),
+            minimum_x=x,
+            minimum_score=jnp.full((), jnp.inf, x.dtype),
         )
 
     def demand(self, search: Evaluator, state: SQPState) -> Any:

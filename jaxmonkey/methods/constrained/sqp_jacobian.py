@@ -56,7 +56,7 @@ def record_derivatives(
     if reply.jacobian is not None:
         autodiff = autodiff.at[1:].set(reply.jacobian)
     if has_gradient:  # no differences are needed
-        autodiff = autodiff.at[0].set(reply.gradient)
+        autodiff = autodiff.at[0].set(reply.gradient[0])  # type: ignore[index]
         estimate = state.difference_jacobian
         axes_done += space.dim
     # Only the first batch at an iterate asks JAX for derivatives.

@@ -64,6 +64,8 @@ class SQPState(NamedTuple):
     descents: Array  # that have ended
     descents_since_best: Array  # since one improved `best_score`
     passes: Array  # `descents` if there are integers, and else 0. Only other parts move those, so it yields
+    minimum_x: Array  # where a descent last converged
+    minimum_score: Array
 
     def invalidated(self, changed: Array) -> "SQPState":
         """If the objective has `changed`, it starts again at the best point."""

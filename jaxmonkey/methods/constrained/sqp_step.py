@@ -59,7 +59,8 @@ def solve_subproblem(search: Evaluator, state: SQPState) -> SQPState:
     predicted = jnp.where(is_correction, descent.predicted_reduction, predicted)
 
     stationary = ~(predicted > model.merit_error(space))
-    gap = jnp.maximum(model.values[0] + penalty_term - search.best.score, penalty_term)
+    # How far the merit must fall for this descent to matter: to the best score, and at least to feasibility.
+    gap = jnp.maximum(model.values[0] + penalty_term - search.tally.score_to_beat, penalty_term)
     unpromising = ~((predicted >= MIN_PREDICTED_SHARE * gap) | stationary)
     ends = (stationary & descent.feasible) | unpromising | _has_stalled(space, descent)
     descent = descent._replace(
@@ -70,11 +71,17 @@ def solve_subproblem(search: Evaluator, state: SQPState) -> SQPState:
         predicted_reduction=jnp.maximum(predicted, model.merit_error(space)),
         consistent=jnp.where(is_correction, descent.consistent, consistent),
     )
-    return state._replace(model=model, descent=descent)
+    # Differences leave the model too rough to call a point stationary, so the trust region shrinks instead.
+    converged = ends & descent.feasible & ~unpromising
+    x, score = select(converged, (model.x, model.values[0]), (state.minimum_x, state.minimum_score))
+    return state._replace(model=model, descent=descent, minimum_x=x, minimum_score=score)
 
 
 def step_fractions(space: Space, rows: int) -> Array:
-    """The share of the step that each row tries. A filled batch is thus a backtracking line search."""
+    """The share of the step that each row tries. They halve, or in a wide batch span 1 to 1/256.
+
+    Only the first is evaluated, unless the user has fixed the batch's size, which makes it `filled`.
+    """
     return jnp.asarray(0.5 ** (np.arange(rows) * min(1, 8 / rows)), space.dtype)
 
 
@@ -124,6 +131,7 @@ def judge_trial(search: Evaluator, state: SQPState, reply: Reply, values: Array,
 
 
 def _next_radius(descent: SQPDescent, length: Array, ratio: Array, accepted: Array) -> Array:
+    # After a good step the radius is kept, but within 2.5 to 30 times that step's length.
     expanded = jnp.where(ratio > GOOD_RATIO, jnp.clip(descent.radius, 2.5 * length, 30 * length), length)
     shrunk = length * jnp.where(descent.rejections < 2, 0.35, 0.1)
     return jnp.where(accepted, expanded, shrunk)

@@ -12,6 +12,7 @@ from jaxmonkey.methods.large.groups import checked_groups
 from jaxmonkey.objective.checks import known_name, true_or_false
 
 PART_NAMES = tuple(dict.fromkeys(spelling for pair in PARTS.items() for spelling in pair))
+PATIENCE_GROWTH = 0.5  # the share of the evaluations so far that is added to the plan's patience
 
 
 def _part_names(name: str, value: Any) -> tuple[str, ...]:
@@ -77,5 +78,11 @@ class PlannedAuto(Stepwise):
     def _name(self) -> str:
         return "Auto"
 
+    def _descends(self) -> bool:
+        return any(name in ("descent", "sqp") for name, _ in self.plan.shares)
+
+    def _patience(self, dim: int) -> tuple[float, float]:
+        return self.plan.patience, PATIENCE_GROWTH
+
     def part(self, search: Evaluator) -> Part:
-        return building.portfolio(self.plan, search.space, self.gradients, self.groups)
+        return building.portfolio(self.plan, search, self.gradients, self.groups)

@@ -14,7 +14,7 @@ from jaxmonkey.core.stepwise.job import Job, Reply
 from jaxmonkey.core.stepwise.part import Needs, Proposal
 from jaxmonkey.core.xla.control_flow import only_if, select
 from jaxmonkey.core.xla.kernels import row
-from jaxmonkey.methods.default.portfolio import Portfolio, PortfolioState
+from jaxmonkey.methods.shared.portfolio import Portfolio, PortfolioState
 
 # A full bucket forgets its oldest point. That begins at about 30,000 points.
 BUCKETS, SLOTS = 2048, 32
@@ -111,7 +111,9 @@ class CachingPortfolio(Portfolio):
         # At least one new point is evaluated, so that a part that repeats itself cannot stall the run.
         count = self.rows if self.filled else jnp.maximum(new[: self.rows].sum(), 1)
         count = jnp.minimum(count, new.sum())
-        count = jnp.where(total > 0, count, jnp.maximum(count, 1))  # a vast space is never exhausted
+        # A total of 0 stands for a space too large to enumerate, which always has something left to try.
+        count = jnp.where(total > 0, count, jnp.maximum(count, 1))
+        # Row k takes the kth new candidate. Rows beyond `count` repeat the first, and are not evaluated.
         first_new = jnp.argmax(jnp.cumsum(new) > jnp.where(indices < count, indices, 0)[:, None], axis=1)
         cache = cache._replace(enumerated=enumerated, proposed=proposed, wanted=wanted)
         return cache, proposal._replace(points=row(candidates, first_new), wanted=count)
@@ -132,11 +134,18 @@ class CachingPortfolio(Portfolio):
             return jnp.where(own, jnp.where(kept, table[location], jnp.inf), given)
 
         results = jax.tree.map(looked_up, cache.results, _results(reply.samples))
-        if search.constrained:  # constraints' values would fill the cache, so only new points have them
-            same = (cache.proposed[:, None] == reply.samples.x).all(axis=2) & reply.done
-            constraints = row(reply.samples.constraints, same.argmax(axis=1))
-            constraints = jnp.where(same.any(axis=1)[:, None], constraints, jnp.inf)
-            results["constraints"] = select(own, constraints, reply.samples.constraints)
+
+        # Constraints' values and derivatives take too much memory to cache, so only new points have them.
+        same = (cache.proposed[:, None] == reply.samples.x).all(axis=2) & reply.done
+
+        def of_proposed(rows: Array, missing: float) -> Array:
+            is_new = jnp.expand_dims(same.any(axis=1), range(1, rows.ndim))
+            return select(own, jnp.where(is_new, row(rows, same.argmax(axis=1)), missing), rows)
+
+        if reply.samples.constraints is not None:
+            results["constraints"] = of_proposed(reply.samples.constraints, jnp.inf)
+        if reply.gradient is not None:
+            reply = reply._replace(gradient=of_proposed(reply.gradient, 0))
         samples = reply.samples._replace(x=jnp.where(own, cache.proposed, reply.samples.x), **results)
         reply = reply._replace(samples=samples, done=jnp.where(own, known, reply.done))
         return super().tell(search, state._replace(memory=cache), reply, own, rng)

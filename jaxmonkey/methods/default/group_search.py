@@ -7,10 +7,10 @@ from jaxmonkey.core.method import setting, size
 from jaxmonkey.core.stepwise.method import Stepwise
 from jaxmonkey.core.stepwise.part import Part
 from jaxmonkey.methods.default.plan import FULL_MATRIX_DIM
-from jaxmonkey.methods.default.portfolio import Member, Portfolio, Share
 from jaxmonkey.methods.large.coevolution import Coevolution
 from jaxmonkey.methods.large.groups import checked_groups
 from jaxmonkey.methods.local.coordinate import CoordinateSweep
+from jaxmonkey.methods.shared.portfolio import Member, Portfolio, Share
 
 
 class GroupSearch(Stepwise):

@@ -3,13 +3,14 @@
 This is the only place where the default tests a fact of the problem against a threshold.
 """
 
+import math
 from typing import NamedTuple
 
 from jaxmonkey.core.method import Context
 from jaxmonkey.core.objective import Outline
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.default.mirrored import FEWEST_ROWS
-from jaxmonkey.methods.default.portfolio import Share
+from jaxmonkey.methods.shared.portfolio import GRADIENT_UNIT, Share
 
 # Each part's name, and the shorter one that it also answers to.
 PARTS = {
@@ -18,6 +19,7 @@ PARTS = {
     "trust-region": "model",
     "descent": "descent",
     "groups": "groups",
+    "gradient-sweep": "gradient-sweep",
     "coordinate": "lines",
     "lm-maes": "limited",
     "cmaes": "cmaes",
@@ -33,7 +35,7 @@ SQP_DIM = 256  # above this, a Jacobian and a QP subproblem cost too much
 DENSE_BFGS_DIM = 2048  # up to here, BFGS's matrix costs little beside a gradient by differences
 GROUPS_DIM = 50_000  # up to here, the tables of the groups fit in memory
 GROUPS_BUDGET = 200  # evaluations for each dimension, from which looking for groups pays
-MANY_DIM_ROWS = 16  # of a batch in many dimensions: more would leave the cache
+ROWS = 16  # of a batch: fewer cost more dispatches, and in many dimensions more would leave the cache
 
 
 class Facts(NamedTuple):
@@ -51,6 +53,7 @@ class Facts(NamedTuple):
     projected: bool = False  # whether points are moved onto equalities, or inside `keep_feasible` limits
     paid: bool = False  # whether each call is the user's own work: a host function, or `AskTell`
     given_groups: bool = False
+    minima: bool = False  # whether the user wants several local minima
 
     @classmethod
     def of(cls, context: Context, gradients: bool, given_groups: bool) -> "Facts":
@@ -68,6 +71,7 @@ class Facts(NamedTuple):
             projected=objective.equalities or objective.guarded,
             paid=objective.on_host or isinstance(objective.function, Outline),
             given_groups=given_groups,
+            minima=context.minima,
         )
 
 
@@ -80,17 +84,19 @@ class Plan(NamedTuple):
     cached: bool  # whether repeated points are answered from an evaluation cache
     full_matrices: bool  # whether CMA-ES and BFGS keep n x n matrices from the start
     dense_bfgs: bool  # otherwise, whether L-BFGS gives way to BFGS
-    many_descents: bool  # whether gradients are cheap enough to try many basins
     lagrangian: bool  # whether CMA-ES sees the constraints through an augmented Lagrangian
+    unit: int  # of the shares, in evaluations
+    patience: float  # the default of that argument, for a search that has found its answer at once
 
 
 def usual_rows(dim: int) -> int:
-    return gaussian.default_size(dim) if dim <= FULL_MATRIX_DIM else MANY_DIM_ROWS
+    """CMA-ES's smallest population, for a search in which each evaluation is precious."""
+    return gaussian.default_size(dim) if dim <= FULL_MATRIX_DIM else ROWS
 
 
 def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | None = None) -> Plan:
     """The plan for a problem. The user may have chosen the `parts`, and whether to `remember` points."""
-    rows = facts.batch or usual_rows(facts.dim)
+    rows = facts.batch or _rows(facts)
     names = (
         _parts(facts, rows) if parts is None else [name for name in PARTS if {name, PARTS[name]} & {*parts}]
     )
@@ -99,6 +105,8 @@ def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | No
             "parts names 'ejection-chains' ('trades'), which moves integers along constraints, but this "
             "problem has no constraints: leave it out."
         )
+    if "gradient-sweep" in names and not facts.gradients:
+        raise ValueError("parts names 'gradient-sweep', which needs a JAX objective and gradients=True.")
     # A projection moves a point after it has been looked up.
     can_cache = facts.integers and not (facts.noisy or facts.projected)
     if remember and not can_cache:
@@ -113,15 +121,25 @@ def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | No
         cached=can_cache and facts.paid if remember is None else remember,
         full_matrices=facts.dim <= FULL_MATRIX_DIM,
         dense_bfgs="lm-maes" in names and facts.dim <= DENSE_BFGS_DIM and not facts.gradients,
-        many_descents=facts.dim <= MODEL_DIM and not facts.constrained,
         lagrangian=facts.constrained and not facts.noisy and (facts.equalities or not facts.integers),
+        unit=_unit(facts),
+        patience=100 * facts.dim + 100,
     )
+
+
+def _rows(facts: Facts) -> int:
+    is_frugal = _gets_models(facts) or facts.constrained or facts.noisy
+    return usual_rows(facts.dim) if is_frugal else ROWS
+
+
+def _unit(facts: Facts) -> int:
+    return GRADIENT_UNIT if facts.gradients and not facts.constrained else facts.dim
 
 
 def _gets_models(facts: Facts) -> bool:
     """Without a budget, the objective may be so costly that the search ends within the models' range."""
     is_scarce = facts.budget is None or facts.budget <= MODEL_BUDGET * facts.dim
-    has_better = facts.noisy or facts.constrained or facts.gradients or facts.given_groups
+    has_better = facts.noisy or facts.constrained or facts.gradients or facts.given_groups or facts.minima
     return facts.dim <= MODEL_DIM and is_scarce and not has_better
 
 
@@ -141,38 +159,43 @@ def _parts(facts: Facts, rows: int) -> list[str]:
             "shade": few and not facts.host_equalities,
         }
         return [name for name in wanted if wanted[name]] + given
+    sweep = ["gradient-sweep"] * facts.gradients
     is_ample = facts.budget is None or facts.budget >= GROUPS_BUDGET * facts.dim
     if not few and is_ample and not facts.constrained:
         groups = ["groups"] * (facts.dim <= GROUPS_DIM or facts.given_groups)
-        return ["descent", *groups, "coordinate", "lm-maes", "cmaes"]
+        return ["descent", *groups, *sweep, "coordinate", "lm-maes", "cmaes", "shade"]
     if _gets_models(facts) and facts.budget is not None:
         return ["trust-region", "cmaes" if facts.batch else "surrogate-cmaes"]
     models = ["trust-region"] * _gets_models(facts)
-    return [*models, "descent", "coordinate", "cmaes", *["shade"] * (few and has_edges), *given]
+    return [*models, "descent", *sweep, "coordinate", "cmaes", "shade", *given]
 
 
 def _shares(facts: Facts, is_open_ended: bool) -> dict[str, Share]:
     """`is_open_ended` says that the models open a search which may end at any time."""
-    many_descents = facts.dim <= MODEL_DIM and not facts.constrained
     has_sqp = facts.constrained and facts.dim <= SQP_DIM
     few = facts.dim <= FULL_MATRIX_DIM
     return {
         "sqp": Share(weight=0.3 if facts.integers else 4, merit=1, opening=30),
         "ejection-chains": Share(weight=8, merit=1),
         "trust-region": Share(
-            weight=1, opening=60, leads=True, until=MODEL_BUDGET if is_open_ended else None
+            weight=1, opening=60, leads=True, until=MODEL_BUDGET if is_open_ended else math.inf
         ),
-        "descent": Share(weight=0.35 if many_descents else 0.1, merit=1, opening=5),
-        "groups": Share(weight=6, opening=0 if facts.given_groups else 40),
+        "descent": Share(weight=0.3 if facts.gradients or facts.minima else 0.12, merit=1, opening=5),
+        "groups": Share(weight=6)
+        if facts.given_groups
+        else Share(weight=6, since=facts.dim)
+        if facts.gradients
+        else Share(weight=6, opening=40),
+        "gradient-sweep": Share(weight=2, merit=0.5, opening=15),
         "coordinate": Share(
-            weight=0.12 if many_descents else 0.06,
+            weight=0.08,
             merit=0.5,
-            opening=0 if has_sqp or is_open_ended else 64,
+            opening=0 if has_sqp or is_open_ended or facts.gradients else 64,
             per_variable=True,
         ),
         "lm-maes": Share(weight=0.05),
         "cmaes": Share(weight=1 if few else 0.2, merit=0 if few else 0.5, recommends=True),
         "surrogate-cmaes": Share(weight=1),
         "mirrored": Share(weight=1),
-        "shade": Share(weight=3),
+        "shade": Share(weight=3 if facts.constrained or facts.integers else 0.3),
     }

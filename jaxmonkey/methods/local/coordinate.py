@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.method import size
+from jaxmonkey.core.method import flag, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.space import SCALES, Space
 from jaxmonkey.core.stepwise.job import Reply
@@ -20,6 +20,8 @@ from jaxmonkey.core.stepwise.method import Stepwise
 from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.core.xla.control_flow import only_if
 from jaxmonkey.core.xla.kernels import ordering, row
+from jaxmonkey.methods.local.gradient_sweep import GradientSweep
+from jaxmonkey.methods.shared.portfolio import GRADIENT_UNIT, Member, Portfolio, Share
 
 BATCH = 8  # points that a line takes at a time
 GRID = 16  # its first points
@@ -46,6 +48,8 @@ class CoordinateSearch(Stepwise):
 
     Args:
         rounds: The batches of eight points on a line. The first two lay a grid, and the others refine it.
+        gradients: Whether to search all axes at once, by integrating `jax.grad` along each. Integer
+            variables and host functions have no gradient, and are searched by values.
 
     Example:
         >>> import jaxmonkey as jm
@@ -60,11 +64,20 @@ class CoordinateSearch(Stepwise):
     """
 
     rounds: int = size(8, minimum=GRID // BATCH + 1)
+    gradients: bool = flag(False)
 
     _lighter = "fewer dimensions"
 
     def part(self, search: Evaluator) -> Part:
-        return CoordinateSweep(BATCH, 1, self.rounds)
+        by_values = CoordinateSweep(BATCH, 1, self.rounds)
+        if not (self.gradients and search.objective.differentiable):
+            return by_values
+        # Values also see what a derivative cannot: a jump, a constraint, or the effect of an integer.
+        members = {
+            "gradient-sweep": Member(GradientSweep(BATCH), Share(weight=1, opening=15)),
+            "coordinate": Member(by_values, Share(weight=0.1)),
+        }
+        return Portfolio(BATCH, members, unit=GRADIENT_UNIT)
 
 
 @dataclasses.dataclass(frozen=True)

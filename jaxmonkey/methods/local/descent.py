@@ -1,4 +1,8 @@
-"""One descent along the gradient: where to aim, a line search, and what to do where it ends."""
+"""One local descent, as a state that advances by whatever rows of a batch it is given.
+
+A walker alternates two phases: it measures the gradient at its point, and it searches along a line. With
+exact gradients every trial brings its own, so only the first point of a descent needs the first phase.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,106 +11,163 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.random import Stream
-from jaxmonkey.core.selection import Population
+from jaxmonkey.core.space import Space
+from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.xla.control_flow import select
-from jaxmonkey.methods.local.directions import Optax, QuasiNewton
-from jaxmonkey.methods.local.slopes import Differences
+from jaxmonkey.core.xla.kernels import row
+from jaxmonkey.methods.local import differences
+from jaxmonkey.methods.local.curvature import Optax, QuasiNewton
+from jaxmonkey.methods.local.differences import Differences
+from jaxmonkey.methods.local.line_search import LineSearch
 from jaxmonkey.objective.records import cast_like, with_precision
 
-MOST_TRIALS = 20  # of a line search
-SLACK = 0.15  # a line search ends when its parabola would change the length by less than this share
-MISLED = 0.05  # L-BFGS drops its pairs when the line search keeps less than this share of a step
-HOPELESS = 1e-4  # a descent ends when a step gains less than this share of its distance to the best score
+# A gradient by differences costs n trials, so its line search had better be nearly exact.
+FLATNESS_WITH_DIFFERENCES, FLATNESS_WITH_GRADIENTS = 0.15, 0.7
+STALE_STEP = 0.05  # L-BFGS drops its pairs when the line search keeps less than this share of a step
+LEAST_AGREEMENT = 0.1  # a step should gain this share of what the gradient predicts
 
 
-class Descent(NamedTuple):
+class Walker(NamedTuple):
     x: Array
-    memory: Any  # the optimiser's own
-    differences: Differences | None  # None with true gradients
-    continued: Array  # whether the optimiser's last step led to `x`
+    score: Array  # of x; infinite while it is unknown
+    gradient: Array | None  # if it is exact: at x, or at the line search's best trial
+    differences: Differences | None  # otherwise
+    memory: Any  # the model of the curvature
+    line: LineSearch
+    has_gradient: Array  # the gradient at x is complete, and the next step is yet to be chosen
+    has_step: Array  # the line search is over, and the walker is yet to move
+    continued: Array  # whether its own last step led to x
     failures: Array  # steps in a row that gained nothing
-    laps: Array  # descents that have ended
-    record: Array  # the best score that it knows of, for a caller that shares the search with others
-
-    def invalidated(self, changed: Array) -> "Descent":
-        return self._replace(
-            record=jnp.where(changed, jnp.inf, self.record), continued=self.continued & ~changed
-        )
+    doubts: Array  # steps in a row that gained far less than the gradient predicted
 
 
-class LineSearch(NamedTuple):
-    """Seeks the best point along `step`, bent to the box, by fitting parabolas to the `rate` of descent."""
-
-    start: Population
-    step: Array
-    rate: Array
-    length: Array  # of the next trial, in steps
-    best: Population
-    going: Array
-
-    def after(self, search: Evaluator, point: Population, careful: bool) -> "LineSearch":
-        """With the point at `length` tried. Unless `careful`, any feasible one is taken."""
-        start, feasible = self.start, search.feasible(point.score)
-        if not careful:
-            return self._replace(length=self.length / 2, best=point.where(feasible, start), going=~feasible)
-        expected = -self.rate * self.length
-        excess = point.score - start.score + expected
-        factor = jnp.where(excess > 0, jnp.clip(expected / (2 * excess), 0.1, 10), 4)
-        factor = jnp.where(feasible, factor, 0.3)
-        improved = point.score < self.best.score
-        going = jnp.where(improved, abs(factor - 1) > SLACK, self.best.score == start.score)
-        going &= expected * factor > jnp.finfo(search.space.dtype).eps * abs(start.score)
-        return self._replace(length=self.length * factor, best=point.where(improved, self.best), going=going)
+class Move(NamedTuple):
+    gain: Array
+    converged: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Descender:
+class Descent:
     rule: QuasiNewton | Optax
-    gradients: bool  # whether to use jax.grad where the objective has one
-    hopeless: float = HOPELESS
+    exact: bool  # whether gradients come from JAX
+    detects_noise: bool = False  # whether to widen the differences when steps disagree with them
 
-    def exact(self, search: Evaluator) -> bool:
+    @staticmethod
+    def can_be_exact(search: Evaluator) -> bool:
         # Points are projected onto equalities before they are scored, which only differences can see.
         objective = search.objective
-        return self.gradients and objective.differentiable and not (objective.equalities or objective.guarded)
+        return objective.differentiable and not (objective.equalities or objective.guarded)
 
-    def begin(self, search: Evaluator, x: Array) -> Descent:
-        differences, zero = None if self.exact(search) else Differences.blank(search.space), jnp.int32(0)
-        memory = with_precision(self.rule.init(x), search.space.dtype)
-        return Descent(x, memory, differences, jnp.array(False), zero, zero, search.best.score)
-
-    def aim(
-        self, search: Evaluator, state: Descent, score: Array, slope: Array
-    ) -> tuple[Descent, LineSearch, bool]:
-        """Also whether the line search has to be careful."""
-        space, x = search.space, state.x
-        blocked = ((x <= space.floor) & (slope > 0)) | ((x >= space.ceiling) & (slope < 0))
-        slope = jnp.where(blocked | ~search.feasible(score), 0, slope)
-        step, memory, careful = self.rule.propose(state.memory, x, score, slope, state.continued)
-        start, rate = Population(x, score), (slope * step).sum()
-        line = LineSearch(
-            start, step, rate, jnp.ones(()), start, rate < 0 if careful else search.feasible(score)
+    def start(self, space: Space, x: Array, score: Any = jnp.inf) -> Walker:
+        score, no, zero = jnp.asarray(score, space.dtype), jnp.array(False), jnp.int32(0)
+        return Walker(
+            x=x,
+            score=score,
+            gradient=jnp.zeros_like(x) if self.exact else None,
+            differences=None if self.exact else Differences.blank(space).started(score),
+            memory=with_precision(self.rule.init(x), space.dtype),
+            line=LineSearch.along(jnp.zeros_like(x), jnp.zeros_like(score), score, going=no),
+            has_gradient=no,
+            has_step=no,
+            continued=no,
+            failures=zero,
+            doubts=zero,
         )
-        return state._replace(memory=memory), line, careful
 
-    def land(
-        self, search: Evaluator, state: Descent, line: LineSearch, may_give_up: Any, rng: Stream
-    ) -> Descent:
-        """Go on from the line's best point, or from a random one if there is no more to gain."""
-        space, (x, score), new = search.space, line.start, line.best
-        gain, stride = abs(score - new.score), abs(space.to_unit(new.x) - space.to_unit(x)).max()
-        failures = jnp.where(gain > 4 * jnp.finfo(space.dtype).eps * abs(score), 0, state.failures + 1)
-        hopeless = may_give_up & (gain < self.hopeless * (new.score - search.best.score))
-        finished = (failures >= 3) | hopeless | ~search.feasible(new.score)
-        table = state.differences
+    def rows_wanted(self, walker: Walker) -> Array:
+        if walker.differences is None:
+            return jnp.int32(1)
+        return jnp.where(walker.line.going, 1, walker.differences.missing)
+
+    def point(self, space: Space, walker: Walker, number: Array) -> Array:
+        """The one that it wants after `number` others."""
+        table, line, x = walker.differences, walker.line, walker.x
+        measured = x if table is None else differences.point(space, x, table.spacing, table.done + number)
+        return jnp.where(line.going, x + line.length * line.step, measured)
+
+    def with_values(
+        self, search: Evaluator, walker: Walker, reply: Reply, first: Array, count: Array
+    ) -> Walker:
+        """After a batch in which it had `count` rows, from row `first` on."""
+        score, table, old_line = row(reply.score, first), walker.differences, walker.line
+        searches, measures = (count > 0) & old_line.going, (count > 0) & ~old_line.going
+        line = select(searches, old_line.after(search, walker.score, score, self._flatness()), old_line)
+        walker = walker._replace(line=line, has_step=searches & ~line.going)
+        if table is None:
+            is_best = measures | (line.best_length != old_line.best_length)
+            gradient = jnp.where(is_best, row(reply.gradient, first), walker.gradient)  # type: ignore[arg-type]
+            return walker._replace(
+                score=jnp.where(measures, score, walker.score), gradient=gradient, has_gradient=measures
+            )
+        table = table.with_scores(reply.score, first, jnp.where(measures, count, 0))
+        score = jnp.where(measures, table.scores[0], walker.score)
+        has_gradient = measures & (table.missing == 0)
+        # There is no gradient to measure at a point that is not feasible.
+        has_gradient |= measures & ~search.feasible(score)
+        return walker._replace(score=score, differences=table, has_gradient=has_gradient)
+
+    def aimed(self, search: Evaluator, walker: Walker) -> Walker:
+        """With the gradient at hand: update the curvature, and begin a line search."""
+        space, x, table, gradient = search.space, walker.x, walker.differences, walker.gradient
         if table is not None:
-            table = select(finished, Differences.blank(space), table.after(stride))
-        planned = abs(space.to_unit(x + line.step) - space.to_unit(x)).max()
-        forgets = (
-            finished | (failures == 2) | (self.rule.may_be_stale(state.memory) & (stride < MISLED * planned))
+            gradient = differences.derivatives(search, x, table, table.scores[:, None])[:, 0]
+        assert gradient is not None
+        feasible = search.feasible(walker.score)
+        blocked = ((x <= space.floor) & (gradient > 0)) | ((x >= space.ceiling) & (gradient < 0))
+        gradient = jnp.where(blocked | ~feasible, 0, gradient)
+        step, memory = self.rule.step(walker.memory, x, walker.score, gradient, walker.continued)
+        # Even a step of length 0 takes a trial, so that every line search ends in the same place.
+        line = LineSearch.along(step, (gradient * step).sum(), walker.score, going=jnp.array(True))
+        return walker._replace(
+            memory=cast_like(memory, walker.memory), line=line, has_gradient=jnp.array(False)
         )
-        x = jnp.where(finished, space.sample(rng), new.x)
-        memory = select(forgets, cast_like(self.rule.init(x), state.memory), state.memory)
-        failures = jnp.where(finished, 0, failures)
-        return Descent(x, memory, table, ~finished, failures, state.laps + finished, state.record)
+
+    def moved(self, search: Evaluator, walker: Walker) -> tuple[Walker, Move]:
+        """After a line search: go to its best point."""
+        space, line, eps = search.space, walker.line, jnp.finfo(search.space.dtype).eps
+        x, score = space.clip(walker.x + line.best_length * line.step), line.best_score
+        gain = jnp.where(score < jnp.inf, abs(walker.score - score), 0)
+        stride = abs((x - walker.x) / space.nonzero_width).max()
+        planned = abs(line.step / space.nonzero_width).max()
+        failures = jnp.where(gain > 4 * eps * abs(score), 0, walker.failures + 1)
+        # The first failure brings central differences, and the second a step of steepest descent.
+        forgets = (failures == 2) | (self.rule.may_be_stale(walker.memory) & (stride < STALE_STEP * planned))
+
+        table, doubts = walker.differences, walker.doubts
+        if table is not None:
+            old_table, table = table, table.refined(stride)
+            if self.detects_noise:
+                agrees = gain * planned > -LEAST_AGREEMENT * line.slope * stride
+                doubts = jnp.where(agrees, 0, doubts + 1)
+                table, forgets = table.coarsened(old_table, stride, doubts == 2), forgets | (doubts == 2)
+            table = table.started(score)
+        walker = walker._replace(
+            x=x,
+            score=score,
+            differences=table,
+            memory=select(forgets, cast_like(self.rule.init(x), walker.memory), walker.memory),
+            has_gradient=jnp.array(self.exact),
+            has_step=jnp.array(False),
+            continued=jnp.array(True),
+            failures=failures,
+            doubts=doubts,
+        )
+        return walker, Move(gain, (failures >= 3) | ~search.feasible(score))
+
+    def _flatness(self) -> float | None:
+        if not self.rule.searches_lines():
+            return None
+        return FLATNESS_WITH_GRADIENTS if self.exact else FLATNESS_WITH_DIFFERENCES
+
+
+def relocated(walker: Walker, x: Array, score: Array) -> Walker:
+    """The walker at another point, with the curvature that it has learnt."""
+    no, table = jnp.zeros_like(walker.continued), walker.differences
+    return walker._replace(
+        x=x,
+        score=score,
+        differences=None if table is None else table.started(score),
+        line=walker.line._replace(going=no),
+        continued=no,
+        failures=jnp.zeros_like(walker.failures),
+    )

@@ -3,6 +3,7 @@
 The method's programs depend on shapes alone, so a new objective compiles only itself.
 """
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -22,10 +23,14 @@ from jaxmonkey.core.xla.control_flow import if_any
 from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.core.xla.options import compiler_options
 from jaxmonkey.run import debugging
-from jaxmonkey.run.devices import batch, blas
+from jaxmonkey.run.devices import batch, blas, cost
 from jaxmonkey.run.devices.batch import Length, Programs, over_runs
 from jaxmonkey.run.devices.packing import Packing
 from jaxmonkey.run.disk import compiling
+
+# With a cheap objective, Python queues this many turns ahead, and so never waits for one. Those beyond the
+# end of a slice change nothing.
+RUN_AHEAD = 2
 
 
 class _Run(NamedTuple):
@@ -36,7 +41,7 @@ class _Run(NamedTuple):
 
 
 def alternating(task: Task, size: int, devices: Sequence[Any], hasty: bool, whole: bool) -> Programs:
-    """`devices` has a device for each piece into which a batch of points is split. The first has the method."""
+    """Each batch of points is split among `devices`. The first also has the method."""
     place = batch.shardings((devices[0],))[0]
     outline = jax.device_put(engine.outline(task), place)
     options = compiler_options(devices[0].platform, True, whole, fast_compile=hasty)
@@ -56,21 +61,24 @@ def alternating(task: Task, size: int, devices: Sequence[Any], hasty: bool, whol
     )
     begin, turn, *_ = compiling.wait(*programs, *objectives)
     # A host function keeps its own threads. For others, the driver holds the limit throughout.
-    limit: Any = blas.single_threaded if task.objective.on_host else contextlib.nullcontext
+    limits_blas = task.objective.on_host and programs[1].calls_lapack
+    limit: Any = blas.single_threaded if limits_blas else contextlib.nullcontext
+    lead = RUN_AHEAD if cost.is_cheap(task.objective) else 0
 
     def advance(time_used: float, length: Length, states: State) -> tuple[State, Any]:
-        shared = jax.device_put(jax.tree.leaves(batch.at_time(outline, time_used)), place)
+        shared = jax.tree.leaves(batch.at_time(outline, time_used) if time_used else outline)
         states, no = jax.tree.map(np.asarray, states), np.zeros(size, bool)
         goals = ask_tell.Pause(*map(_ahead, (states.tally.nit, states.tally.nfev), length))
         # A copy, since each turn overwrites the last.
         vectors, reply = jax.tree.map(np.array, packing.pack(_Run(states, goals, no, no))), nothing
+        unread: collections.deque[Any] = collections.deque()  # for each turn, whether it asked for a batch
         while True:
             with limit():
                 vectors, jobs, active = turn(*shared, *jax.tree.leaves((reply, vectors)))
-                active = np.asarray(active)
-            if not active:
-                runs = packing.unpack(jax.tree.map(np.asarray, vectors))
-                return runs.state, runs.going
+                unread.append(active)
+                if len(unread) > lead and not np.asarray(unread.popleft()):
+                    runs = packing.unpack(jax.tree.map(np.asarray, vectors))
+                    return runs.state, runs.going
             reply = measure(jobs)
 
     return Programs(lambda seed, numbers: begin(*jax.tree.leaves(outline), seed, numbers), advance)
@@ -109,7 +117,9 @@ def _measure(task: Task, jobs: Job, devices: Sequence[Any]) -> tuple[Callable[[J
     objective, rows = task.objective, jobs.live.shape[1]
     if objective.on_host and not (objective.constraints or objective.function.args):  # type: ignore[union-attr]
         plain = jax.device_get(objective)
-        return lambda job: performed_on_host(plain, jax.tree.map(np.asarray, job)), []
+        return lambda job: performed_on_host(
+            plain, Job(*(a if a is None else np.asarray(a) for a in job))
+        ), []
     devices = devices[:rows]
     each = -(-rows // len(devices))
     options = compiler_options(devices[0].platform, len(devices) > 1 or task.objective.size < FULL_KERNEL)
@@ -135,9 +145,8 @@ def _measure(task: Task, jobs: Job, devices: Sequence[Any]) -> tuple[Callable[[J
 
     def work(piece_number: int, job: Job) -> Reply:
         points, live, keys = jax.tree.map(lambda a: a[:, np.minimum(places[piece_number], rows - 1)], job[:3])
-        with_gradient, with_jacobian = jax.tree.map(
-            lambda wanted: wanted & (piece_number == 0), (job.with_gradient, job.with_jacobian)
-        )
+        with_gradient = job.with_gradient
+        with_jacobian = None if job.with_jacobian is None else job.with_jacobian & (piece_number == 0)
         piece = Job(
             points, live & (places[piece_number] < rows), keys, with_gradient, with_jacobian, job.unprojected
         )
@@ -151,7 +160,10 @@ def _measure(task: Task, jobs: Job, devices: Sequence[Any]) -> tuple[Callable[[J
 
     def measure(job: Job) -> Reply:
         replies = list(pool.map(functools.partial(work, job=jax.device_get(job)), range(len(devices))))
-        samples, done = jax.tree.map(joined, *(reply[:2] for reply in replies))
-        return replies[0]._replace(samples=samples, done=done)
+        by_row = (reply._replace(halted=None, gradients=None, jacobian=None) for reply in replies)
+        counts = [reply.gradients for reply in replies if reply.gradients is not None]
+        return jax.tree.map(joined, *by_row)._replace(
+            halted=replies[0].halted, gradients=sum(counts) if counts else None, jacobian=replies[0].jacobian
+        )
 
     return measure, objectives

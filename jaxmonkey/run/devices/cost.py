@@ -12,6 +12,13 @@ from jaxmonkey.objective.traced import TracedFunction
 TURNS = 200
 # These take about this many times as long as a sum.
 SLOW, SLOWNESS = {"sin", "cos", "tan", "tanh", "exp", "log", "log1p", "expm1", "pow", "logistic", "erf"}, 5
+# A point that takes fewer operations than this costs less than a call from Python.
+CHEAP_POINT = 1e4
+
+
+def is_cheap(objective: Objective) -> bool:
+    """Whether it is JAX code that is quick, and has no effects, so that a spare call does no harm."""
+    return not objective.on_host and 0 < operations(objective) < CHEAP_POINT
 
 
 def operations(objective: Objective) -> float:

@@ -164,15 +164,18 @@ def _alternation(
     if not task.method._separable or task.numbering is not None:
         return (), False
     dim, short = task.space.dim, work <= SHORT_WORK
-    spare = devices if len(devices) > 1 or devices[0].platform != "cpu" else devices * cores()
+    spare = devices if len(devices) > 1 else devices * cores()
     if task.objective.on_host:
         return devices[:1], short
     if (
         cost.operations(task.objective) >= max(COSTLY_POINT, COSTLY_COORDINATE * dim)
         and len(spare) >= 2 * runs
+        and devices[0].platform == "cpu"
     ):
         return spare, short
-    return (devices[:1], True) if short and (runs == 1 or len(devices) == 1) else ((), False)
+    # On an accelerator, Python would wait for the device at every batch.
+    is_one_cpu = devices[0].platform == "cpu" and (runs == 1 or len(devices) == 1)
+    return (devices[:1], True) if short and is_one_cpu else ((), False)
 
 
 def as_devices(devices: Any) -> tuple[Any, ...]:

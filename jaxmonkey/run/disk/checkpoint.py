@@ -72,6 +72,7 @@ class Checkpoint:
                 "args_axes": [i for i, leaf in enumerate(flatten(args, True)[0]) if is_rows(leaf)] or None,
                 "x0": identity.digest(task.start),
                 "fun0": None if request.fun0 is None else identity.digest(request.fun0),
+                "minima": request.minima,
                 "seed": np.asarray(seed).tolist(),
                 "runs": [runs.start, runs.stop, runs.step],
             },
@@ -107,6 +108,10 @@ class Checkpoint:
         if header["version"] < VERSION or header.get("plan") != self._header["plan"]:
             arrays = migration.adapted(arrays, header["version"], self._task, self._runs)
         arrays.setdefault("tally.repairs", np.zeros((self._runs, 2), np.int32))  # absent from early files
+        arrays.setdefault(
+            "tally.last_gain_nfev", arrays.get("tally.nfev", np.zeros(0))
+        )  # older formats start waiting now
+        arrays.setdefault("tally.last_gain_score", np.full(self._runs, np.inf, self._task.space.dtype))
         arrays.setdefault("tally.misled", np.zeros(self._runs, bool))
 
         def restore(path: Any, shape: Any) -> np.ndarray:

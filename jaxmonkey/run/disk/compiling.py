@@ -7,13 +7,14 @@ import functools
 import hashlib
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend.core import get_opaque_trace_state
 
 from jaxmonkey.core import engine
 from jaxmonkey.core.meshes import ambient, varying
@@ -51,6 +52,7 @@ class _Type(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Executable:
     ready: Callable[[], Any]  # waits for the compiler
+    calls_lapack: bool = True
 
     @functools.cached_property
     def flat(self) -> Callable[..., Any]:
@@ -68,6 +70,28 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
         if staged or ambient.current() is not None:
             return varying.called(_jitted(function), *arguments)
     return compiled(function, arguments)(*arguments)
+
+
+class Dispatcher:
+    """`call` for one function in a loop. An eager call like the last one goes straight to its program."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self._last: tuple[Any, Any] = None, None
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        setting = structure, get_opaque_trace_state(), ambient.current(), provenance.library.edits
+        last_setting, program = self._last
+        if setting == last_setting:
+            with contextlib.suppress(TypeError, ValueError):  # it refuses other types and devices
+                return program(*leaves)
+        if is_staged(arguments) or ambient.current() is not None or ambient.missing(arguments) is not None:
+            return call(self.function, *arguments)
+        program = compiled(self.function, arguments).flat
+        outputs = program(*leaves)
+        self._last = setting, program
+        return outputs
 
 
 def is_staged(arguments: Any) -> bool:
@@ -97,14 +121,17 @@ def compiled(
         # What JAX's own cache has loaded cannot be serialised again: the copy lacks its machine code.
         keeps = cache.folder() is not None and not jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
         pool = ThreadPoolExecutor(1, thread_name_prefix="jaxmonkey-compile")
-        future = pool.submit(_compiled, lowered, options, name if keeps else None)
+        program = pool.submit(compile_with, lowered, options)
+        calls_lapack = "lapack_" in lowered.as_text()
+        stored = pool.submit(_stored, program, name if keeps else None, calls_lapack)
         pool.shutdown(wait=False)
-        return Executable(future.result)
+        return Executable(stored.result, calls_lapack)
 
     def make(name: str | None) -> Executable:
         if name is None or len(devices) > 1:
             return compile_in_background(None)
-        if (program := _loaded(name, device)) is None:
+        program, calls_lapack = _loaded(name, device)
+        if program is None:
             return compile_in_background(name)
         settings = debugging.thread_settings()
 
@@ -114,7 +141,7 @@ def compiled(
                 return compile_in_background(None).flat
 
         stored = _Stored(program, compile_again, spent)
-        return Executable(lambda: stored)
+        return Executable(lambda: stored, calls_lapack)
 
     return _remembered(make, function, structure, device, types, tuple(options.items()), spent)
 
@@ -172,25 +199,27 @@ def _remembered(
     return made
 
 
-def _compiled(lowered: Any, options: dict[str, Any], name: str | None) -> Any:
-    program = compile_with(lowered, options)
+def _stored(compiling: Future, name: str | None, calls_lapack: bool) -> Any:
+    program = compiling.result()
     with contextlib.suppress(Exception):  # not every program can be serialised
         if name:
-            cache.write(name, (serialize_executable.serialize(program), "lapack_" in lowered.as_text()))
+            cache.write(name, (serialize_executable.serialize(program), calls_lapack))
     return program
 
 
-def _loaded(name: str, device: Any) -> Any:
+def _loaded(name: str, device: Any) -> tuple[Any, bool]:
+    """The stored program, or None; and whether it calls LAPACK."""
     try:
         if (entry := cache.read(name)) is None:
-            return None
-        (data, inputs, outputs), uses_lapack = entry
-        if uses_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one for a CPU
+            return None, False
+        (data, inputs, outputs), calls_lapack = entry
+        if calls_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one for a CPU
             matrix = jax.ShapeDtypeStruct((1, 1), np.float32)
             jax.jit(jnp.linalg.cholesky).trace(matrix).lower(lowering_platforms=(device.platform,))
-        return serialize_executable.deserialize_and_load(data, inputs, outputs, device.client, [device])
+        program = serialize_executable.deserialize_and_load(data, inputs, outputs, device.client, [device])
     except Exception:
-        return None
+        return None, False
+    return program, calls_lapack
 
 
 class _Stored:

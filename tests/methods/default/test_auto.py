@@ -8,8 +8,8 @@ import pytest
 import jaxmonkey as jm
 from jaxmonkey.core.stepwise.part import Part
 from jaxmonkey.methods.baselines import shade
-from jaxmonkey.methods.default import portfolio
 from jaxmonkey.methods.local import coordinate, slopes
+from jaxmonkey.methods.shared import portfolio
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.request import Request
 

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jaxmonkey.methods.local.directions import Matrix, Pairs
 
 import jaxmonkey as jm
-from jaxmonkey.methods.local.directions import Matrix, Pairs
 
 BOX, X0 = jm.Box([-2, -2], [0.5, 2]), np.array([-1.2, 1.0])
 

@@ -7,6 +7,7 @@ import pytest
 import jaxmonkey as jm
 from jaxmonkey.run.disk import first_hashes
 from jaxmonkey.run.disk.files import read_archive
+from jaxmonkey.run.disk.renamed import is_same_field
 from tests.released.default_1 import calls
 from tests.released.default_2 import calls as calls_2
 
@@ -22,7 +23,7 @@ def test_a_released_checkpoint_of_the_default_carries_over_and_goes_on(name, tmp
     opened = calls.search(name, path, max_iters=3)
     _, new = read_archive(path)
     for key in [key for key in old if key.startswith("tally.")]:
-        np.testing.assert_array_equal(new[key], old[key])
+        np.testing.assert_array_equal(*(new[field] for field in new if is_same_field(key, field)), old[key])
     learnt = [array.tobytes() for key, array in old.items() if key.endswith(("mean", "root", "agents.x"))]
     replaced = name == "noisy_110"  # by another search, which starts at the best point
     assert replaced or set() < set(learnt) <= {array.tobytes() for array in new.values()}

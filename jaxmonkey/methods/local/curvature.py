@@ -1,8 +1,9 @@
-"""Where a descent goes next: by BFGS, by L-BFGS (Nocedal 1980), or by an optax optimiser."""
+"""The step of a descent, from a model of the curvature: BFGS, L-BFGS (Nocedal 1980) or an optax optimiser."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,8 +14,8 @@ from jaxmonkey.core.xla.control_flow import select
 FIRST_STEP = 0.1
 # BFGS soon corrects steps that are too long, and only slowly those that are too short.
 OVERESTIMATE = 300
-# BFGS takes over once L-BFGS has renewed its pairs this often, with curvature that is steady to this share.
-MATURITY, STEADY = 1, 0.15
+# BFGS takes over once L-BFGS has renewed all its pairs, with curvature that is steady to this share.
+STEADY = 0.15
 
 
 class Pairs(NamedTuple):
@@ -63,7 +64,7 @@ class Matrix(NamedTuple):
         return (self.entries * vector).sum(axis=1)
 
 
-class Maturing(NamedTuple):
+class PairsThenMatrix(NamedTuple):
     """L-BFGS, which is quicker while the curvature changes, and then BFGS, which has forgotten nothing."""
 
     steps: Array
@@ -71,25 +72,25 @@ class Maturing(NamedTuple):
     entries: Array
     updates: Array
 
-    def updated(self, step: Array, change: Array) -> "Maturing":
+    def updated(self, step: Array, change: Array) -> "PairsThenMatrix":
         pairs, matrix = Pairs(*self[:2]).updated(step, change), Matrix(self.entries).updated(step, change)
         # On a quadratic, each of two steps has the same product with the other's change of gradient.
         skew = _dot(step, self.changes[0]) - _dot(self.steps[0], change)
         steady = skew**2 <= STEADY**2 * _dot(step, change) * _dot(self.steps[0], self.changes[0])
         updates = jnp.where(steady, self.updates + 1, jnp.maximum(self.updates - 4, 0))
-        return Maturing(pairs.steps, pairs.changes, matrix.entries, updates)
+        return PairsThenMatrix(pairs.steps, pairs.changes, matrix.entries, updates)
 
     def times(self, vector: Array) -> Array:
-        mature = self.updates > MATURITY * len(self.steps)
+        mature = self.updates > len(self.steps)
         return jnp.where(mature, Matrix(self.entries).times(vector), Pairs(*self[:2]).times(vector))
 
 
 class Curvature(NamedTuple):
     """In the unit cube."""
 
-    inverse_hessian: Pairs | Matrix | Maturing
+    inverse_hessian: Pairs | Matrix | PairsThenMatrix
     last_position: Array
-    last_slope: Array
+    last_gradient: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,23 +103,26 @@ class QuasiNewton:
         blank = jnp.zeros((self.pairs or len(x), len(x)), x.dtype)
         inverse: Any = Pairs(blank, blank) if self.pairs else Matrix(blank)
         if self.pairs and self.matures:
-            inverse = Maturing(blank, blank, jnp.zeros((len(x), len(x)), x.dtype), jnp.int32(0))
+            inverse = PairsThenMatrix(blank, blank, jnp.zeros((len(x), len(x)), x.dtype), jnp.int32(0))
         return Curvature(inverse, self.space.to_unit(x), jnp.zeros_like(x))
 
-    def propose(
-        self, memory: Curvature, x: Array, score: Array, slope: Array, continued: Array
-    ) -> tuple[Array, Curvature, bool]:
-        """The step, the new memory, and whether the step needs a line search."""
-        position, slope = self.space.to_unit(x), _finite(slope * self.space.width)
-        held = slope == 0  # at a bound, fixed or integer
-        step, change = position - memory.last_position, jnp.where(held, 0, slope - memory.last_slope)
+    def step(
+        self, memory: Curvature, x: Array, score: Array, gradient: Array, continued: Array
+    ) -> tuple[Array, Curvature]:
+        """The step, and the new memory. If the last step `continued` to `x`, the model learns from it."""
+        position, gradient = self.space.to_unit(x), _finite(gradient * self.space.width)
+        held = gradient == 0  # at a bound, fixed or integer
+        step, change = position - memory.last_position, jnp.where(held, 0, gradient - memory.last_gradient)
         convex = continued & (_dot(step, change) > 0) & jnp.isfinite(_dot(change, change))
         inverse = select(convex, memory.inverse_hessian.updated(step, change), memory.inverse_hessian)
-        direction = jnp.where(held, 0, -inverse.times(slope))
-        descends = (_dot(direction, slope) < 0) & jnp.isfinite(direction).all()
-        direction = jnp.where(descends, direction, _finite(-FIRST_STEP * slope / abs(slope).max()))
+        direction = jnp.where(held, 0, -inverse.times(gradient))
+        descends = (_dot(direction, gradient) < 0) & jnp.isfinite(direction).all()
+        direction = jnp.where(descends, direction, _finite(-FIRST_STEP * gradient / abs(gradient).max()))
         direction /= jnp.maximum(abs(direction).max(), 1)
-        return direction * self.space.width, Curvature(inverse, position, slope), True
+        return direction * self.space.width, Curvature(inverse, position, gradient)
+
+    def searches_lines(self) -> bool:
+        return True
 
     def may_be_stale(self, memory: Curvature) -> Array | bool:
         """An outdated pair misleads for many steps, where a whole matrix corrects itself."""
@@ -127,29 +131,44 @@ class QuasiNewton:
 
 @dataclasses.dataclass(frozen=True)
 class Optax:
+    space: Space
     optimizer: Any
 
     def init(self, x: Array) -> Any:
         return self.optimizer.init(x)
 
-    def propose(
-        self, memory: Any, x: Array, score: Array, slope: Array, continued: Array
-    ) -> tuple[Array, Any, bool]:
+    def step(
+        self, memory: Any, x: Array, score: Array, gradient: Array, continued: Array
+    ) -> tuple[Array, Any]:
         """An optimiser's own line search would call the objective uncounted, and outside the box.
 
         So it gets a stand-in on which its first trial succeeds, and the caller searches along that step.
         """
-        import optax
+        step, memory = self._update(
+            memory, x, score, gradient, lambda trial: score + _dot(gradient, trial - x)
+        )
+        return _finite(step), memory
 
-        calls: list[None] = []
+    def searches_lines(self) -> bool:
+        """Whether the optimiser has a line search, which shows in that it calls the objective."""
+        calls: list[Array] = []
 
         def stand_in(trial: Array) -> Array:
-            calls.append(None)
-            return lax.stop_gradient(score + _dot(slope, trial - x))
+            calls.append(trial)
+            return trial.sum()
 
-        optimizer = optax.with_extra_args_support(self.optimizer)
-        step, memory = optimizer.update(slope, memory, x, value=score, grad=slope, value_fn=stand_in)
-        return _finite(step), memory, bool(calls)
+        x = jax.ShapeDtypeStruct((self.space.dim,), self.space.dtype)
+        jax.eval_shape(lambda x: self._update(self.init(x), x, x.sum(), x, stand_in), x)
+        return bool(calls)
+
+    def _update(
+        self, memory: Any, x: Array, score: Array, gradient: Array, stand_in: Any
+    ) -> tuple[Array, Any]:
+        import optax  # here, to keep `import jaxmonkey` quick
+
+        return optax.with_extra_args_support(self.optimizer).update(
+            gradient, memory, x, value=score, grad=gradient, value_fn=lambda x: lax.stop_gradient(stand_in(x))
+        )
 
     def may_be_stale(self, memory: Any) -> bool:
         return False

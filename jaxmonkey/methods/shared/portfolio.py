@@ -1,6 +1,8 @@
 """An algorithm portfolio: searches take turns in rounds, and the fastest gainer gets more of the next."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,25 +12,30 @@ from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
 from jaxmonkey.core.xla.control_flow import select
 
-SHORTEST_ROUND, LONGEST_ROUND = 10, 50  # evaluations per dimension
+SHORTEST_ROUND, LONGEST_ROUND = 10, 50  # in units, which are usually evaluations per dimension
+# A gradient covers all dimensions at once, so with gradients a unit is a fixed number of evaluations.
+GRADIENT_UNIT = 20
 MERIT_KEPT = 0.7  # from one round to the next
-UNGROUPED_WEIGHT = 8  # the most that variables outside groups can claim, against the claim of the groups
-# Coordinates that one iteration hands to the objective: about a fifth of a second of a cheap one.
+# Coordinate search may claim up to this multiple of the groups' claim, if many variables are in no group.
+UNGROUPED_WEIGHT = 8
+# An iteration has at most this many evaluations times dimensions, so that callbacks come every 0.2 s or so.
 ITERATION_ELEMENTS = 2**25
 
 
 class Share(NamedTuple):
-    """A part's terms in the portfolio. Evaluations are counted per dimension."""
+    """A part's terms in the portfolio. Evaluations are counted in the portfolio's units."""
 
     weight: float  # its claim on a round, before any merit
     merit: float = 0.0  # at the start
     opening: float = 0.0  # evaluations in the first round
-    leads: bool = False  # whether those may be more than a quarter of the budget
-    until: float | None = None  # the evaluations of the whole search, after which it gets no more
+    leads: bool = False  # whether those may exceed a quarter of the budget, as they do where that is scarce
+    since: float = 0.0  # it takes part between these two counts of the whole search's evaluations
+    until: float = math.inf
     per_variable: bool = False  # it searches one variable at a time, and so serves those outside any group
     recommends: bool = False  # under noise, the answer is its recommendation
 
@@ -65,13 +72,14 @@ class Portfolio(Part):
     members: dict[str, Member]
     filled: bool = False
     merit_weight: float = 0.7  # what a part that always gains fastest adds to its claim
+    unit: int | None = None  # in evaluations; by default the dimension
 
     def needs(self, search: Evaluator) -> Needs:
         needs = [part.needs(search) for part, _ in self.members.values()]
         return Needs(*map(any, zip(*needs, strict=True)))
 
     def init(self, search: Evaluator, x: Array) -> PortfolioState:
-        opening = jnp.asarray(self._terms("opening") * search.space.dim, x.dtype)
+        opening = jnp.asarray(self._terms("opening") * self._unit(search), x.dtype)
         credit = jnp.where(self._terms("leads"), opening, jnp.minimum(opening, search.budget / 4))
         zeros = jnp.zeros_like(credit)
         ledger = Ledger(credit, used=zeros, gain=zeros, merit=jnp.asarray(self._terms("merit"), x.dtype))
@@ -117,13 +125,18 @@ class Portfolio(Part):
         return state._replace(parts=parts, ledger=Ledger(credit, ledger.used + used, gain, ledger.merit))
 
     def iteration_ends(self, search: Evaluator, state: PortfolioState, used: Array) -> Array:
-        """An iteration is a round, or a piece of one in many dimensions or beside a part that leads."""
+        """An iteration is a round. It is cut short in many dimensions, and while evaluations are scarce."""
         dim, is_led = search.space.dim, (self._terms("leads") & self._in_play(search)).any()
         longest = jnp.where(is_led, SHORTEST_ROUND * dim, max(ITERATION_ELEMENTS // dim, 1))
         return (state.ledger.credit <= 0).all() | (used >= longest)
 
     def groups(self, state: PortfolioState) -> Array | None:
         return next((groups for groups in self._groups(state.parts) if groups is not None), None)
+
+    def minima(self, state: PortfolioState) -> Population | None:
+        reports = [part.minima(state.parts[name]) for name, (part, _) in self.members.items()]
+        found = [report for report in reports if report is not None]
+        return functools.reduce(Population.join, found) if found else None
 
     def recommendation(self, search: Evaluator, state: PortfolioState) -> Array:
         name = list(self.members)[self._terms("recommends").argmax()]
@@ -134,17 +147,17 @@ class Portfolio(Part):
         pace = ledger.gain / jnp.maximum(ledger.used, 1)
         merit = MERIT_KEPT * ledger.merit + (1 - MERIT_KEPT) * ((pace == pace.max()) & (pace > 0))
         claims = self._claims(search, merit, parts)
-        shares = claims / claims.sum()
-        dim = search.space.dim
-        length = jnp.clip(search.budget / 10, SHORTEST_ROUND * dim, LONGEST_ROUND * dim)
+        fractions = claims / claims.sum()
+        unit = self._unit(search)
+        length = jnp.clip(search.budget / 10, SHORTEST_ROUND * unit, LONGEST_ROUND * unit)
         # The round grows until it clears one part's debt, so that some part can always go on.
-        repayment = jnp.where(shares > 0, -ledger.credit / shares, jnp.inf).min()
-        credit = ledger.credit + shares * (repayment + length)
+        repayment = jnp.where(fractions > 0, -ledger.credit / fractions, jnp.inf).min()
+        credit = ledger.credit + fractions * (repayment + length)
         return Ledger(credit, used=jnp.zeros_like(credit), gain=jnp.zeros_like(credit), merit=merit)
 
     def _claims(self, search: Evaluator, merit: Array, parts: dict[str, Any]) -> Array:
         demands = jnp.array([part.demand(search, parts[name]) for name, (part, _) in self.members.items()])
-        claims = (jnp.asarray(self._terms("weight"), merit.dtype) + self.merit_weight * merit) * demands
+        claims = (self._terms("weight") + self.merit_weight * merit) * demands
         if (grouper := self._grouper(parts)) is not None:
             # The gains of the variables outside groups add to those of the groups, and do not compete.
             ungrouped = 1 - self._grouped_share(search, parts)
@@ -152,13 +165,16 @@ class Portfolio(Part):
         claims = jnp.where(self._in_play(search), claims, 0).astype(merit.dtype)
         return jnp.where(claims.sum() > 0, claims, 1)
 
+    def _unit(self, search: Evaluator) -> int:
+        return self.unit or search.space.dim
+
     def _terms(self, field: str) -> np.ndarray:
         """One field of every part's `Share`."""
         return np.array([getattr(share, field) for _, share in self.members.values()])
 
     def _in_play(self, search: Evaluator) -> Array:
-        ends = np.array([np.inf if until is None else until for until in self._terms("until")])
-        return search.nfev < ends * search.space.dim
+        units = search.nfev / self._unit(search)
+        return (units >= self._terms("since")) & (units < self._terms("until"))
 
     def _each(self, rng: Stream) -> Iterator[tuple[int, str, Part, Stream]]:
         for k, (name, stream) in enumerate(zip(self.members, rng.split(len(self.members)), strict=True)):
@@ -176,7 +192,7 @@ class Portfolio(Part):
 
     def _grouped_share(self, search: Evaluator, parts: dict[str, Any]) -> Array:
         """The share of the variables that are in groups."""
-        owners = next(groups for groups in self._groups(parts) if groups is not None)[1]
+        _, owners = next(groups for groups in self._groups(parts) if groups is not None)  # -1 where unused
         return jnp.minimum((owners >= 0).sum(dtype=jnp.int32) / search.space.dim, 1).astype(
             search.space.dtype
         )

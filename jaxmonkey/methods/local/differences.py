@@ -1,0 +1,82 @@
+"""A gradient by finite differences, a few points at a time, so that it fits batches of any width."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmonkey.core.differences import signed_step
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.kernels import row
+
+COARSEST = 0.01  # spacing, as a share of the width
+
+
+class Differences(NamedTuple):
+    """A table of 2n + 1 entries: the point, a neighbour along each axis, and the opposite neighbours."""
+
+    scores: Array
+    done: Array  # how many of them are known
+    central: Array  # whether the opposite neighbours are wanted
+    spacing: Array  # the distance to a neighbour, as a share of the width
+
+    @classmethod
+    def blank(cls, space: Space) -> "Differences":
+        spacing = jnp.sqrt(jnp.finfo(space.dtype).eps)
+        return cls(jnp.zeros(2 * space.dim + 1, space.dtype), jnp.int32(0), jnp.array(False), spacing)
+
+    @property
+    def missing(self) -> Array:
+        return jnp.where(self.central, len(self.scores), len(self.scores) // 2 + 1) - self.done
+
+    def started(self, score: Array) -> "Differences":
+        """For a new point. If its `score` is finite, that is not paid for again."""
+        return self._replace(scores=self.scores.at[0].set(score), done=(score < jnp.inf).astype(jnp.int32))
+
+    def with_scores(self, scores: Array, first: Array, count: Array) -> "Differences":
+        """With `count` more entries, which are those of `scores` from index `first` on."""
+        offsets = jnp.arange(len(self.scores), dtype=jnp.int32) - self.done
+        table = jnp.where((offsets >= 0) & (offsets < count), row(scores, first + offsets), self.scores)
+        return self._replace(scores=table, done=self.done + count)
+
+    def refined(self, stride: Array) -> "Differences":
+        """As a descent's steps shorten, it needs central differences, and then closer neighbours."""
+        eps = jnp.finfo(stride.dtype).eps
+        central = self.central | (stride < 100 * eps**0.5)
+        return self._replace(central=central, spacing=jnp.clip(stride * 1e-4, eps**0.65, eps**0.5))
+
+    def coarsened(self, old: "Differences", stride: Array, misled: Array) -> "Differences":
+        """Rounding or noise may hide the gradient. If `misled`, use far neighbours, and approach slowly."""
+        was_coarse = old.spacing > 2 * jnp.finfo(stride.dtype).eps ** 0.5
+        spacing = jnp.where(was_coarse, jnp.clip(stride / 3, old.spacing / 3, COARSEST), self.spacing)
+        return self._replace(central=self.central | misled, spacing=jnp.where(misled, COARSEST, spacing))
+
+
+def point(space: Space, x: Array, spacing: Array, entry: Array) -> Array:
+    """The point of one entry of the table about `x`."""
+    ahead, behind = _neighbours(space, x, spacing)
+    axis = jnp.where(entry > space.dim, entry - space.dim, entry) - 1
+    return jnp.where(
+        axis == jnp.arange(space.dim, dtype=jnp.int32), jnp.where(entry > space.dim, behind, ahead), x
+    )
+
+
+def derivatives(search: Evaluator, x: Array, table: Differences, values: Array) -> Array:
+    """Along each axis, of `values` that have a row for each entry of a full table.
+
+    The point itself stands in for a neighbour that is not feasible.
+    """
+    usable = search.feasible(table.scores[1:].reshape(2, -1)) & jnp.stack([True, table.central])[:, None]
+    ahead, behind = jnp.where(usable, jnp.stack(_neighbours(search.space, x, table.spacing)), x)
+    sides = jnp.where(usable[..., None], values[1:].reshape(2, len(x), -1), values[0])
+    quotients = (sides[0] - sides[1]) / (ahead - behind)[:, None]
+    return jnp.where(jnp.isfinite(quotients), quotients, 0)
+
+
+def _neighbours(space: Space, x: Array, spacing: Array) -> tuple[Array, Array]:
+    step = jnp.maximum(spacing * space.width, 4 * jnp.finfo(space.dtype).eps * abs(x))
+    if space.integers is not None:
+        step = jnp.where(space.integers, 0, step)
+    step = signed_step(space, x, step)
+    return space.clip(x + step), space.clip(x - step)

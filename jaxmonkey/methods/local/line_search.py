@@ -1,0 +1,55 @@
+"""A line search by quadratic interpolation (Nocedal and Wright 2006, section 3.5), one trial at a time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmonkey.core.evaluator import Evaluator
+
+MOST_TRIALS = 20
+
+
+class LineSearch(NamedTuple):
+    """Along `step` from a point that the caller keeps. Lengths are multiples of the step."""
+
+    step: Array
+    slope: Array  # the directional derivative at the start
+    length: Array  # of the next trial
+    best_length: Array  # 0 until a trial has gained
+    best_score: Array
+    trials: Array
+    going: Array
+
+    @classmethod
+    def along(cls, step: Array, slope: Array, score: Array, going: Array) -> "LineSearch":
+        one = jnp.ones_like(score)
+        return cls(step, slope, one, best_length=0 * one, best_score=score, trials=jnp.int32(0), going=going)
+
+    def after(
+        self, search: Evaluator, start_score: Array, score: Array, flatness: float | None
+    ) -> "LineSearch":
+        """With the `score` of the trial at `length`.
+
+        It ends at a gain where the parabola's slope is at most `flatness` times that at the start, which is
+        the strong Wolfe condition. With no `flatness`, any feasible point is taken, even uphill.
+        """
+        feasible = search.feasible(score)
+        if flatness is None:
+            factor, improved, going = jnp.full_like(score, 0.5), feasible, ~feasible
+        else:
+            expected = -self.slope * self.length
+            excess = score - start_score + expected  # over the tangent
+            # The parabola's minimum is at this multiple of the trial's length.
+            factor = jnp.where(excess > 0, jnp.clip(expected / (2 * excess), 0.1, 10), 4)
+            factor = jnp.where(feasible, factor, 0.3)
+            improved = score < self.best_score
+            going = jnp.where(improved, abs(1 - 1 / factor) > flatness, self.best_length == 0)
+            going &= expected * factor > jnp.finfo(score.dtype).eps * abs(start_score)
+        return self._replace(
+            length=self.length * factor,
+            best_length=jnp.where(improved, self.length, self.best_length),
+            best_score=jnp.where(improved, score, self.best_score),
+            trials=self.trials + 1,
+            going=going & (self.trials + 1 < MOST_TRIALS),
+        )
