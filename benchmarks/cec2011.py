@@ -2,8 +2,8 @@
 
 python -m benchmarks.cec2011 [--problems 14 17] [--seeds 1 2 3] [--cache FOLDER]
 
-The problems are minionpy's. Its T2, T3 and T4 may differ from the original ones, and are left out. Every solver
-keeps its default settings, and only the values within the budget count.
+The problems are minionpy's. Its T2, T3 and T4 may differ from the original ones, and are left out. Every
+solver keeps its default settings, and only the values within the budget count.
 """
 
 import argparse

@@ -2,8 +2,8 @@
 
 python -m benchmarks.clusters [--atoms 13 19 26 38 55] [--runs 8] [--gradients 1e5]
 
-All get the same compiled energy, random starts in the same cube, and one setting for every size. A run ends at
-the lowest known energy. SciPy uses one core, so the times are processor seconds, without compilation.
+All get the same compiled energy, random starts in the same cube, and one setting for every size. A run ends
+at the lowest known energy. SciPy uses one core, so the times are processor seconds, without compilation.
 """
 
 import argparse
@@ -70,7 +70,8 @@ def main():
             problem = jm.problems.lennard_jones(atoms)
             solved, used, seconds = measure(SOLVERS[name], problem, options.runs, int(options.gradients))
             print(
-                f"{atoms:3} atoms  {name:14}{solved.sum():2} of {options.runs}, median {np.median(used):7,.0f} "
+                f"{atoms:3} atoms  {name:14}{solved.sum():2} of {options.runs}, "
+                f"median {np.median(used):7,.0f} "
                 f"evaluations, {seconds:6.2f} s, {1e6 * seconds / used.sum():4.0f} us each",
                 flush=True,
             )

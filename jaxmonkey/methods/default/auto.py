@@ -51,7 +51,7 @@ class Auto(Stepwise):
 
     @staticmethod
     def usual_batch(dim: int) -> int:
-        """The most points that it evaluates at a time, unless it is given a `batch`."""
+        """The points that it asks for at a time in `AskTell`, unless it is given a `batch`."""
         return usual_rows(dim)
 
     def _planned(self, context: Context) -> "PlannedAuto":

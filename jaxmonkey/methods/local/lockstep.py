@@ -26,8 +26,9 @@ NOBODY = -1
 ITERATION_ELEMENTS = 2**24
 # A descent that returns to the best minimum is followed to this share of the usual gap between minima.
 RESOLUTION = 0.03
-# In a portfolio, the claim of the hops grows between these factors, over RAMP evaluations for each dimension.
-FIRST_DEMAND, LAST_DEMAND, RAMP = 0.3, 80, 4000
+# In a portfolio, the claim of the hops grows between these factors, until the search has cost as much as this
+# many descents by differences.
+FIRST_DEMAND, LAST_DEMAND, RAMP = 0.3, 80, 100
 LEADER_DEMAND = 0.3  # the share of that claim that a walker has which descends alone from the best point
 ADOPTS_BEST = 0.1  # in a portfolio, the chance that a walker's next hop is from the best point of the search
 
@@ -140,7 +141,8 @@ class Lockstep(Part):
 
     def demand(self, search: Evaluator, state: Walkers) -> Array:
         """Hops pay only where many descents are affordable, so their claim grows as the search goes on."""
-        ramp = 1 if self.descent.exact else jnp.minimum(search.nfev / (RAMP * search.space.dim), 1) ** 2
+        descent_cost = (35.0 + search.space.dim) * search.space.dim
+        ramp = 1 if self.descent.exact else jnp.minimum(search.nfev / (RAMP * descent_cost), 1) ** 2
         hopping = FIRST_DEMAND + LAST_DEMAND * ramp
         return jnp.where(state.leader == NOBODY, hopping, jnp.maximum(LEADER_DEMAND * hopping, 1))
 
