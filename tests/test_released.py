@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmonkey as jm
+from jaxmonkey.run.disk.files import read_archive
 from tests import surface
 
 RELEASED = Path(__file__).parent / "released"
@@ -61,3 +62,22 @@ def test_a_released_checkpoint_opens_whole_and_goes_on(method, version, tmp_path
     assert continued.nit == 4
     assert continued.nfev > nfev
     assert continued.fun <= fun
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_polish_goes_on_from_its_point_with_its_curvature(version, tmp_path):
+    path = Path(shutil.copy(RELEASED / f"checkpoints_{version}" / "Polish.npz", tmp_path))
+    _, old = read_archive(path)
+    search("polish", path, 2)
+    _, new = read_archive(path)
+    fields = {key.removeprefix("method.") for key in old if key.startswith("method.")} - {"laps", "record"}
+    assert old["method.memory.inverse_hessian.steps"].any()
+    for field in fields:
+        walkers = new[f"method.walkers.{field.replace('last_slope', 'last_gradient')}"]
+        np.testing.assert_array_equal(walkers[:, 0], old[f"method.{field}"])
+    assert not new["progress.starting"].any()
+
+    search("polish", path, 3)
+    steps = read_archive(path)[1]["method.walkers.memory.inverse_hessian.steps"][0, 0]
+    np.testing.assert_array_equal(steps[1:], old["method.memory.inverse_hessian.steps"][0, :-1])

@@ -77,6 +77,7 @@ class Checkpoint:
                 "runs": [runs.start, runs.stop, runs.step],
             },
             "plan": identity.digest(identity.settings(task.method, lambda value: "code")),
+            "tol": float(task.limits.tol),
             "method_sources": [self._method_source()],
             "host_sources": [self._host_source().digest],
         }
@@ -105,13 +106,16 @@ class Checkpoint:
             return None
         header, arrays = self._read()
         self._check_search(header)
-        if header["version"] < VERSION or header.get("plan") != self._header["plan"]:
-            arrays = migration.adapted(arrays, header["version"], self._task, self._runs)
+        try:
+            if header["version"] < VERSION or header.get("plan") != self._header["plan"]:
+                arrays = migration.adapted(arrays, header["version"], self._task, self._runs)
+            if header.get("tol") != self._header["tol"]:
+                arrays |= migration.last_gain(arrays, self._header["tol"])
+        except (KeyError, IndexError, ValueError) as error:
+            raise self._refusal(
+                f"is damaged: an array is missing or has the wrong shape ({error})"
+            ) from error
         arrays.setdefault("tally.repairs", np.zeros((self._runs, 2), np.int32))  # absent from early files
-        arrays.setdefault(
-            "tally.last_gain_nfev", arrays.get("tally.nfev", np.zeros(0))
-        )  # older formats start waiting now
-        arrays.setdefault("tally.last_gain_score", np.full(self._runs, np.inf, self._task.space.dtype))
         arrays.setdefault("tally.misled", np.zeros(self._runs, bool))
 
         def restore(path: Any, shape: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Fits a saved state to today's: one of an older format, or of a budget that calls for other parts.
 
-The tally carries over as it is. So does each array of the method that still has a place; the rest start anew
-at the best point.
+The tally carries over as it is. So does each array of the method that still has a place, and `carrying`
+converts those whose layout has changed. The rest start anew at the best point.
 """
 
 import dataclasses
@@ -15,9 +15,8 @@ from jaxmonkey.core import engine
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.task import Task
 from jaxmonkey.run.disk import compiling
+from jaxmonkey.run.disk.carrying import Arrays, carried
 from jaxmonkey.run.disk.renamed import is_same_field
-
-Arrays = dict[str, Any]
 
 # Format 1 numbered the default's parts. Under noise it had CMA-ES alone.
 NUMBERED, NOISY = ("descent.descent", "lines", "cmaes", "shade.brood"), ("cmaes",)
@@ -41,14 +40,30 @@ def adapted(saved: Arrays, version: int, task: Task, runs: int) -> Arrays:
     if not _has_parts(task.method) or np.shape(bests) != (runs, task.space.dim):
         return saved
 
-    states = [named(_begun_at(best, task)) for best in bests]
+    states = [named(_begun_at(best, key, task)) for best, key in zip(bests, saved["key"], strict=True)]
     keys = [key for key in shapes if key.startswith(("method.", "progress.", "tally.groups"))]
     fresh = {key: np.stack([state[key] for state in states]) for key in keys}
     if version == 1:
         saved = _with_matrix_adaptation(saved, fresh)
-        saved |= {key: np.zeros_like(leaf) for key, leaf in fresh.items() if key.startswith("progress.")}
+    if "progress.starting" not in saved:  # the method was not stepwise then, so it is between two iterations
+        saved = saved | {key: np.zeros_like(fresh[key]) for key in fresh if key.startswith("progress.")}
+    saved = saved | carried(saved, fresh)
     fitting = {key for key in fresh.keys() & saved.keys() if saved[key].shape == fresh[key].shape}
     return saved | {key: leaf for key, leaf in fresh.items() if key not in fitting}
+
+
+def last_gain(saved: Arrays, tol: float) -> Arrays:
+    """When each run last gained more than `tol`, for a tally that did not track this `tol`.
+
+    The history is replayed through the tally's rule. Being coarse, it may show a gain a little late.
+    """
+    scores, counts = saved["tally.history_score"], saved["tally.history_nfev"]
+    gain_score, gain_nfev = np.full_like(scores[:, 0], np.inf), np.zeros_like(counts[:, 0])
+    for score, nfev in zip(scores.T, counts.swapaxes(0, 1), strict=True):
+        with np.errstate(invalid="ignore", over="ignore"):
+            gains = (score < np.inf) & (gain_score - score > tol * abs(score))
+        gain_score, gain_nfev = np.where(gains, score, gain_score), np.where(gains[:, None], nfev, gain_nfev)
+    return {"tally.last_gain_score": gain_score, "tally.last_gain_nfev": gain_nfev}
 
 
 def _has_parts(method: Method) -> bool:
@@ -57,10 +72,10 @@ def _has_parts(method: Method) -> bool:
     return any(isinstance(node, Method) for node in nodes)
 
 
-def _begun_at(x: Any, task: Task) -> Any:
-    """A first state, for which nothing is evaluated."""
+def _begun_at(x: Any, key: Any, task: Task) -> Any:
+    """A first state, for which nothing is evaluated. The run's `key` seeds any random start in it."""
     at_x = dataclasses.replace(engine.outline(task), start=x[None], known=None)
-    return compiling.call(engine.begin, at_x, np.zeros(2, np.uint32), np.int32(-1))
+    return compiling.call(engine.begin, at_x, key, np.int32(-1))
 
 
 def _with_named_parts(saved: Arrays, current: Arrays, parts: tuple[str, ...]) -> Arrays:
