@@ -47,6 +47,11 @@ PICTURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 @click.option("--max-evals", type=float, metavar="N", help="[default: 10,000 plus 1,000 per dimension]")
 @click.option("--max-iters", type=float, metavar="N")
 @click.option("--max-time", type=float, metavar="SECONDS")
+@click.option("--tol", type=float, help="Stop a run once it gains no more than this share of its value.")
+@click.option(
+    "--patience", type=float, metavar="N", help="The evaluations to wait for a gain. Alone, it means --tol 0."
+)
+@click.option("--minima", type=float, metavar="K", help="Also report the K best distinct local minima.")
 @click.option("--maximize", "maximizing", is_flag=True, help="Seek the maximum.")
 @click.option(
     "--host", "on_host", is_flag=True, help="Call your function as plain Python, with NumPy arrays."
@@ -90,6 +95,9 @@ def command(
         click.echo(
             f"{type(chosen).__name__} on {problem} in {goal.dim:,} dimensions, {seconds:.1f} s\n{result}"
         )
+        for number, values in enumerate(() if result.minima is None else result.minima.fun):
+            found = ", ".join(f"{value:.10g}" for value in values if math.isfinite(value))
+            click.echo(f"Local {'maxima' if maximizing else 'minima'} of run {number}: {found or 'none'}")
     if plot is not None:
         from jaxmonkey.reports.plots import convergence
 
@@ -154,12 +162,20 @@ def _as_lists(result: Result) -> dict[str, Any]:
     def numbers(values: Any) -> list[float | None]:
         return [value if math.isfinite(value) else None for value in values.tolist()]
 
-    arrays = [leaf for leaf in jax.tree.leaves(result.x) if hasattr(leaf, "shape")]
-    return {
+    def flattened(x: Any, leading: tuple[int, ...]) -> np.ndarray:
+        arrays = [leaf for leaf in jax.tree.leaves(x) if hasattr(leaf, "shape")]
+        return np.concatenate([array.reshape(*leading, -1) for array in arrays], axis=-1)
+
+    lists: dict[str, Any] = {
         "fun": numbers(result.fun),
         **{name: getattr(result, name).tolist() for name in ("nfev", "ngev", "nit", "success", "feasible")},
         "violation": numbers(result.violation),
         "status": [Status(int(status)).name.lower() for status in result.status],
         "message": result.message.tolist(),
-        "x": np.concatenate([array.reshape(len(array), -1) for array in arrays], axis=1).tolist(),
+        "x": flattened(result.x, result.fun.shape).tolist(),
     }
+    if result.minima is not None:  # without the unused places
+        values = np.asarray(result.minima.fun)
+        runs = zip(flattened(result.minima.x, values.shape), values, np.isfinite(values), strict=True)
+        lists["minima"] = [{"fun": fun[used].tolist(), "x": x[used].tolist()} for x, fun, used in runs]
+    return lists

@@ -60,7 +60,8 @@ def _fail(failures: Mapping[Place, str], of_all: str) -> None:
 
 
 def _listing(cells: Sequence[studies.Cell]) -> studies.Table:
-    names = "runs", "seed", "max_evals", "max_iters", "target"
+    names = ["runs", "seed", "max_evals", "max_iters", "target"]
+    names += [name for name in ("tol", "patience") if any(getattr(cell, name) is not None for cell in cells)]
     rows = [
         [*cell._place, *(getattr(cell, name) for name in names), *map(str, cell._placement.values())]
         for cell in cells

@@ -11,7 +11,7 @@ from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import whole_number
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import noisy
-from jaxmonkey.problems import constrained, fixed, linear_systems, scalable
+from jaxmonkey.problems import clusters, constrained, fixed, linear_systems, scalable
 from jaxmonkey.problems.benchmark import benchmark
 
 DEFAULT_DIM = 30
@@ -91,6 +91,15 @@ def _fletcher_powell(name: str, dim: int | None) -> Problem:
     return benchmark(name, fun, Box(-np.pi, np.pi, shape=dim), 0, x_min, least_everywhere=True)
 
 
+def _lennard_jones(name: str, dim: int | None) -> Problem:
+    dim = DEFAULT_DIM if dim is None else whole_number(f"dim of {name}", dim, 6)
+    if dim % 3:
+        raise ValueError(
+            f"{name} has three coordinates for each atom, got dim={dim}. Use {dim - dim % 3}, say."
+        )
+    return dataclasses.replace(clusters.lennard_jones(dim // 3), name=name)
+
+
 CATALOGUE: dict[str, Callable[[str, int | None], Problem]] = {
     "ackley": Scalable(scalable.ackley, -32, 32),
     "cigar": Scalable(scalable.cigar, -10, 10),
@@ -98,6 +107,7 @@ CATALOGUE: dict[str, Callable[[str, int | None], Problem]] = {
     "extended_cube": Scalable(scalable.extended_cube, -100, 100, x_min=1, min_dim=2),
     "fletcher_powell": _fletcher_powell,
     "griewank": Scalable(scalable.griewank, -600, 600),
+    "lennard_jones": _lennard_jones,
     "noisy_quartic": Scalable(noisy(scalable.noisy_quartic), -1.28, 1.28),
     "penalized_1": Scalable(scalable.penalized_1, -50, 50, x_min=-1),
     "penalized_2": Scalable(scalable.penalized_2, -50, 50, x_min=1),

@@ -10,12 +10,19 @@ from jaxmonkey.reports.typeset import Table
 NONE, UNKNOWN = "none", "unknown"
 PLACEMENT = "shift", "rotate", "bounds"
 NAMES = *PLACEMENT, "seed", "runs", "max_evals", "max_iters", "target", "precision"
+STOPS = "tol", "patience"  # shown only in a study that uses them
 
 
 def of(outcome: Outcome) -> dict[str, Any]:
     """The values of `NAMES`. A store that is older than one of them does not know it."""
     high, low = outcome.settings["seed"]
     return {name: outcome.settings.get(name, UNKNOWN) for name in NAMES} | {"seed": high << 32 | low}
+
+
+def stops(outcomes: Iterable[Outcome]) -> list[str]:
+    """Those of `STOPS` that any of the outcomes was run with."""
+    used = {name for outcome in outcomes for name in outcome.settings}
+    return [name for name in STOPS if name in used]
 
 
 def fields(outcome: Outcome) -> str:
@@ -28,9 +35,9 @@ def versions(outcome: Outcome) -> str:
 
 def sentence(outcomes: Iterable[Outcome]) -> str:
     """For a table's note, so that the table says what it shows wherever it is pasted."""
-    rows = [of(outcome) for outcome in outcomes]
+    rows = [of(outcome) | {name: outcome.settings.get(name) for name in STOPS} for outcome in outcomes]
     parts = []
-    for name in ("shift", "rotate", "bounds", "seed", "max_evals", "max_iters", "precision"):
+    for name in ("shift", "rotate", "bounds", "seed", "max_evals", "max_iters", *STOPS, "precision"):
         values = dict.fromkeys(_text(row[name]) for row in rows)
         if name in PLACEMENT or values.keys() != {NONE}:
             parts.append(f"{name} {' or '.join(values) if len(values) <= 3 else 'varies'}")
@@ -50,10 +57,11 @@ def title(outcomes: Collection[Outcome], with_dim: bool = True) -> str:
 
 def tables(outcomes: Collection[Outcome]) -> list[Table]:
     """The problems with their limits, the methods' fields, and the versions."""
-    variants = _variants(outcomes)
+    variants, used_stops = _variants(outcomes), stops(outcomes)
     cases: dict[tuple, dict[str, None]] = {}
     for one in outcomes:
-        case = one.problem, one.dim, *map(_text, of(one).values())
+        values = *of(one).values(), *map(one.settings.get, used_stops)
+        case = one.problem, one.dim, *map(_text, values)
         cases.setdefault(case, {})[variants[one.method][fields(one)]] = None
     problems = [
         [*case, "all" if names.keys() == variants.keys() else "; ".join(names)]
@@ -62,7 +70,7 @@ def tables(outcomes: Collection[Outcome]) -> list[Table]:
     made_with = dict.fromkeys(pair for one in outcomes for pair in one.versions.items())
     note = "A number under shift or rotate is its seed."
     return [
-        Table("What was run", ["problem", "n", *NAMES, "methods"], problems, note),
+        Table("What was run", ["problem", "n", *NAMES, *used_stops, "methods"], problems, note),
         _methods(variants),
         Table("Made with", ["part", "version"], list(made_with)),
     ]

@@ -89,7 +89,11 @@ class Study:
         return {pair: sorted(row, key=lambda one: one.dim) for pair, row in series.items() if len(row) > 1}
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        """One record for each run, with the keys of `COLUMNS`. `pandas.DataFrame` takes them as they are."""
+        """One record for each run, with the keys of `COLUMNS`. `pandas.DataFrame` takes them as they are.
+
+        If any cell has a `tol` or a `patience`, that is a further key.
+        """
+        stops = conditions.stops(self)
         for outcome in self:
             result, about = outcome.result, conditions.of(outcome)
             about |= {"method_fields": conditions.fields(outcome), "versions": conditions.versions(outcome)}
@@ -99,7 +103,9 @@ class Study:
             for run, (*values, status) in enumerate(runs):
                 row = *outcome._place, about["seed"], run, *values, Status(status).name.lower()
                 row += tuple(about[name] for name in COLUMNS[len(row) :])
-                yield dict(zip(COLUMNS, row, strict=True))
+                yield dict(zip(COLUMNS, row, strict=True)) | {
+                    name: outcome.settings.get(name) for name in stops
+                }
 
     def __repr__(self) -> str:
         failed = [f"{describe(place)} failed: {error}" for place, error in self.failures.items()]

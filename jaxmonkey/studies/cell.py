@@ -26,7 +26,7 @@ class Cell:
     Args:
         method: A method, or its name.
         problem: The `Problem`.
-        runs, seed, max_evals, max_iters, target, args, x0: As in `minimize`.
+        runs, seed, max_evals, max_iters, target, args, x0, tol, patience: As in `minimize`.
         method_label, problem_label: They name the cell in tables, and default to the method's and the
             problem's names. Changing them does not run the cell again.
 
@@ -48,6 +48,8 @@ class Cell:
     x0: Any = dataclasses.field(default=None, repr=False)
     method_label: str = ""
     problem_label: str = ""
+    tol: Any = None
+    patience: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -65,6 +67,8 @@ class Cell:
             "max_evals": default_budget(self.problem.dim) if unlimited else _or_none(int, self.max_evals),
             "max_iters": _or_none(int, self.max_iters),
             "target": _or_none(float, self.target),
+            "tol": _or_none(float, self.tol),
+            "patience": _or_none(int, self.patience),
             "method_label": label(self.method_label or method_name(method)),
             "problem_label": label(self.problem_label or self.problem.name),
         }
@@ -86,11 +90,13 @@ class Cell:
     @property
     def _options(self) -> dict[str, Any]:
         """The keywords for `minimize`."""
-        names = "method", "runs", "seed", "max_evals", "max_iters", "target", "args", "x0"
+        names = "method", "runs", "seed", "max_evals", "max_iters", "target", "args", "x0", "tol", "patience"
         return {name: getattr(self, name) for name in names}
 
     def _request(self) -> Request:
-        limits = {"max_evals": self.max_evals, "max_iters": self.max_iters, "target": self.target}
+        limits = {
+            name: getattr(self, name) for name in ("max_evals", "max_iters", "target", "tol", "patience")
+        }
         return Request.read(self.problem, method=self.method, x0=self.x0, **limits)
 
 

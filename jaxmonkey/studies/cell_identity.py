@@ -61,6 +61,8 @@ class Identity:
             "kept": [np.ravel(c.kept).tolist() for c in summed] if task.objective.guarded else None,
         }
         self.settings |= {name: value for name, value in marks.items() if value}
+        stops = {"tol": cell.tol, "patience": cell.patience}
+        self.settings |= {name: value for name, value in stops.items() if value is not None}
         self._first_key = _key(self.settings)
 
         method = Fingerprint(cell.method)

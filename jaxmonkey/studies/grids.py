@@ -42,6 +42,8 @@ class Settings:
     f_min: Any = None
     args: Any = ()
     x0: Any = None
+    tol: Any = None
+    patience: Any = None
 
     def but(self, changes: Mapping[str, Any]) -> "Settings":
         for name in changes.keys() - set(SETTINGS):
@@ -83,6 +85,7 @@ def study(
         max_evals_per_dim: A budget that grows with the dimension. It adds to `max_evals`.
         tolerance: A target this far above each problem's `f_min`; or "paper", for the rule of a paper's
             suite.
+        tol, patience: As in `minimize`: a run ends once it has stopped gaining, wherever that is.
         shift, rotate: Seeds, as in `problems.get`.
         bounds: One (low, high) pair for every coordinate, or anything that `minimize` takes.
         f_min: The least value of a function of your own, if you know it.
@@ -133,7 +136,8 @@ def grid(methods: Any, problems: Any, dims: Any = None, **settings: Any) -> list
     cells = []
     for problem_label, entry, dim, own in cases:
         problem = _problem(entry, dim, own)
-        options = {name: getattr(own, name) for name in ("runs", "seed", "max_iters", "args", "x0")}
+        passed_on = "runs", "seed", "max_iters", "args", "x0", "tol", "patience"
+        options = {name: getattr(own, name) for name in passed_on}
         options |= {"max_evals": _budget(own, problem.dim), "target": _target(own, problem)}
         for name, method in named:
             cells.append(Cell(method, problem, method_label=name, problem_label=problem_label, **options))

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxmonkey._version import __version__
+from jaxmonkey.reports import conditions
 from jaxmonkey.reports.conditions import PLACEMENT
 from jaxmonkey.reports.files import write_csv, write_text, writing
 from jaxmonkey.reports.outcome import Outcome
@@ -35,7 +36,8 @@ def plain(result: Result) -> Result:
     arrays: dict[str, Any] = {name: np.asarray(getattr(result, name)) for name in _ARRAYS[1:]}
     leaves = [leaf for leaf in jax.tree.leaves(result.x) if hasattr(leaf, "shape")]
     x = np.concatenate([np.reshape(np.asarray(leaf), (len(arrays["fun"]), -1)) for leaf in leaves], axis=1)
-    return Result(x=x, history=History(*map(np.asarray, result.history)), **arrays)
+    history = History(*map(np.asarray, result.history))
+    return Result(x=x, history=history, _stalled=np.asarray(result._stalled), **arrays)
 
 
 class Store:
@@ -69,6 +71,8 @@ class Store:
         header = {"format": FORMAT} | {name: getattr(outcome, name) for name in names}
         arrays = {name: getattr(outcome.result, name) for name in _ARRAYS}
         arrays |= {"history_nfev": outcome.result.history.nfev, "history_fun": outcome.result.history.fun}
+        if np.any(outcome.result._stalled):
+            arrays["stalled"] = outcome.result._stalled
         with writing(self.path(key)):
             write_archive(self.path(key), header, arrays)
 
@@ -81,7 +85,8 @@ class Store:
             header, saved = read_archive(path)
             if header["format"] == FORMAT:
                 history = History(saved["history_nfev"], saved["history_fun"])
-                result = Result(history=history, **{name: saved[name] for name in _ARRAYS})
+                stalled = saved.get("stalled", np.zeros(saved["status"].shape, bool))
+                result = Result(history=history, _stalled=stalled, **{name: saved[name] for name in _ARRAYS})
                 del header["format"]
                 return Outcome(result=result, **header)
         except (ValueError, KeyError, TypeError) as error:
@@ -106,7 +111,8 @@ class Store:
         return index
 
     def write_runs(self, study: Study) -> None:
-        write_csv(self.folder / "runs.csv", COLUMNS, (row.values() for row in study.rows()))
+        columns = *COLUMNS, *conditions.stops(study)
+        write_csv(self.folder / "runs.csv", columns, (row.values() for row in study.rows()))
 
 
 def load(folder: str | os.PathLike[str]) -> Study:

@@ -17,6 +17,9 @@ ctypes.CDLL(None).printf(b"from C, which has a buffer of its own")
 def loss(x):
     return ((x - 1) ** 2).sum()
 
+def wells(x):
+    return ((x**2 - 1) ** 2 + 0.1 * x).sum()
+
 def plain(x):
     return math.nan
 """
@@ -59,6 +62,23 @@ def test_the_summary_is_that_of_minimize(run):
     )
 
 
+@pytest.mark.parametrize("flags", ["--tol 1e-3", "--patience 2e2", "--tol 1e-3 --patience 200"])
+def test_a_run_stops_when_it_gains_no_more(run, flags):
+    _, out, _ = run(f"run --problem model.py:loss --dim 2 --bounds 2 3 --host --method de --json {flags}")
+    report = json.loads(out)
+    assert report["status"] == ["converged"]
+    assert "patience" in report["message"][0]
+
+
+def test_minima_are_printed_without_the_unused_places(run):
+    line = (
+        "run --problem model.py:wells --dim 1 --bounds -2 2 --host --method polish --minima 3 --max-evals 900"
+    )
+    (minima,) = json.loads(run(f"{line} --json")[1])["minima"]
+    assert [x for (x,) in minima["x"]] == pytest.approx([-1.012, 0.987], abs=1e-3)
+    assert "minima of run 0: {:.10g}, {:.10g}\n".format(*minima["fun"]) in run(line)[1]
+
+
 def test_list_names_everything(run):
     _, out, _ = run("list")
     assert all(name in out for name in (*jm.METHODS, *jm.problems.names()))
@@ -75,6 +95,11 @@ def test_list_names_everything(run):
         ("run --problem sphere --method ma --set pivott=origin", "'pivot'"),
         ("run --problem sphere --method ma --set pivot", "FIELD=VALUE"),
         ("run --problem sphere --method ma --set eyesight=far", "eyesight"),
+        ("run --problem sphere --tol -1", "tol"),
+        ("run --problem sphere --patience 0.5", "patience"),
+        ("run --problem sphere --method de --minima 2", "basin-hopping"),
+        ("run --problem lennard_jones --dim 10", "three coordinates"),
+        ("run --problem lennard_jones --shift 1", "lennard_jones"),
         ("run --problem sphere --dim 0", "dim"),
         ("run --problem sphere --dim ten", "--dim"),
         ("run --problem sphere --plot a.txt", ".png"),

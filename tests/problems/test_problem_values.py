@@ -166,7 +166,7 @@ APPLICATIONS = {"pressure_vessel", "spring", "welded_beam", "unstable_plant", "d
 
 
 def test_every_function_has_a_check():
-    assert set(problems.names()) == {*FORMULAS, *APPLICATIONS, "noisy_quartic"}
+    assert set(problems.names()) == {*FORMULAS, *APPLICATIONS, "noisy_quartic", "lennard_jones"}
 
 
 @pytest.mark.parametrize("name", FORMULAS)
