@@ -8,7 +8,7 @@ import pytest
 import jaxmonkey as jm
 from jaxmonkey.core.stepwise.part import Part
 from jaxmonkey.methods.baselines import shade
-from jaxmonkey.methods.local import coordinate, slopes
+from jaxmonkey.methods.local import coordinate
 from jaxmonkey.methods.shared import portfolio
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.request import Request
@@ -34,7 +34,7 @@ def test_debts_never_leave_a_round_empty():
 
 @pytest.mark.parametrize("dim", [1, 2, 6, 10, 1000])
 def test_a_sweep_visits_every_axis(dim):
-    assert len({k * coordinate.stride(dim) % dim for k in range(dim)}) == dim
+    assert len({k * coordinate.axis_step(dim) % dim for k in range(dim)}) == dim
 
 
 def test_a_line_tries_the_vertex_first_and_then_settles():
@@ -51,17 +51,6 @@ def test_shade_remembers_means_weighted_by_gain():
     weights, rates = np.array([0.2, 0.6, 1.0]), np.array([0.1, 0.5, 1.0])
     np.testing.assert_allclose(learnt(old, weights, rates, np.array([1.0, 3, 0])), [[0.56, 0.5], [0.4, 0.9]])
     np.testing.assert_array_equal(learnt(old, weights, rates, np.zeros(3)), old)
-
-
-def test_a_gradient_may_take_several_iterations(monkeypatch):
-    monkeypatch.setattr(slopes, "ITERATION_ELEMENTS", 3 * 7)  # three of its eight points at a time
-    centre = np.linspace(-0.6, 0.8, 7)
-    solver = jm.Solver(
-        lambda x: jnp.sum((x - centre) ** 2), jm.Box(-1, 1, shape=7), jm.Polish(gradients=False)
-    )
-    state = solver.step(solver.step(solver.init(0)))
-    assert solver.result(state).nfev == 1 + 2 * 3
-    np.testing.assert_allclose(solver.result(solver.step(state)).x, centre, atol=1e-6)
 
 
 def test_memory_is_linear_in_many_dimensions():

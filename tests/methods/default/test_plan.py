@@ -39,7 +39,7 @@ def test_without_a_budget_the_models_open_and_the_other_parts_follow():
 
 @pytest.mark.parametrize("name", PARTS)
 def test_a_part_answers_to_both_of_its_names(name):
-    facts = Facts(dim=6, constrained=True)
+    facts = Facts(dim=6, constrained=True, gradients=True)
     assert names(facts, parts=jm.Auto(parts=name).parts) == [name]
     assert names(facts, parts=jm.Auto(parts=PARTS[name]).parts) == [name]
 

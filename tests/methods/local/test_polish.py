@@ -3,9 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jaxmonkey.methods.local.directions import Matrix, Pairs
 
 import jaxmonkey as jm
+from jaxmonkey.methods.local import lockstep, polish
+from jaxmonkey.methods.local.curvature import Matrix, Pairs
 
 BOX, X0 = jm.Box([-2, -2], [0.5, 2]), np.array([-1.2, 1.0])
 
@@ -62,3 +63,15 @@ def test_first_steps_that_are_far_too_long_do_not_keep_it_from_learning_curvatur
 
     result = jm.minimize(narrow, jm.Box([-1e4, -1e4], [1e4, 1e4]), method=jm.Polish(), x0=X0, max_iters=6)
     np.testing.assert_allclose(result.x, [1, 2], atol=1e-6)
+
+
+def test_a_gradient_may_take_several_iterations(monkeypatch):
+    for module, name in (lockstep, "ITERATION_ELEMENTS"), (polish, "MOST_ELEMENTS"):
+        monkeypatch.setattr(module, name, 3 * 7)  # three of its seven neighbours at a time
+    centre = np.linspace(-0.6, 0.8, 7)
+    solver = jm.Solver(
+        lambda x: jnp.sum((x - centre) ** 2), jm.Box(-1, 1, shape=7), jm.Polish(gradients=False)
+    )
+    state = solver.step(solver.step(solver.init(0)))
+    assert solver.result(state).nfev == 1 + 2 * 3
+    np.testing.assert_allclose(solver.result(solver.step(solver.step(state))).x, centre, atol=1e-6)
