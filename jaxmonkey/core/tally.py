@@ -109,7 +109,7 @@ class Tally(NamedTuple):
         if answer.value is None:
             return answer.score
         feasible = answer.violation == 0
-        return namespace(answer).where(feasible, answer.value, jnp.inf)
+        return namespace((feasible, answer)).where(feasible, answer.value, jnp.inf)
 
     @property
     def score_to_beat(self) -> Array:

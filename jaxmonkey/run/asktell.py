@@ -290,4 +290,8 @@ def _with_violations(tally: Any, has_constraints: Any, best_value: Any) -> Any:
     violation = xp.where(outside, scores.violation(xp.where(outside, answer.score, top)), 0)
     answer = answer._replace(value=xp.where(outside, best_value, answer.score), violation=violation)
     history = xp.where(has_constraints[..., None] & (tally.history_score > top), xp.inf, tally.history_score)
-    return tally._replace(best=answer, incumbent=None, history_score=history)
+    tally = tally._replace(best=answer, incumbent=None, history_score=history)
+    if tally.minima is None:
+        return tally
+    listed = xp.where(has_constraints[..., None] & (tally.minima.score > top), xp.inf, tally.minima.score)
+    return tally._replace(minima=tally.minima._replace(score=listed))

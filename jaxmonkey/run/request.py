@@ -156,14 +156,17 @@ class Request:
                 f"minima needs local descents, but {reason}. With exact values, use the default method, "
                 "'basin-hopping', 'polish', or a Chain that has one of them."
             )
-        limits = self.limits
-        if self.chooses_patience:
-            patience, growth = map(self.space.dtype.type, method._patience(self.space.dim))
-            limits = limits._replace(patience=patience, patience_growth=growth)
-        code = provenance.of_method(method)
+        limits, code = self.limits_for(method), provenance.of_method(method)
         return Task(
             objective, self.space, limits, method, self.start, Execution(), minima=self.minima, code=code
         )
+
+    def limits_for(self, method: Method) -> Limits:
+        """With the method's own patience, if the user gave `tol` alone."""
+        if not self.chooses_patience:
+            return self.limits
+        patience, growth = map(self.space.dtype.type, method._patience(self.space.dim))
+        return self.limits._replace(patience=patience, patience_growth=growth)
 
     @numpy_rules()
     def result(self, tally: Tally, limits: Limits, stopped: Status | None = None, aux: Any = None) -> Result:

@@ -88,7 +88,7 @@ class Result:
     minima: Minima | None = None
     _sign: int = static(default=1)
     _groups: Any = None
-    _stalled: Any = False  # whether `tol` and `patience` ended the run
+    _stalled: Any = None  # whether `tol` and `patience` ended the run, where that is known
 
     @property
     @debugging.suspended()

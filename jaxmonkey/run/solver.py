@@ -171,9 +171,9 @@ class Solver:
     @debugging.suspended()
     def result(self, state: State) -> Result:
         """The best so far. The state may have leading axes, from `vmap` or `scan`."""
-        limits = self._given.limits if self._outline is None else self._outline.limits
-        if self._given.chooses_patience and self._outline is None:  # the state is from another solver
-            limits = self._task(self._request, ())[0].limits
+        # A state from another solver comes without the `args` that tracing the objective would need.
+        given, outline = self._given, self._outline
+        limits = given.limits_for(given.method) if outline is None else outline.limits
         return self._request.result(_checked(state).tally, limits, aux=state.aux)
 
     @debugging.suspended()

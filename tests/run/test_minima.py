@@ -22,7 +22,7 @@ MINIMA = np.array([scipy.optimize.minimize(wells, guess, tol=1e-12).x for guess 
 
 
 def search(entry=jm.minimize, fun=wells, **options):
-    return entry(jm.host(fun), BOX, **{"method": "polish", "minima": 6, "max_evals": 4000, **options})
+    return entry(jm.host(fun), BOX, **{"method": "polish", "minima": 6, "max_evals": 1500, **options})
 
 
 def assert_all_four(x, fun):
@@ -42,11 +42,12 @@ def assert_all_four(x, fun):
     ],
 )
 def test_they_are_distinct_best_first_and_padded(chosen):
-    result = search(method=chosen, max_evals=12_000)
+    result = search(method=chosen, max_evals=1500 if chosen == "polish" else 6000)
     assert_all_four(*result.minima)
     assert_same((result.minima.x[0], result.minima.fun[0]), (result.x, result.fun))
 
 
+@slow
 def test_maxima_mirror_them():
     low, high = search(), search(jm.maximize, lambda x: -wells(x))
     assert_same((high.minima.x, -high.minima.fun), tuple(low.minima))
@@ -103,7 +104,7 @@ def test_a_solver_and_ask_and_tell_keep_them():
 
     exchange = jm.AskTell(BOX, "polish", minima=6)
     state = exchange.init(0)
-    for _ in range(2500):
+    for _ in range(1000):
         points, state = exchange.ask(state)
         state = exchange.tell(state, wells(np.asarray(points).T))
     assert_all_four(*exchange.result(state).minima)

@@ -188,10 +188,10 @@ def test_a_new_solver_reads_the_state_of_a_function_with_args():
 
 @pytest.mark.slow
 def test_new_data_wakes_a_solver_that_had_stalled():
-    solver = jm.Solver(lambda x, c: sphere(x, c) + 1, BOX, "de", stationary=False, tol=1e-3, patience=300)
+    solver = jm.Solver(lambda x, c: sphere(x, c) + 1, BOX, "de", stationary=False, tol=1e-3, patience=2000)
     state = solver.init(0, (0.3,))
     for centre in 0.3, -0.5:
-        for _ in range(80):
+        for _ in range(150):
             state = solver.step(state, (centre,))
         assert solver.result(state).status == CONVERGED
         np.testing.assert_allclose(solver.result(state).x, centre, atol=0.1)

@@ -60,6 +60,9 @@ class Auto(Stepwise):
         )
         return PlannedAuto(plan(facts, self.parts, self.remember), self.gradients, self.groups)
 
+    def _patience(self, dim: int) -> tuple[float, float]:
+        return plan(Facts(dim)).patience, PATIENCE_GROWTH
+
     def part(self, search: Evaluator) -> Part:
         """For a user's method that makes an `Auto` as it runs, when the budget is a traced value."""
         return self._planned(Context(search.objective, search.space, None, None)).part(search)

@@ -33,7 +33,7 @@ MODEL_BUDGET = 300  # evaluations for each dimension, up to which models pay
 FULL_MATRIX_DIM = gaussian.FULL_COVARIANCE_LIMIT
 SQP_DIM = 256  # above this, a Jacobian and a QP subproblem cost too much
 DENSE_BFGS_DIM = 2048  # up to here, BFGS's matrix costs little beside a gradient by differences
-GROUPS_DIM = 50_000  # up to here, the tables of the groups fit in memory
+GROUPS_DIM = 50_000  # up to here, the tables of the groups and L-SHADE's population fit in memory
 GROUPS_BUDGET = 200  # evaluations for each dimension, from which looking for groups pays
 ROWS = 16  # of a batch: fewer cost more dispatches, and in many dimensions more would leave the cache
 
@@ -160,14 +160,15 @@ def _parts(facts: Facts, rows: int) -> list[str]:
         }
         return [name for name in wanted if wanted[name]] + given
     sweep = ["gradient-sweep"] * facts.gradients
+    shade = ["shade"] * (facts.dim <= GROUPS_DIM)
     is_ample = facts.budget is None or facts.budget >= GROUPS_BUDGET * facts.dim
     if not few and is_ample and not facts.constrained:
         groups = ["groups"] * (facts.dim <= GROUPS_DIM or facts.given_groups)
-        return ["descent", *groups, *sweep, "coordinate", "lm-maes", "cmaes", "shade"]
+        return ["descent", *groups, *sweep, "coordinate", "lm-maes", "cmaes", *shade]
     if _gets_models(facts) and facts.budget is not None:
         return ["trust-region", "cmaes" if facts.batch else "surrogate-cmaes"]
     models = ["trust-region"] * _gets_models(facts)
-    return [*models, "descent", *sweep, "coordinate", "cmaes", "shade", *given]
+    return [*models, "descent", *sweep, "coordinate", "cmaes", *shade, *given]
 
 
 def _shares(facts: Facts, is_open_ended: bool) -> dict[str, Share]:

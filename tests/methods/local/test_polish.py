@@ -48,7 +48,7 @@ def test_an_optimiser_without_a_line_search_takes_its_own_steps():
     for _ in range(3):
         x = x - 1e-4 * np.array([-400 * x[0] * (x[1] - x[0] ** 2) - 2 * (1 - x[0]), 200 * (x[1] - x[0] ** 2)])
     np.testing.assert_allclose(result.x, x, rtol=1e-12)
-    assert result.ngev == 3
+    assert (result.nfev, result.ngev) == (5, 4)  # x0, its gradient, and a value with a gradient for each step
 
 
 def test_the_default_follows_a_valley_to_the_bound():
