@@ -72,20 +72,20 @@ def pytest_generate_tests(metafunc):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Compiling is what takes the time, so most methods' contracts are left to the longer runs."""
+    """Compiling is what takes the time, so most methods get one program in CI: that for a host function.
+
+    All unmarked tests of the contract share it, and so do those of the released checkpoints.
+    """
     for item in items:
         if item.path.stem.removeprefix("test_") in MANY_PROGRAMS:
             item.add_marker("slow")
         if "method" not in item.fixturenames or item.config.getoption("method"):
             continue
-        name = item.callspec.id.split("-")[0]
+        name = item.get_closest_marker("xdist_group").args[0]
         if item.get_closest_marker("own_program"):
             item.add_marker("slow" if name in ("auto", "de", "maga") else "exhaustive")
         elif name not in ("auto", "de", "maga", "example"):
-            core = name in ("ma", "smo", "kh", "makha", "gea") and not item.get_closest_marker(
-                "second_program"
-            )
-            item.add_marker("slow" if core or item.path.name == "test_released.py" else "exhaustive")
+            item.add_marker("exhaustive" if item.get_closest_marker("second_program") else "slow")
 
 
 @pytest.fixture(autouse=True)

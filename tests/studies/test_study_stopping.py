@@ -33,7 +33,7 @@ def test_only_cells_that_use_them_have_them_in_their_key():
 
 def test_a_file_tells_the_patience_of_a_study_from_that_of_a_method(tmp_path):
     (tmp_path / "study.toml").write_text(
-        'tol = 1e-6\npatience = 500\n'
+        "tol = 1e-6\npatience = 500\n"
         'problems = ["sphere", {problem = "lennard_jones", dims = 39, tol = 1e-3}]\n'
         'methods = [{method = "restart", patience = 70}]'
     )
