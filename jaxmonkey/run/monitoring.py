@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmonkey.core.tally import Status
 from jaxmonkey.run.answer import Aux
-from jaxmonkey.run.disk.checkpoint import Checkpoint
+from jaxmonkey.run.checkpoint import Checkpoint
 from jaxmonkey.run.driver import Driver
 from jaxmonkey.run.progress import Bar
 from jaxmonkey.run.result import Result

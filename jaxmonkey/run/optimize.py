@@ -21,10 +21,10 @@ from jaxmonkey.objective.checks import (
 )
 from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux, with_derivatives
+from jaxmonkey.run.checkpoint import Checkpoint
 from jaxmonkey.run.devices import placement
 from jaxmonkey.run.devices.staged import refuse_host_options, run_traced
 from jaxmonkey.run.disk import compiling
-from jaxmonkey.run.disk.checkpoint import Checkpoint
 from jaxmonkey.run.driver import Driver
 from jaxmonkey.run.monitoring import monitor
 from jaxmonkey.run.request import Request, seed_words

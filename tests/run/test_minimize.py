@@ -235,7 +235,7 @@ def test_callbacks_and_custom_derivatives_tell_programs_apart():
         return fun
 
     def program(fun, *args):
-        return jm.Solver(fun, BOX, DE)._task(args).objective.function.program
+        return jm.Solver(fun, BOX, DE)._request.task(args)[0].objective.function.program
 
     assert program(remote, np.sum) == program(remote, np.sum) != program(remote, np.max)
     assert program(with_slope(1.0)) == program(with_slope(1.0)) != program(with_slope(2.0))
@@ -255,7 +255,7 @@ def test_a_result_is_a_constant_to_grad_and_works_in_shard_map():
 def test_an_objective_with_large_arrays_gets_small_batches():
     data = np.zeros((200_000, 10))
     solver = jm.Solver(lambda x, data: jnp.tanh(data[..., None] * x).sum(), BOX, "de")
-    task, plan = placement.place(solver._task((data,)), "auto", solver._request.functions, 64)
+    task, plan = placement.place(solver._request.task((data,))[0], "auto", solver._request.functions, 64)
     assert (plan.width, task.execution.layout) == (1, "compact")
     program = jax.jit(lambda data: solver.init(0, (data,))).lower(data).compile()
     assert program.memory_analysis().temp_size_in_bytes < 1e9

@@ -117,9 +117,12 @@ def _measure(task: Task, jobs: Job, devices: Sequence[Any]) -> tuple[Callable[[J
     objective, rows = task.objective, jobs.live.shape[1]
     if objective.on_host and not (objective.constraints or objective.function.args):  # type: ignore[union-attr]
         plain = jax.device_get(objective)
-        return lambda job: performed_on_host(
-            plain, Job(*(a if a is None else np.asarray(a) for a in job))
-        ), []
+
+        def on_host(job: Job) -> Reply:
+            fields: list[Any] = [field if field is None else np.asarray(field) for field in job]
+            return performed_on_host(plain, Job(*fields))
+
+        return on_host, []
     devices = devices[:rows]
     each = -(-rows // len(devices))
     options = compiler_options(devices[0].platform, len(devices) > 1 or task.objective.size < FULL_KERNEL)
@@ -160,7 +163,7 @@ def _measure(task: Task, jobs: Job, devices: Sequence[Any]) -> tuple[Callable[[J
 
     def measure(job: Job) -> Reply:
         replies = list(pool.map(functools.partial(work, job=jax.device_get(job)), range(len(devices))))
-        by_row = (reply._replace(halted=None, gradients=None, jacobian=None) for reply in replies)
+        by_row = (reply._replace(halted=None, gradients=None, jacobian=None) for reply in replies)  # type: ignore[arg-type]
         counts = [reply.gradients for reply in replies if reply.gradients is not None]
         return jax.tree.map(joined, *by_row)._replace(
             halted=replies[0].halted, gradients=sum(counts) if counts else None, jacobian=replies[0].jacobian

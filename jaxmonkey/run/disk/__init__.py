@@ -1,1 +1,1 @@
-"""What outlives a process: checkpoints and compiled programs."""
+"""What outlives a process: compiled programs, and the files and older formats of checkpoints."""

@@ -9,7 +9,7 @@ import pytest
 import jaxmonkey as jm
 from jaxmonkey import studies
 from jaxmonkey.objective.identity import Fingerprint
-from jaxmonkey.run.disk import checkpoint
+from jaxmonkey.run import checkpoint
 from jaxmonkey.studies import cell_identity
 
 BOX = jm.Box(-1, 1, shape=2)
