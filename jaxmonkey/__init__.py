@@ -40,6 +40,7 @@ from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host, joint, noisy, vectorized
 from jaxmonkey.run.asktell import AskTell
+from jaxmonkey.run.least_squares import least_squares
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
 from jaxmonkey.run.scipy_method import scipy_method
@@ -92,6 +93,7 @@ __all__ = [
     "audit",
     "host",
     "joint",
+    "least_squares",
     "maximize",
     "minimize",
     "noisy",

@@ -9,20 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmonkey.core.least_squares.jacobian import LeastSquares
 from jaxmonkey.core.meshes import varying
 from jaxmonkey.core.objective import Function, Objective
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.constraints import Constraint, Layout
 from jaxmonkey.objective.hosted import Binding
-from jaxmonkey.objective.traced import trace
+from jaxmonkey.objective.residuals import HostResiduals, as_vector
+from jaxmonkey.objective.traced import TracedFunction, trace
 from jaxmonkey.objective.values import one_number, plain
 from jaxmonkey.objective.variables import Variables
 from jaxmonkey.objective.wrappers import Half, Marked, both
 
 
 def bind(
-    fun: Marked, constraints: Sequence[Constraint], box: Box, args: Any, sign: int
+    fun: Marked,
+    constraints: Sequence[Constraint],
+    box: Box,
+    args: Any,
+    sign: int,
+    least_squares: bool = False,
 ) -> tuple[Objective, list[Binding]]:
     """Check and trace the user's functions. The bindings of host functions must outlive the search."""
     bindings: list[Binding] = []
@@ -54,11 +61,32 @@ def bind(
         assert layout is not None
         return lowered, layout
 
-    function = lower("fun", fun, args, one_number, 1)
-    joint = next((k for k, rule in enumerate(constraints) if _gives_value(rule, fun, args)), None)
+    fit, joint = None, None
+    if not least_squares:
+        function = lower("fun", fun, args, one_number, 1)
+        joint = next((k for k, rule in enumerate(constraints) if _gives_value(rule, fun, args)), None)
+    elif fun.on_host:
+        fit = LeastSquares.on_host(box.size)
+        function = lower("fun", fun, args, HostResiduals(fit.sketch), fit.sketch + 1)
+    else:
+        function, fit = _sum_of_squares(fun, box, args)
     lowered = [lower_constraint(rule, k == joint) for k, rule in enumerate(constraints)]
     rules, layouts = tuple(rule for rule, _ in lowered), tuple(layout for _, layout in lowered)
-    return Objective(function, rules, box.dtype.type(sign), fun.noisy, fun.shared, layouts, joint), bindings
+    objective = Objective(function, rules, box.dtype.type(sign), fun.noisy, fun.shared, layouts, joint, fit)
+    return objective, bindings
+
+
+def _sum_of_squares(fun: Marked, box: Box, args: Any) -> tuple[TracedFunction, LeastSquares]:
+    """A function whose first output is the sum, and whose second is the residuals."""
+    flat_fun = flat("fun", fun, box._variables, as_vector)
+
+    def call(x: Array, key: Array, args: tuple) -> tuple[Array, Array]:
+        residuals = flat_fun(x[None], key[None], args)[0] if fun.vectorized else flat_fun(x, key, args)
+        return (residuals**2).sum(keepdims=True), residuals
+
+    point = jax.ShapeDtypeStruct((box.size,), box.dtype)
+    function = trace("fun", call, point, args)
+    return function, LeastSquares.traced(function, point)
 
 
 def _gives_value(rule: Constraint, fun: Marked, args: Any) -> bool:

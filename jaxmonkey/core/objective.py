@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core import scores
+from jaxmonkey.core.least_squares.jacobian import LeastSquares, normal_equations
 from jaxmonkey.core.repair import derivative, repair
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.xla.control_flow import any_run
@@ -16,7 +17,7 @@ from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.objective.constraints import Layout, equality_tolerance
 from jaxmonkey.objective.hosted import HostFunction
 from jaxmonkey.objective.records import record, static
-from jaxmonkey.objective.traced import TracedFunction
+from jaxmonkey.objective.traced import MOST_ELEMENTS, TracedFunction
 
 
 @record
@@ -36,9 +37,10 @@ class Sample(NamedTuple):
     score: Array
     value: Array | None = None
     violation: Array | None = None
-    # These two go to whoever asked for the point, and are not stored.
+    # These go to whoever asked for the point, and are not stored.
     constraints: Array | None = None  # each inequality, met where <= 0, and each equality's error
     repairs: Array | None = None  # the calls of host constraints that moving it took
+    residuals: Array | None = None  # of a host function, as a sketch
 
 
 @record
@@ -50,6 +52,7 @@ class Objective:
     shared: bool = static(default=False)  # points that are compared with each other get the same key
     layouts: tuple[Layout, ...] = static(default=())  # of the constraints
     joint: int | None = static(default=None)  # the host constraint whose last number is the objective's value
+    least_squares: LeastSquares | None = static(default=None)
 
     @property
     def functions(self) -> tuple[Function, ...]:
@@ -66,7 +69,17 @@ class Objective:
 
     @property
     def differentiable(self) -> bool:
-        return _is_traced(self.function)
+        return _is_traced(self.function) and (self.least_squares is None or self.least_squares.differentiable)
+
+    @property
+    def sketch(self) -> int:
+        """The length of a sample's `residuals`; 0 if it has none."""
+        return 0 if self.least_squares is None else self.least_squares.sketch
+
+    @property
+    def gives_hessians(self) -> bool:
+        """Whether each gradient comes with Gauss-Newton's approximation of the Hessian."""
+        return self.least_squares is not None and self.least_squares.gauss_newton and not self.sketch
 
     @property
     def equalities(self) -> bool:
@@ -116,6 +129,14 @@ class Objective:
             blocks.append(jnp.full(shape, jnp.inf, x.dtype) if found is None else found[1][0])
         return jnp.concatenate(blocks)
 
+    def allows(self, points: Array) -> Array:
+        """Whether each point meets the constraints that have `keep_feasible`."""
+        keys, allowed = jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool)
+        for constraint, layout in zip(self.constraints, self.layouts, strict=True):
+            if layout.guarded or layout.exact:
+                allowed &= _keeps(layout, constraint(points, keys, allowed)[0])
+        return allowed
+
     def gradient(self, space: Space, x: Array, key: Array) -> Array:
         """The gradient of the score. Components that are not finite, or of integer variables, are zero."""
         return self._value_and_gradient(space, x, key)[1]
@@ -137,25 +158,35 @@ class Objective:
 
     def evaluate_with_gradients(
         self, space: Space, points: Array, keys: Array, live: Array, unprojected: Any = None
-    ) -> tuple[Sample, Array, Any, Array]:
-        """`evaluate`, and the `gradient` at each point."""
+    ) -> tuple[Sample, Array, Any, tuple[Array, Array | None]]:
+        """`evaluate`, and at each point the `gradient` and any Hessian."""
         if self.constraints:
             samples, live, halted = self.evaluate(space, points, keys, live, unprojected)
-            return (
-                samples,
-                live,
-                halted,
-                jax.vmap(lambda x, key: self.gradient(space, x, key))(samples.x, keys),
-            )
+            return samples, live, halted, self._derivatives(space, samples.x, keys)[1:]
         points = computed_once(space.round(points))
-        values, gradients = jax.vmap(lambda x, key: self._value_and_gradient(space, x, key))(points, keys)
-        return Sample(points, jnp.where(live, scores.finite_or_worst(values), jnp.inf)), live, None, gradients
+        values, gradients, hessians = self._derivatives(space, points, keys)
+        samples = Sample(points, jnp.where(live, scores.finite_or_worst(values), jnp.inf))
+        return samples, live, None, (gradients, hessians)
+
+    def _derivatives(self, space: Space, points: Array, keys: Array) -> tuple[Array, Array, Array | None]:
+        """The values, the gradients and any Hessians."""
+        if not self.gives_hessians:
+            values, gradients = jax.vmap(lambda x, key: self._value_and_gradient(space, x, key))(points, keys)
+            return values, gradients, None
+
+        def at(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+            residuals, gradient, hessian = normal_equations(self.function, self.least_squares, *row)  # type: ignore[arg-type]
+            return (residuals**2).sum(), _usable(space, 2 * gradient), 2 * hessian
+
+        at_once = max(MOST_ELEMENTS // (self.size * space.dim), 1)
+        if len(points) <= at_once:
+            return jax.vmap(at)((points, keys))
+        return jax.lax.map(at, (points, keys), batch_size=at_once)
 
     def _value_and_gradient(self, space: Space, x: Array, key: Array) -> tuple[Array, Array]:
         function: Any = self.function
         value, gradient = jax.value_and_grad(lambda x: self.sign * function.at(x, key)[0])(x)
-        is_usable = jnp.isfinite(gradient) & (True if space.integers is None else ~space.integers)
-        return value, jnp.where(is_usable, gradient, 0)
+        return value, _usable(space, gradient)
 
     def score(self, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
         """`evaluate`, without rounding or repair. A point that breaks `keep_feasible` gets no value."""
@@ -172,21 +203,24 @@ class Objective:
         live = scored | (live & ~allowed) if self.guarded else scored
         if self.joint is not None:
             tables[self.joint] = values
+        sketches = values[:, :-1] if self.sketch else None
         values = jnp.where(scored, scores.finite_or_worst(self.sign * values[:, -1]), jnp.inf)
         halted = jnp.any(jnp.array([h for h in (*halts, halt) if h is not None])) if self.on_host else None
         if not self.constraints:
-            return Sample(points, values), live, halted
+            return Sample(points, values, residuals=sketches), live, halted
         violation, constraint_values = jnp.zeros(len(points), points.dtype), []
         for k, layout in enumerate(self.layouts):
             violation += tables[k][:, 0] + _equality_error(layout, tables[k])
             constraint_values.append(tables[k][:, layout.totals : layout.size])
         violation = jnp.where(live, scores.finite_or_worst(violation), jnp.inf)
         score = scores.of(values, violation)
-        return (
-            Sample(points, score, values, violation, jnp.concatenate(constraint_values, axis=1)),
-            live,
-            halted,
-        )
+        table = jnp.concatenate(constraint_values, axis=1)
+        return Sample(points, score, values, violation, table, residuals=sketches), live, halted
+
+
+def _usable(space: Space, gradient: Array) -> Array:
+    is_usable = jnp.isfinite(gradient) & (True if space.integers is None else ~space.integers)
+    return jnp.where(is_usable, gradient, 0)
 
 
 def _is_traced(function: Any) -> bool:

@@ -19,6 +19,8 @@ from jaxmonkey.objective.variables import namespace
 SLOTS_PER_DOUBLING, SLOTS = 8, 256
 # A method that evaluates nothing for this many iterations has nothing left to try.
 MOST_IDLE_ITERATIONS = 100
+# While the best point is unconfirmed, the default patience is longer by this multiple.
+UNCONFIRMED = 12
 
 
 class Status(enum.IntEnum):
@@ -51,7 +53,7 @@ class Limits(NamedTuple):
     time_used: Array  # the share of `max_time` that has passed
     tol: Array  # a gain is a fall of more than this share of the value
     patience: Array  # evaluations without a gain that end a run; infinite for no such limit
-    patience_growth: Array  # what each evaluation before the last gain adds to that
+    patience_growth: Array  # what each evaluation before the last gain adds to that; 0 if the user chose it
 
     @property
     def reserve(self) -> Array:
@@ -78,6 +80,7 @@ class Tally(NamedTuple):
     repairs: Array | None = None  # a count of the calls of host constraints that moving points took
     misled: Array | None = None  # with noise: a point that seemed best has turned out to fail nearly always
     minima: Population | None = None  # the best distinct local minima, if the user wants them
+    is_unconfirmed: Array | None = None  # in least squares: few descents have reached the best point
 
     @classmethod
     def blank(cls, x: Array, constrained: bool, noisy: bool) -> "Tally":
@@ -166,6 +169,9 @@ class Tally(NamedTuple):
         """Whether `patience` evaluations in a row have brought no gain. It takes a feasible point."""
         dtype = self.last_gain_score.dtype
         patience = limits.patience + limits.patience_growth * count.value(self.last_gain_nfev, dtype)
+        if self.is_unconfirmed is not None:
+            is_extended = self.is_unconfirmed & (limits.patience_growth > 0)
+            patience = patience + namespace(is_extended).where(is_extended, UNCONFIRMED * limits.patience, 0)
         waited = count.value(self.nfev - self.last_gain_nfev, dtype)
         return (waited >= patience) & (self.last_gain_score < jnp.inf)
 

@@ -59,6 +59,8 @@ class Program:
         self.digest = digest.digest()
         self.portable = not self._unseen and " at 0x" not in text
         self.has_own_derivative = has_rule(jaxpr, _DERIVATIVE_RULES)
+        # Only such a program is sure to have derivatives in both modes.
+        self.is_plain = not self._unseen and not has_rule(jaxpr, ("while", "custom_vjp", "custom_linear"))
         # The elements in the largest array that one evaluation makes.
         made = (variable for inner in nested(jaxpr) for e in inner.eqns for variable in e.outvars)
         self.size = max((getattr(variable.aval, "size", 1) for variable in made), default=1)

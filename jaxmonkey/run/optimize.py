@@ -1,4 +1,4 @@
-"""The work behind `minimize` and `maximize`: check the arguments, place the runs, and drive them."""
+"""The work behind `minimize` and its kin: check the arguments, place the runs, and drive them."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -26,6 +26,7 @@ from jaxmonkey.run.devices import placement
 from jaxmonkey.run.devices.staged import refuse_host_options, run_traced
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.driver import Driver
+from jaxmonkey.run.fit import Fit
 from jaxmonkey.run.monitoring import monitor
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
@@ -39,7 +40,7 @@ _PROBLEM_ARGUMENTS = (
 
 
 @debugging.suspended()
-def optimize(arguments: Mapping[str, Any], *, maximize: bool) -> Result:
+def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squares: bool = False) -> Result:
     """Run the search that `arguments` describes: every argument of `minimize`, by name."""
     args, args_axes, runs = arguments["args"], arguments["args_axes"], arguments["runs"]
     max_evals, max_time = arguments["max_evals"], arguments["max_time"]
@@ -65,10 +66,13 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool) -> Result:
         runs = _runs_for_rows(runs, rows)
     numbers, words = _run_numbers(runs), seed_words(arguments["seed"])
     problem = {name: arguments[name] for name in _PROBLEM_ARGUMENTS}
-    request = Request.read(**problem, max_evals=max_evals, maximize=maximize)
+    request = Request.read(**problem, max_evals=max_evals, maximize=maximize, least_squares=least_squares)
     if true_or_false("implicit_diff", implicit_diff):
         _check_differentiable(request)
-    request = request.instrumented()
+    request, fit = request.instrumented(), None
+    if least_squares:
+        fit = Fit.planned(request, args, true_or_false("absolute_sigma", arguments["absolute_sigma"]))
+        request = fit.request
     task, bindings = request.task(args)
     task = with_known(task, request.fun0, bindings)
     if args_axes is not None:
@@ -79,7 +83,16 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool) -> Result:
         tally = jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally
         return request.result(tally, task.limits, stopped, aux.of(tally, implicit_diff))
 
+    def completed(result: Result, tally: Any) -> Result:
+        tally = jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally
+        return result if fit is None else fit.completed(result, task, tally)
+
     staged = compiling.is_staged((task, words))
+    if staged and least_squares and request.fun.on_host:
+        raise ValueError(
+            "least_squares with a jm.host function cannot be traced, since the number of its residuals is "
+            "unknown: call it outside jit and vmap, and use args_axes for many fits."
+        )
     with ambient.entered(ambient.missing(task), staged):
         if staged:
             options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint}
@@ -91,7 +104,7 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool) -> Result:
                 )
             tally = run_traced(request, varying.retyped(task), bindings, varying.retyped(words), numbers)
             tally = with_derivatives(request, task, args, tally) if implicit_diff else tally
-            return varying.restored(report(tally), axes)
+            return varying.restored(completed(report(tally), tally), axes)
 
         together = any(option is not None for option in (max_time, callback, checkpoint))
         task, placed = _place(request, task, len(numbers), devices, together)
@@ -101,7 +114,8 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool) -> Result:
             if (saved := file.load()) is not None:
                 driver.resume(saved)
         slices = driver.slices(max_time, round_length, file is not None)
-        return monitor(driver, slices, report, aux, callback, file, progress)
+        result = monitor(driver, slices, report, aux, callback, file, progress)
+        return result if fit is None else completed(result, driver.tallies())
 
 
 def _place(

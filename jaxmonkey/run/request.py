@@ -52,6 +52,7 @@ class Request:
     fun0: Any  # a value for each row of x0, or None
     minima: int | None  # how many local minima to keep
     chooses_patience: bool  # whether `tol` was given without it
+    least_squares: bool = False  # whether `fun` returns residuals
 
     @classmethod
     def read(
@@ -74,6 +75,7 @@ class Request:
         tol: Any = None,
         patience: Any = None,
         minima: int | None = None,
+        least_squares: bool = False,
     ) -> "Request":
         rules = as_constraints(constraints)
         if isinstance(fun, Problem):
@@ -100,6 +102,7 @@ class Request:
             known_values(fun0, start, space),
             None if minima is None else whole_number("minima", minima, 1, MOST_MINIMA),
             tol is not None and patience is None,
+            least_squares,
         )
 
     @property
@@ -143,7 +146,7 @@ class Request:
         fun = self.fun
         if self.has_aux:
             fun = value_alone(fun) if self.aux_cache is None else self.aux_cache.value_alone()
-        objective, bindings = bind(fun, self.constraints, self.box, args, self.sign)
+        objective, bindings = bind(fun, self.constraints, self.box, args, self.sign, self.least_squares)
         return self.task_for(objective), bindings
 
     def task_for(self, objective: Objective) -> Task:

@@ -17,6 +17,7 @@ from jaxmonkey.objective.variables import Variables, namespace
 from jaxmonkey.run import debugging
 
 HISTORY_LENGTH = 64
+MOST_PRINTED = 50  # variables, each with its error
 
 _REASONS = {
     Status.RUNNING: "Still running.",
@@ -65,6 +66,10 @@ class Result:
         repair_calls: The calls of host constraints beyond `nfev`; None if there is nothing to repair.
         minima: With `minima=k`, the `x` and `fun` of the k best distinct local minima, best first. The first
             is the best point itself, and unused places are infinite.
+        residuals: After `least_squares`, those at `x`, as one vector.
+        covariance: After `least_squares` in at most 1,024 variables, that of the flattened variables.
+        stderr: The roots of its diagonal, shaped like `x`. An error is infinite where the data do not
+            determine the variable, and NaN where it is fixed, integer or on a bound.
 
     Example:
         >>> import jaxmonkey as jm
@@ -89,6 +94,9 @@ class Result:
     _sign: int = static(default=1)
     _groups: Any = None
     _stalled: Any = None  # whether `tol` and `patience` ended the run, where that is known
+    residuals: jax.Array | None = None
+    covariance: jax.Array | None = None
+    stderr: PyTree = None
 
     @property
     @debugging.suspended()
@@ -106,6 +114,10 @@ class Result:
             raise TypeError("message is text, which cannot be traced: return the Result, or use status.")
         fields = map(np.asarray, (self.status, self.fun, self.feasible, self.success, self._stalled))
         messages = np.vectorize(_message, otypes=[object])(*fields)
+        if self.residuals is not None:
+            residuals = np.asarray(self.residuals)
+            for run in map(tuple, np.argwhere(~np.isfinite(np.asarray(self.fun)))):
+                messages[run] += _failed_residuals(residuals[run])
         return messages if messages.ndim else messages.item()
 
     @debugging.suspended()
@@ -135,6 +147,8 @@ class Result:
             lines["message"] = "  ".join(f"{text} ({runs})" for text, runs in tally.most_common())
         else:
             lines |= {"success": str(bool(self.success)), "message": self.message}
+        if best.stderr is not None:
+            lines["x"] = _with_errors(best.x, best.stderr) or lines["x"]
         if best.repair_calls:
             lines["nfev"] += f", and {int(best.repair_calls):,} calls of constraints for repair"
         if not best.feasible:
@@ -246,6 +260,38 @@ def _message(status: int, fun: float, feasible: bool, success: bool, stalled: bo
     if not feasible:
         return f"{reason} No feasible point was found: check the constraints, or give a feasible x0."
     return f"{reason} The target was not reached."
+
+
+def _failed_residuals(residuals: np.ndarray) -> str:
+    kind, failed = (
+        ("NaN", np.isnan(residuals)) if np.isnan(residuals).any() else ("infinite", np.isinf(residuals))
+    )
+    if not failed.any():
+        return ""
+    return (
+        f" In the middle of the box, {failed.sum()} of {failed.size} residuals are {kind}, and the first "
+        f"is at index {failed.argmax()}. If the data have gaps, leave those out."
+    )
+
+
+def _with_errors(x: PyTree, stderr: PyTree) -> str | None:
+    """A line for each variable; None if there are too many to print."""
+    pairs = zip(jax.tree.leaves_with_path(x), jax.tree.leaves(stderr), strict=True)
+    arrays = [
+        (path, np.asarray(leaf), np.asarray(error))
+        for (path, leaf), error in pairs
+        if hasattr(error, "shape")
+    ]
+    if sum(values.size for _, values, _ in arrays) > MOST_PRINTED:
+        return None
+    lines = []
+    for path, values, errors in arrays:
+        for index in np.ndindex(values.shape):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") + (
+                str(list(index)) if index else ""
+            )
+            lines.append(f"{name} = {values[index]:.6g} +- {errors[index]:.2g}")
+    return ("\n" + " " * 11).join(lines)
 
 
 def _brief(x: Any) -> str:

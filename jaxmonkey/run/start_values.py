@@ -53,7 +53,7 @@ def with_known(task: Task, values: Any, bindings: Sequence[Binding] = ()) -> Tas
     def recalled(points: Array, keys: Array, live: Array) -> tuple[Array, Array, None, Array]:
         return jnp.asarray(values)[:, None], live, None, points
 
-    stand_in = dataclasses.replace(objective, function=recalled)  # type: ignore[arg-type]
+    stand_in = dataclasses.replace(objective, function=recalled, least_squares=None)  # type: ignore[arg-type]
     keys, live = jnp.zeros((len(x), 2), jnp.uint32), jnp.ones(len(x), bool)
     samples = stand_in.score(jnp.asarray(x), keys, live)[0]
     for binding in bindings:

@@ -72,7 +72,7 @@ def begin(task: Task, seed: Array, run: Array) -> State:
         used=jnp.int32(0),
         resampling=Resampling.none(task.space.dtype) if task.objective.noisy else None,
     )
-    return State(key, search.tally._replace(groups=part.groups(inner)), inner, progress)
+    return State(key, _with_reports(search.tally, part, inner), inner, progress)
 
 
 def advance(task: Task, state: State, iterations: Any, evaluations: Any) -> State:
@@ -164,7 +164,7 @@ def tell(task: Task, state: State, reply: Reply, active: Array) -> State:
         used=jnp.where(ends, 0, used),
         resampling=pending,
     )
-    return State(state.key, tally._replace(idle=idle, groups=part.groups(inner)), inner, progress)
+    return State(state.key, _with_reports(tally._replace(idle=idle), part, inner), inner, progress)
 
 
 def proposed(
@@ -219,6 +219,10 @@ def _challenged(
     x = jnp.where(explores, task.space.sample(placing), part.recommendation(search, inner))
     x = jnp.where((pending.left > 0) & ~progress.starting, task.space.round(task.space.clip(x)), tally.best.x)
     return tally._replace(best=tally.best._replace(x=x)), select(pending.left > 0, pending, previous)
+
+
+def _with_reports(tally: Tally, part: Part, state: Any) -> Tally:
+    return tally._replace(groups=part.groups(state), is_unconfirmed=part.is_unconfirmed(state))
 
 
 def _context(task: Task, state: State) -> tuple[Evaluator, Part, Stream]:

@@ -32,6 +32,7 @@ class Reply(NamedTuple):
     gradient: Array | None = None  # at each row
     gradients: Any = None  # how many were taken
     jacobian: Array | None = None
+    hessian: Array | None = None  # Gauss-Newton's, at each row that has a gradient
 
     @property
     def score(self) -> Array:
@@ -47,11 +48,15 @@ class Reply(NamedTuple):
             repairs = none.astype(xp.int32) if objective.pays_for_repair else None
             limits = xp.full((*worst.shape, slots), xp.inf, dtype=dtype)
             samples = Sample(job.points, worst, worst, worst, limits, repairs)
+        if objective.sketch:
+            samples = samples._replace(residuals=xp.zeros((*worst.shape, objective.sketch), dtype=dtype))
         reply, first = cls(samples, none, none[..., 0]), job.points[..., 0, :]
         if job.with_gradient is not None:
             reply = reply._replace(
                 gradient=xp.zeros_like(job.points), gradients=none[..., 0].astype(xp.int32)
             )
+            if objective.gives_hessians:
+                reply = reply._replace(hessian=xp.zeros((*job.points.shape, first.shape[-1]), dtype=dtype))
         if job.with_jacobian is not None:
             reply = reply._replace(
                 jacobian=xp.zeros((*first.shape[:-1], slots, first.shape[-1]), dtype=dtype)
@@ -72,8 +77,9 @@ def performed_on_host(objective: Objective, job: Job) -> Reply:
     function: Any = objective.function
     keys = np.zeros((*job.live.shape, 2), np.uint32) if job.keys is None else job.keys
     values, done, halted = function.called(job.points, keys, job.live)
-    values = objective.sign * values[..., -1]
-    return Reply(Sample(job.points, np.where(done & np.isfinite(values), values, np.inf)), done, halted)  # type: ignore[arg-type]
+    sketches, values = values[..., :-1] if objective.sketch else None, objective.sign * values[..., -1]
+    score: Any = np.where(done & np.isfinite(values), values, np.inf)
+    return Reply(Sample(job.points, score, residuals=sketches), done, halted)
 
 
 def perform(objective: Objective, space: Space, execution: Execution, job: Job) -> Reply:
@@ -105,7 +111,7 @@ def _evaluated(
     def evaluate(points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any, Any]:
         if differentiate:
             return objective.evaluate_with_gradients(space, points, keys, live, job.unprojected)
-        return *objective.evaluate(space, points, keys, live, job.unprojected), None
+        return *objective.evaluate(space, points, keys, live, job.unprojected), (None, None)
 
     def put_row(new: Any, old: Any, number: Array) -> Any:
         return old if new is None else lax.dynamic_update_slice_in_dim(old, new, number, 0)
@@ -113,14 +119,14 @@ def _evaluated(
     def evaluate_row(carry: tuple[Array, Reply]) -> tuple[Array, Reply]:
         number, reply = carry
         inputs = (lax.dynamic_slice_in_dim(a, number, 1) for a in (reply.samples.x, keys, job.live))
-        sample, done, _, gradient = evaluate(*inputs)
-        samples, done, gradient = jax.tree.map(
+        sample, done, _, derivatives = evaluate(*inputs)
+        samples, done, (gradient, hessian) = jax.tree.map(
             functools.partial(put_row, number=number),
-            (sample if moves_points else sample._replace(x=None), done, gradient),  # type: ignore[arg-type]
-            (reply.samples, reply.done, reply.gradient),
+            (sample if moves_points else sample._replace(x=None), done, derivatives),  # type: ignore[arg-type]
+            (reply.samples, reply.done, (reply.gradient, reply.hessian)),
             is_leaf=lambda leaf: leaf is None,
         )
-        return number + 1, reply._replace(samples=samples, done=done, gradient=gradient)
+        return number + 1, reply._replace(samples=samples, done=done, gradient=gradient, hessian=hessian)
 
     # A CPU loops over the live rows where each is costly. A host function skips the others by itself.
     is_costly = execution.layout == "compact" or (differentiate and execution.layout == "mixed")
@@ -129,10 +135,11 @@ def _evaluated(
         return lax.while_loop(lambda carry: any_run(carry[0] < wanted), evaluate_row, (jnp.int32(0), blank))[
             1
         ]
-    samples, done, halted, gradient = evaluate(job.points, keys, job.live)
+    samples, done, halted, (gradient, hessian) = evaluate(job.points, keys, job.live)
     return blank._replace(
         samples=samples,
         done=done,
         halted=blank.halted if halted is None else halted,
         gradient=blank.gradient if gradient is None else gradient,
+        hessian=blank.hessian if hessian is None else hessian,
     )

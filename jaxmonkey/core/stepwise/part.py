@@ -124,6 +124,10 @@ class Part:
         """For a part that makes local descents, where its latest ones converged. Others score infinity."""
         return None
 
+    def is_unconfirmed(self, state: Any) -> Array | None:
+        """For a part that counts them, whether too few descents have reached the best point."""
+        return None
+
     def recommendation(self, search: Evaluator, state: Any) -> Array:
         """Under noise, the point that it offers as the answer, such as the mean of its distribution."""
         return search.best.x

@@ -29,7 +29,7 @@ class Auto(Stepwise):
     rest. Which parts run follows from the dimension, the budget, and any noise, constraints or integers.
 
     Args:
-        gradients: Whether to use `jax.grad`, in place of finite differences.
+        gradients: Whether to use `jax.grad`, in place of finite differences. `least_squares` always does.
         batch: The points to evaluate at a time. By default a few, or what a host function asks for.
         parts: The names of the searches that take turns. By default, those that the problem calls for.
         groups: Lists of coordinates that interact. By default it looks for them, above 100 dimensions.
@@ -55,10 +55,9 @@ class Auto(Stepwise):
         return usual_rows(dim)
 
     def _planned(self, context: Context) -> "PlannedAuto":
-        facts = Facts.of(
-            context._replace(batch=self.batch or context.batch), self.gradients, bool(self.groups)
-        )
-        return PlannedAuto(plan(facts, self.parts, self.remember), self.gradients, self.groups)
+        gradients = self.gradients or context.objective.least_squares is not None
+        facts = Facts.of(context._replace(batch=self.batch or context.batch), gradients, bool(self.groups))
+        return PlannedAuto(plan(facts, self.parts, self.remember), gradients, self.groups)
 
     def _patience(self, dim: int) -> tuple[float, float]:
         return plan(Facts(dim)).patience, PATIENCE_GROWTH

@@ -79,11 +79,13 @@ def _descent(plan: Plan, search: Evaluator, gradients: bool) -> Part:
     # With exact gradients, steps are cheap, and L-BFGS adapts to a changing curvature in fewer of them.
     pairs = None if plan.full_matrices and not exact else LBFGS_PAIRS
     rule = QuasiNewton(search.space, pairs, matures=plan.dense_bfgs)
+    descent = Descent.of(search, rule, exact, detects_noise=plan.full_matrices)
+    hops = Hops(fresh_share=0.5, log_uniform=True) if descent.is_gauss_newton else Hops(fresh_share=0.2)
     return Lockstep(
         plan.rows,
         count=min(WALKERS, plan.rows) if plan.full_matrices else 1,
-        descent=Descent(rule, exact, detects_noise=plan.full_matrices),
-        hops=Hops(fresh_share=0.2),
+        descent=descent,
+        hops=hops,
         hopeless=1e-3,
         follows=True,
         filled=plan.filled,

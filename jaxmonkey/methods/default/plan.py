@@ -54,10 +54,11 @@ class Facts(NamedTuple):
     paid: bool = False  # whether each call is the user's own work: a host function, or `AskTell`
     given_groups: bool = False
     minima: bool = False  # whether the user wants several local minima
+    gauss_newton: bool = False  # whether it is a sum of squares whose Jacobian is affordable
 
     @classmethod
     def of(cls, context: Context, gradients: bool, given_groups: bool) -> "Facts":
-        objective = context.objective
+        objective, fit = context.objective, context.objective.least_squares
         return cls(
             dim=context.space.dim,
             budget=context.budget,
@@ -72,6 +73,7 @@ class Facts(NamedTuple):
             paid=objective.on_host or isinstance(objective.function, Outline),
             given_groups=given_groups,
             minima=context.minima,
+            gauss_newton=fit is not None and fit.gauss_newton,
         )
 
 
@@ -107,11 +109,12 @@ def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | No
         )
     if "gradient-sweep" in names and not facts.gradients:
         raise ValueError("parts names 'gradient-sweep', which needs a JAX objective and gradients=True.")
-    # A projection moves a point after it has been looked up.
-    can_cache = facts.integers and not (facts.noisy or facts.projected)
+    # A projection moves a point after it has been looked up, and the cache holds no residuals.
+    can_cache = facts.integers and not (facts.noisy or facts.projected or facts.gauss_newton)
     if remember and not can_cache:
         raise ValueError(
-            "remember needs integer variables, and no noise, equalities or keep_feasible: leave it out."
+            "remember needs integer variables, and no noise, equalities, keep_feasible or least squares: "
+            "leave it out."
         )
     shares = _shares(facts, is_open_ended=parts is None and _gets_models(facts) and facts.budget is None)
     return Plan(
@@ -123,8 +126,14 @@ def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | No
         dense_bfgs="lm-maes" in names and facts.dim <= DENSE_BFGS_DIM and not facts.gradients,
         lagrangian=facts.constrained and not facts.noisy and (facts.equalities or not facts.integers),
         unit=_unit(facts),
-        patience=100 * facts.dim + 100,
+        patience=_patience(facts),
     )
+
+
+def _patience(facts: Facts) -> float:
+    if facts.gauss_newton and facts.gradients:
+        return 12 * facts.dim**2 + 50
+    return 100 * facts.dim + 100
 
 
 def _rows(facts: Facts) -> int:
@@ -139,7 +148,8 @@ def _unit(facts: Facts) -> int:
 def _gets_models(facts: Facts) -> bool:
     """Without a budget, the objective may be so costly that the search ends within the models' range."""
     is_scarce = facts.budget is None or facts.budget <= MODEL_BUDGET * facts.dim
-    has_better = facts.noisy or facts.constrained or facts.gradients or facts.given_groups or facts.minima
+    has_better = facts.noisy or facts.constrained or facts.gradients or facts.given_groups
+    has_better |= facts.minima or facts.gauss_newton
     return facts.dim <= MODEL_DIM and is_scarce and not has_better
 
 
@@ -154,11 +164,14 @@ def _parts(facts: Facts, rows: int) -> list[str]:
         wanted = {
             "sqp": True,
             "ejection-chains": facts.integers and facts.equalities,
+            "descent": facts.gauss_newton and not facts.projected,
             "coordinate": not facts.host_equalities,
             "cmaes": True,
             "shade": few and not facts.host_equalities,
         }
         return [name for name in wanted if wanted[name]] + given
+    if facts.gauss_newton:
+        return ["descent", "coordinate", "cmaes", "shade", *given]
     sweep = ["gradient-sweep"] * facts.gradients
     shade = ["shade"] * (facts.dim <= GROUPS_DIM)
     is_ample = facts.budget is None or facts.budget >= GROUPS_BUDGET * facts.dim
@@ -181,7 +194,9 @@ def _shares(facts: Facts, is_open_ended: bool) -> dict[str, Share]:
         "trust-region": Share(
             weight=1, opening=60, leads=True, until=MODEL_BUDGET if is_open_ended else math.inf
         ),
-        "descent": Share(weight=0.3 if facts.gradients or facts.minima else 0.12, merit=1, opening=5),
+        "descent": Share(
+            weight=0.3 if facts.gradients or facts.minima or facts.gauss_newton else 0.12, merit=1, opening=5
+        ),
         "groups": Share(weight=6)
         if facts.given_groups
         else Share(weight=6, since=facts.dim)
@@ -191,7 +206,7 @@ def _shares(facts: Facts, is_open_ended: bool) -> dict[str, Share]:
         "coordinate": Share(
             weight=0.08,
             merit=0.5,
-            opening=0 if has_sqp or is_open_ended or facts.gradients else 64,
+            opening=0 if has_sqp or is_open_ended or facts.gradients or facts.gauss_newton else 64,
             per_variable=True,
         ),
         "lm-maes": Share(weight=0.05),

@@ -18,6 +18,7 @@ from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.local import differences
 from jaxmonkey.methods.local.curvature import Optax, QuasiNewton
 from jaxmonkey.methods.local.differences import Differences
+from jaxmonkey.methods.local.levenberg_marquardt import LevenbergMarquardt
 from jaxmonkey.methods.local.line_search import LineSearch
 from jaxmonkey.objective.records import cast_like, with_precision
 
@@ -39,6 +40,7 @@ class Walker(NamedTuple):
     continued: Array  # whether its own last step led to x
     failures: Array  # steps in a row that gained nothing
     doubts: Array  # steps in a row that gained far less than the gradient predicted
+    hessian: Array | None = None  # Gauss-Newton's, beside an exact `gradient`
 
 
 class Move(NamedTuple):
@@ -48,9 +50,22 @@ class Move(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Descent:
-    rule: QuasiNewton | Optax
+    rule: QuasiNewton | LevenbergMarquardt | Optax
     exact: bool  # whether gradients come from JAX
     detects_noise: bool = False  # whether to widen the differences when steps disagree with them
+    sketch: int = 0  # the residuals of each point, if Gauss-Newton's Hessian comes from differences
+
+    @classmethod
+    def of(cls, search: Evaluator, rule: QuasiNewton, exact: bool, detects_noise: bool = False) -> "Descent":
+        """With Levenberg-Marquardt's steps where the objective allows them, and else the `rule`'s."""
+        objective = search.objective
+        if objective.gives_hessians if exact else objective.sketch:
+            return cls(LevenbergMarquardt(search.space), exact, detects_noise, objective.sketch)
+        return cls(rule, exact, detects_noise)
+
+    @property
+    def is_gauss_newton(self) -> bool:
+        return isinstance(self.rule, LevenbergMarquardt)
 
     @staticmethod
     def can_be_exact(search: Evaluator) -> bool:
@@ -64,7 +79,7 @@ class Descent:
             x=x,
             score=score,
             gradient=jnp.zeros_like(x) if self.exact else None,
-            differences=None if self.exact else Differences.blank(space).started(score),
+            differences=None if self.exact else Differences.blank(space, self.sketch).started(score),
             memory=with_precision(self.rule.init(x), space.dtype),
             line=LineSearch.along(jnp.zeros_like(x), jnp.zeros_like(score), score, going=no),
             has_gradient=no,
@@ -72,6 +87,7 @@ class Descent:
             continued=no,
             failures=zero,
             doubts=zero,
+            hessian=jnp.zeros((len(x), len(x)), x.dtype) if self.exact and self.is_gauss_newton else None,
         )
 
     def rows_wanted(self, walker: Walker) -> Array:
@@ -96,10 +112,12 @@ class Descent:
         if table is None:
             is_best = measures | (line.best_length != old_line.best_length)
             gradient = jnp.where(is_best, row(reply.gradient, first), walker.gradient)  # type: ignore[arg-type]
+            if walker.hessian is not None:
+                walker = walker._replace(hessian=select(is_best, row(reply.hessian, first), walker.hessian))
             return walker._replace(
                 score=jnp.where(measures, score, walker.score), gradient=gradient, has_gradient=measures
             )
-        table = table.with_scores(reply.score, first, jnp.where(measures, count, 0))
+        table = table.with_samples(reply.samples, first, jnp.where(measures, count, 0))
         score = jnp.where(measures, table.scores[0], walker.score)
         has_gradient = measures & (table.missing == 0)
         # There is no gradient to measure at a point that is not feasible.
@@ -108,14 +126,18 @@ class Descent:
 
     def aimed(self, search: Evaluator, walker: Walker) -> Walker:
         """With the gradient at hand: update the curvature, and begin a line search."""
-        space, x, table, gradient = search.space, walker.x, walker.differences, walker.gradient
-        if table is not None:
-            gradient = differences.derivatives(search, x, table, table.scores[:, None])[:, 0]
+        space, x, gradient, hessian = search.space, walker.x, walker.gradient, walker.hessian
+        if walker.differences is not None:
+            gradient, hessian = differences.gradient_and_hessian(search, x, walker.differences)
         assert gradient is not None
         feasible = search.feasible(walker.score)
         blocked = ((x <= space.floor) & (gradient > 0)) | ((x >= space.ceiling) & (gradient < 0))
         gradient = jnp.where(blocked | ~feasible, 0, gradient)
-        step, memory = self.rule.step(walker.memory, x, walker.score, gradient, walker.continued)
+        if isinstance(self.rule, LevenbergMarquardt):
+            assert hessian is not None
+            step, memory = self.rule.step(walker.memory, x, gradient, hessian, walker.continued)
+        else:
+            step, memory = self.rule.step(walker.memory, x, walker.score, gradient, walker.continued)
         # Even a step of length 0 takes a trial, so that every line search ends in the same place.
         line = LineSearch.along(step, (gradient * step).sum(), walker.score, going=jnp.array(True))
         return walker._replace(

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxmonkey.core.differences import signed_step
 from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.xla.kernels import row
 
@@ -20,25 +21,36 @@ class Differences(NamedTuple):
     done: Array  # how many of them are known
     central: Array  # whether the opposite neighbours are wanted
     spacing: Array  # the distance to a neighbour, as a share of the width
+    residuals: Array | None = None  # of each entry, for a sum of squares
 
     @classmethod
-    def blank(cls, space: Space) -> "Differences":
-        spacing = jnp.sqrt(jnp.finfo(space.dtype).eps)
-        return cls(jnp.zeros(2 * space.dim + 1, space.dtype), jnp.int32(0), jnp.array(False), spacing)
+    def blank(cls, space: Space, residuals: int = 0) -> "Differences":
+        entries = 2 * space.dim + 1
+        return cls(
+            scores=jnp.zeros(entries, space.dtype),
+            done=jnp.int32(0),
+            central=jnp.array(False),
+            spacing=jnp.sqrt(jnp.finfo(space.dtype).eps),
+            residuals=jnp.zeros((entries, residuals), space.dtype) if residuals else None,
+        )
 
     @property
     def missing(self) -> Array:
         return jnp.where(self.central, len(self.scores), len(self.scores) // 2 + 1) - self.done
 
     def started(self, score: Array) -> "Differences":
-        """For a new point. If its `score` is finite, that is not paid for again."""
-        return self._replace(scores=self.scores.at[0].set(score), done=(score < jnp.inf).astype(jnp.int32))
+        """For a new point. It is evaluated only if its `score` is infinite, or its residuals are needed."""
+        is_known = (score < jnp.inf) & (self.residuals is None)
+        return self._replace(scores=self.scores.at[0].set(score), done=is_known.astype(jnp.int32))
 
-    def with_scores(self, scores: Array, first: Array, count: Array) -> "Differences":
-        """With `count` more entries, which are those of `scores` from index `first` on."""
+    def with_samples(self, samples: Sample, first: Array, count: Array) -> "Differences":
+        """With `count` more entries, which are the `samples` from index `first` on."""
         offsets = jnp.arange(len(self.scores), dtype=jnp.int32) - self.done
-        table = jnp.where((offsets >= 0) & (offsets < count), row(scores, first + offsets), self.scores)
-        return self._replace(scores=table, done=self.done + count)
+        is_new, residuals = (offsets >= 0) & (offsets < count), self.residuals
+        scores = jnp.where(is_new, row(samples.score, first + offsets), self.scores)
+        if residuals is not None:
+            residuals = jnp.where(is_new[:, None], row(samples.residuals, first + offsets), residuals)
+        return self._replace(scores=scores, done=self.done + count, residuals=residuals)
 
     def refined(self, stride: Array) -> "Differences":
         """As a descent's steps shorten, it needs central differences, and then closer neighbours."""
@@ -62,15 +74,24 @@ def point(space: Space, x: Array, spacing: Array, entry: Array) -> Array:
     )
 
 
-def derivatives(search: Evaluator, x: Array, table: Differences, values: Array) -> Array:
-    """Along each axis, of `values` that have a row for each entry of a full table.
-
-    The point itself stands in for a neighbour that is not feasible.
-    """
+def gradient_and_hessian(search: Evaluator, x: Array, table: Differences) -> tuple[Array, Array | None]:
+    """From a full table. With residuals, the Hessian is Gauss-Newton's; without, there is none."""
+    # The point itself stands in for a neighbour that is not feasible.
     usable = search.feasible(table.scores[1:].reshape(2, -1)) & jnp.stack([True, table.central])[:, None]
     ahead, behind = jnp.where(usable, jnp.stack(_neighbours(search.space, x, table.spacing)), x)
-    sides = jnp.where(usable[..., None], values[1:].reshape(2, len(x), -1), values[0])
-    quotients = (sides[0] - sides[1]) / (ahead - behind)[:, None]
+    gradient = _quotients(table.scores[:, None], usable, ahead - behind)[:, 0]
+    if table.residuals is None:
+        return gradient, None
+    jacobian = _quotients(table.residuals, usable, ahead - behind)
+    hessian = 2 * jnp.dot(jacobian, jacobian.T, precision="highest")
+    # A quotient is the derivative midway between its two points, and the Hessian carries it back to `x`.
+    return gradient - jnp.diag(hessian) * ((ahead - x) + (behind - x)) / 2, hessian
+
+
+def _quotients(values: Array, usable: Array, spans: Array) -> Array:
+    """Along each axis, of `values` that have a row for each entry of the table."""
+    sides = jnp.where(usable[..., None], values[1:].reshape(2, len(spans), -1), values[0])
+    quotients = (sides[0] - sides[1]) / spans[:, None]
     return jnp.where(jnp.isfinite(quotients), quotients, 0)
 
 

@@ -57,8 +57,11 @@ class Hops:
             gap=jnp.where(jnp.isfinite(rise) & ~fell_back, gap, basin.gap),
         )
 
-    def next_start(self, space: Space, basin: Basin, rng: Stream) -> tuple[Basin, Array]:
-        """A hop moves all coordinates a little, or redraws a few, which also suits unordered integers."""
+    def next_start(self, space: Space, basin: Basin, rng: Stream) -> tuple[Basin, Array, Array]:
+        """The basin, the start, and whether that is anywhere and no hop.
+
+        A hop moves all coordinates a little, or redraws a few, which also suits unordered integers.
+        """
         choosing, placing, perturbing = rng.split(3)
         first_draw, second_draw = choosing.uniforms(2)
         is_fresh = (first_draw < self.fresh_share) | (basin.score == jnp.inf)
@@ -69,7 +72,7 @@ class Hops:
             draws <= jnp.maximum(min(REDRAWN / space.dim, 0.3), draws.min()), anywhere, basin.x
         )
         x = jnp.where(is_fresh, anywhere, jnp.where(moves_all, perturbed, redrawn))
-        return basin._replace(hopped=moves_all & ~is_fresh), space.clip(x)
+        return basin._replace(hopped=moves_all & ~is_fresh), space.clip(x), is_fresh
 
     def anywhere(self, space: Space, rng: Stream) -> Array:
         placing, choosing = rng.split(2)

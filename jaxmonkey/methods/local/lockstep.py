@@ -18,6 +18,7 @@ from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
 from jaxmonkey.core.xla.control_flow import only_if, select
 from jaxmonkey.core.xla.kernels import row
+from jaxmonkey.methods.local.confirmations import ENOUGH, Confirmations
 from jaxmonkey.methods.local.descent import Descent, Walker, relocated
 from jaxmonkey.methods.local.hops import Basin, Hops
 
@@ -44,6 +45,7 @@ class Walkers(NamedTuple):
     record: Array  # the best score that any of them has had
     stepped: Array  # whether any has taken a step in the last batch
     led_descents: Array  # that have ended
+    confirmations: Confirmations | None = None  # for least squares
 
     def invalidated(self, changed: Array) -> "Walkers":
         unknown = jnp.full_like(self.minimum_score, jnp.inf)
@@ -85,6 +87,7 @@ class Lockstep(Part):
             record=search.best.score,
             stepped=jnp.array(False),
             led_descents=jnp.int32(0),
+            confirmations=Confirmations.none(x, self.count) if self.descent.is_gauss_newton else None,
         )
 
     def propose(self, search: Evaluator, state: Walkers, rng: Stream) -> tuple[Walkers, Proposal]:
@@ -142,12 +145,16 @@ class Lockstep(Part):
     def demand(self, search: Evaluator, state: Walkers) -> Array:
         """Hops pay only where many descents are affordable, so their claim grows as the search goes on."""
         descent_cost = (35.0 + search.space.dim) * search.space.dim
-        ramp = 1 if self.descent.exact else jnp.minimum(search.nfev / (RAMP * descent_cost), 1) ** 2
+        is_quick = self.descent.exact or self.descent.is_gauss_newton
+        ramp = 1 if is_quick else jnp.minimum(search.nfev / (RAMP * descent_cost), 1) ** 2
         hopping = FIRST_DEMAND + LAST_DEMAND * ramp
         return jnp.where(state.leader == NOBODY, hopping, jnp.maximum(LEADER_DEMAND * hopping, 1))
 
     def passes(self, state: Walkers) -> Array:
         return state.led_descents
+
+    def is_unconfirmed(self, state: Walkers) -> Array | None:
+        return None if state.confirmations is None else state.confirmations.count < ENOUGH
 
     def minima(self, state: Walkers) -> Population:
         return Population(state.minimum_x, state.minimum_score)
@@ -195,17 +202,25 @@ class Lockstep(Part):
     def _restarted(self, search: Evaluator, state: Walkers, ends: Array, rng: Stream) -> Walkers:
         space, numbers = search.space, jnp.arange(self.count, dtype=jnp.int32)
 
-        def restart(number: Array, has_ended: Array, walker: Walker, basin: Basin) -> tuple[Walker, Basin]:
+        def restart(
+            number: Array, has_ended: Array, walker: Walker, basin: Basin
+        ) -> tuple[Walker, Basin, Array]:
             accepting, placing, adopting = rng.fold(number).split(3)
             score = jnp.where(search.feasible(walker.score), walker.score, jnp.inf)
             new_basin = self.hops.after(space, basin, walker.x, score, accepting)
             if self.follows:
                 best_basin = new_basin._replace(x=search.best.x, score=search.best.score)
                 new_basin = select(adopting.chance(ADOPTS_BEST), best_basin, new_basin)
-            new_basin, x = self.hops.next_start(space, new_basin, placing)
-            return select(has_ended, (self.descent.start(space, x), new_basin), (walker, basin))
+            new_basin, x, is_fresh = self.hops.next_start(space, new_basin, placing)
+            return *select(has_ended, (self.descent.start(space, x), new_basin), (walker, basin)), is_fresh
 
-        walkers, basins = jax.vmap(restart)(numbers, ends, state.walkers, state.basins)
+        walkers, basins, is_fresh = jax.vmap(restart)(numbers, ends, state.walkers, state.basins)
+        if (tally := state.confirmations) is not None:
+            ended = Population(state.walkers.x, state.walkers.score)
+            tally = tally.after(search, ended, ends & (numbers != state.leader))
+            state = state._replace(
+                confirmations=tally._replace(is_random=jnp.where(ends, is_fresh, tally.is_random))
+            )
         leader_ends = (ends & (numbers == state.leader)).any()
         return state._replace(
             walkers=walkers,

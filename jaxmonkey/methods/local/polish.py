@@ -45,7 +45,10 @@ class Polish(Stepwise):
     def part(self, search: Evaluator) -> Part:
         own = QuasiNewton(search.space, None if self.dense else self.memory)
         exact = self.gradients and Descent.can_be_exact(search)
-        descent = Descent(own if self.optimizer is None else Optax(search.space, self.optimizer), exact)
+        if self.optimizer is None:
+            descent = Descent.of(search, own, exact)
+        else:
+            descent = Descent(Optax(search.space, self.optimizer), exact)
         return Lockstep(1 if exact else difference_rows(search.space.dim), 1, descent, Hops())
 
     def _descends(self) -> bool:

@@ -138,6 +138,10 @@ class Portfolio(Part):
         found = [report for report in reports if report is not None]
         return functools.reduce(Population.join, found) if found else None
 
+    def is_unconfirmed(self, state: PortfolioState) -> Array | None:
+        reports = (part.is_unconfirmed(state.parts[name]) for name, (part, _) in self.members.items())
+        return next((report for report in reports if report is not None), None)
+
     def recommendation(self, search: Evaluator, state: PortfolioState) -> Array:
         name = list(self.members)[self._terms("recommends").argmax()]
         return self.members[name].part.recommendation(search, state.parts[name])

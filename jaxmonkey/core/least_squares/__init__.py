@@ -1,0 +1,1 @@
+"""Sums of squares: their Jacobians, and the covariance of a fit."""
