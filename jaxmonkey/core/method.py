@@ -62,6 +62,15 @@ def flag(default: bool) -> Any:
     return choice(default, not default)
 
 
+def added(field: Any) -> Any:
+    """Marks a field that a method gained after its release. The default must keep the released behaviour.
+
+    At its default, such a field is not stored on the instance, and is read from the class. Studies and
+    checkpoints know a method by what it stores, so they still recognise their files.
+    """
+    return dataclasses.field(default=field.default, metadata={**field.metadata, "added": True})
+
+
 class Context(NamedTuple):
     """What is known of a search before it is compiled."""
 
@@ -120,7 +129,7 @@ class Method:
             check = field.metadata.get("check", real_number if _is_traced(field) else None)
             if check is not None:
                 value = check(f"{type(self).__name__}'s {field.name}", getattr(self, field.name))
-                object.__setattr__(self, field.name, value)
+                _store(self, field, value)
 
     def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Any]:
         """The first state, any pytree of arrays. Start from `search.populate`, which honours `x0`."""
@@ -184,5 +193,12 @@ def _build(cls: type[Method], fixed: Any, leaves: Any) -> Method:
     method = object.__new__(cls)  # unchecked: JAX puts placeholders in the leaves
     fixed, leaves = iter(fixed), iter(leaves)
     for field in fields(cls):
-        object.__setattr__(method, field.name, next(leaves if _is_traced(field) else fixed))
+        _store(method, field, next(leaves if _is_traced(field) else fixed))
     return method
+
+
+def _store(method: Method, field: dataclasses.Field, value: Any) -> None:
+    object.__setattr__(method, field.name, value)
+    # A traced value cannot be compared with the default.
+    if field.metadata.get("added") and isinstance(value, str | int | float | None) and value == field.default:
+        object.__delattr__(method, field.name)

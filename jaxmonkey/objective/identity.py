@@ -277,9 +277,15 @@ def digest(tree: Any) -> str:
 
 
 def settings(value: Any, hashed: Any = lambda value: Fingerprint(value).digest[:16]) -> Any:
-    """A method's name and fields, for JSON. A field that is not plain data is `hashed`."""
+    """A method's name and fields, for JSON. A field that is not plain data is `hashed`.
+
+    A field that is marked as `added` is left out at its default, where the method does not store it.
+    """
     if dataclasses.is_dataclass(value) and hasattr(value, "step"):
-        named = {f.name: settings(getattr(value, f.name), hashed) for f in dataclasses.fields(value)}
+        stored = [
+            f for f in dataclasses.fields(value) if not f.metadata.get("added") or f.name in vars(value)
+        ]
+        named = {f.name: settings(getattr(value, f.name), hashed) for f in stored}
         return {"name": type(value).__name__, **named}
     if isinstance(value, Box):
         return digest(value)

@@ -221,9 +221,9 @@ class Checkpoint:
 
 
 def _same_settings(saved: Any, current: Any) -> bool:
-    """Whether they agree, but for fields that were added after the saved ones were written."""
+    """Whether they agree. A field that one of them lacks must be unset in the other."""
     if isinstance(saved, dict) and isinstance(current, dict):
-        return all(name in current and _same_settings(value, current[name]) for name, value in saved.items())
+        return all(_same_settings(saved.get(name), current.get(name)) for name in saved | current)
     if isinstance(saved, list) and isinstance(current, list):
         return len(saved) == len(current) and all(map(_same_settings, saved, current))
     return saved == current

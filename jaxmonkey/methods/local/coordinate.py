@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.method import flag, size
+from jaxmonkey.core.method import added, flag, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.space import SCALES, Space
 from jaxmonkey.core.stepwise.job import Reply
@@ -64,7 +64,7 @@ class CoordinateSearch(Stepwise):
     """
 
     rounds: int = size(8, minimum=GRID // BATCH + 1)
-    gradients: bool = flag(False)
+    gradients: bool = added(flag(False))
 
     _lighter = "fewer dimensions"
 

@@ -17,7 +17,10 @@ def settings(method: Any) -> Any:
 
 
 def _as_released(value: Any) -> Any:
-    """Without the fields that the default has gained since, where they are unset."""
+    """Without the fields that the default gained after the first release, where they are unset.
+
+    Released checkpoints have those, so only this hash leaves them out. Mark a new field as `added` instead.
+    """
     if isinstance(value, list):
         return [_as_released(item) for item in value]
     if not isinstance(value, dict):
