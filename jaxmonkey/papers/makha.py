@@ -23,13 +23,21 @@ TOLERANCE = 1e-10  # within this, the paper counts the minimum as found
 REACH = 1e-4
 NAMES = "MAKHA", "MA", "KHA"
 OTHER_VARIANT = "MAKHA I in 50 dimensions"
+DIAGONAL = "MAKHA II along the diagonal"  # the reading that gives the paper's figures, against its text
+READINGS = {"text": "MAKHA", "diagonal": DIAGONAL}
 FACTORS = 1, 10, 1000
+RULES = (
+    f"{verdicts.value_rule('mean', TOLERANCE)} Reached: the median run is at most {REACH:g} above the "
+    "paper's mean."
+)
 
 
 def method(name: str, problem: Problem) -> Method:
     """Table 3. It has no step length for MA: this is the MA paper's for climbs of 30 steps."""
     if name == "KHA":
         return KrillHerd(variant="IV", population_size=POPULATION)
+    if name == DIAGONAL:
+        return MAKHA("II", POPULATION, draws="agent", somersault_bounds="clip", radius_widths="sum")
     if name != "MA":
         second = name == "MAKHA" and problem.dim == HIGH_DIMENSION
         return MAKHA(variant="II" if second else "I", population_size=POPULATION)
@@ -48,31 +56,62 @@ def method(name: str, problem: Problem) -> Method:
 def cell(row: Row) -> Cell:
     problem = problems.get(f"makha/{row['problem']}")
     runs = 6 if problem.dim == HIGH_DIMENSION else PUBLISHED_RUNS if row["method"] == "MAKHA" else 10
+    if row["method"] == DIAGONAL:
+        runs = 10
     return Cell(method(row["method"], problem), problem, runs=runs, max_iters=int(row["iterations"]))
+
+
+def _function(line: Line) -> str:
+    problem = line.published["problem"]
+    return f"{problem} {TABLES['makha'][problem].function}"
+
+
+def _reached(line: Line) -> str:
+    # Some published means are rounded to below the minimum.
+    goal = max(figures.value(line.published["mean"]), line.f_min) + REACH
+    return "yes" if line.ours.median <= goal else "no"
 
 
 def table_4(lines: Sequence[Line]) -> list[Table]:
     def row(line: Line) -> list:
         ours, paper = line.ours, line.published
-        # Some published means are rounded to below the minimum.
-        reached = ours.median <= max(figures.value(paper["mean"]), line.f_min) + REACH
         return [
-            *(f"{paper['problem']} {TABLES['makha'][paper['problem']].function}", line.outcome.dim),
+            *(_function(line), line.outcome.dim),
             *(paper["mean"], line.shown(ours.mean), paper["deviation"], ours.deviation),
             verdicts.on_value(ours.mean, paper["mean"], line.f_min, TOLERANCE),
-            *(line.shown(ours.median), "yes" if reached else "no"),
+            *(line.shown(ours.median), _reached(line)),
         ]
 
     columns = ["function", "n", "paper mean", "mean", "paper deviation", "deviation", "verdict"]
     columns += ["median", "reached"]
-    note = (
-        f"{verdicts.value_rule('mean', TOLERANCE)} Reached: the median run is at most {REACH:g} above the "
-        "paper's mean. A ? marks a figure whose digits could be divided another way."
-    )
+    note = f"{RULES} A ? marks a figure whose digits could be divided another way."
     return [
         Table(f"Table 4: {name}", columns, [*map(row, own)], f"{runs_note(own, PUBLISHED_RUNS)} {note}", 3)
         for name, own in grouped(lines, "method").items()
+        if name != DIAGONAL
     ]
+
+
+def readings_table(lines: Sequence[Line]) -> list[Table]:
+    """The large functions of Table 4, under the text's reading and the one that gives its figures."""
+    cases = list(complete_cases(lines, list(READINGS.values())).values())
+    if not cases:
+        return []
+    rows = []
+    for case in cases:
+        row = [_function(case[0]), case[0].published["mean"]]
+        for line in case:
+            verdict = verdicts.on_value(line.ours.mean, line.published["mean"], line.f_min, TOLERANCE)
+            row += [f"{line.shown(line.ours.mean)} ({line.shown(line.ours.median)})", verdict, _reached(line)]
+        rows.append(row)
+    columns = [column for name in READINGS for column in (name, f"{name} verdict", f"{name} reached")]
+    runs = " and ".join(str(len(line.outcome.values)) for line in cases[0])
+    note = (
+        'Mean (median). The diagonal reading has draws="agent", somersault_bounds="clip" and '
+        'radius_widths="sum". '
+        f"Runs: {runs}; in the paper, {PUBLISHED_RUNS}. {RULES}"
+    )
+    return [Table("Table 4: two readings of MAKHA II", ["function", "paper mean", *columns], rows, note)]
 
 
 def profile_table(lines: Sequence[Line]) -> list[Table]:
@@ -113,14 +152,15 @@ def _profile(errors: Sequence[Sequence[float]]) -> np.ndarray:
 def _rows() -> list[Row]:
     published = figures.read("makha-4")
     wide = [row for row in published if TABLES["makha"][row["problem"]].dim == HIGH_DIMENSION]
-    return published + [row | {"method": OTHER_VARIANT} for row in wide if row["method"] == "MAKHA"]
+    own = [row for row in wide if row["method"] == "MAKHA"]
+    return published + [row | {"method": name} for name in (OTHER_VARIANT, DIAGONAL) for row in own]
 
 
 EXPERIMENTS = [
     Experiment(
         _rows(),
         cell,
-        {"4": table_4, "profile": profile_table},
+        {"4": lambda lines: readings_table(lines) + table_4(lines), "profile": profile_table},
         lambda row: row["problem"] in ("f1", "f2", "f3", "f4", "f9", "f10", "f16", "f18", "f27"),
     )
 ]

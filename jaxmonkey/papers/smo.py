@@ -1,5 +1,6 @@
 """The experiment of the Spider Monkey Optimization paper, and the statistics that it draws from it."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -19,7 +20,9 @@ from jaxmonkey.studies import Cell, Table, statistics
 
 TITLE = "Spider Monkey Optimization (Bansal, Sharma, Jadon and Clerc 2014)"
 PUBLISHED_RUNS, BUDGET, EVALUATIONS_FACTOR = 100, 200_000, 1.25
-RUNS = {"SMO": PUBLISHED_RUNS, "DE": 20, "PSO": 20, "ABC": 20, "CMA-ES": 10}
+TRIALS = "SMO counting trials"  # the reading that comes closest to the paper's figures
+READINGS = {"iterations": "SMO", "trials": TRIALS}
+RUNS = {"SMO": PUBLISHED_RUNS, TRIALS: PUBLISHED_RUNS, "DE": 20, "PSO": 20, "ABC": 20, "CMA-ES": 10}
 METHODS = {  # section 5.1
     "SMO": SMO(
         population_size=50,
@@ -33,7 +36,8 @@ METHODS = {  # section 5.1
     "ABC": ABC(population_size=50, limit=1500),
     "CMA-ES": CMAES(),
 }
-NAMES = list(METHODS)
+NAMES = list(METHODS)  # those that the paper compares
+METHODS[TRIALS] = dataclasses.replace(METHODS["SMO"], local_limit_counts="trials")  # type: ignore[call-arg]
 WEIGHTS = {
     "equal": (1 / 3, 1 / 3, 1 / 3),
     "success rate": (1, 0, 0),
@@ -41,6 +45,10 @@ WEIGHTS = {
     "deviation": (0, 0, 1),
 }
 QUICK = "f4", "f5", "f18", "f20", "f23", "f9", "f19", "f26"
+RULES = (
+    "AFE: mean evaluations. SR: success %. "
+    f"Verdicts: evaluations agree within a factor of {EVALUATIONS_FACTOR}; {verdicts.SUCCESS_RULE}."
+)
 
 _suite = functools.cache(problems.suite)
 
@@ -52,28 +60,52 @@ def cell(row: Row) -> Cell:
 
 def table_2(lines: Sequence[Line]) -> list[Table]:
     def row(line: Line) -> list:
-        ours, paper, success = line.ours, line.published, line.outcome.result.success
-        successes = int(paper["successes"])
+        ours, paper = line.ours, line.published
         return [
             *(paper["problem"], paper["deviation"], ours.deviation, paper["error"], ours.mean - line.f_min),
             *(figures.count(paper["evaluations"]), round(ours.mean_evaluations)),
-            verdicts.by_factor(ours.mean_evaluations, _published(line, "evaluations"), EVALUATIONS_FACTOR),
-            *(successes, 100 * ours.success_rate),
-            verdicts.on_successes(int(success.sum()), len(success), successes, PUBLISHED_RUNS),
+            _on_evaluations(line),
+            *(int(paper["successes"]), 100 * ours.success_rate),
+            _on_successes(line),
         ]
 
     columns = ["function", "paper SD", "SD", "paper ME", "ME", "paper AFE", "AFE", "AFE verdict"]
     columns += ["paper SR", "SR", "SR verdict"]
-    note = (
-        "SD and ME: the error's deviation and mean. AFE: mean evaluations. SR: success %. "
-        f"Verdicts: evaluations agree within a factor of {EVALUATIONS_FACTOR}; {verdicts.SUCCESS_RULE}."
-    )
+    note = f"SD and ME: the error's deviation and mean. {RULES}"
     by_method = grouped(lines, "method")
     return [
         Table(f"Table 2: {name}", columns, [*map(row, own)], f"{runs_note(own, PUBLISHED_RUNS)} {note}", 3)
         for name in NAMES
         if (own := by_method.get(name))
     ]
+
+
+def readings_table(lines: Sequence[Line]) -> list[Table]:
+    """SMO's part of Table 2, with the local leader limit in iterations, as in the text, and in trials."""
+    cases = complete_cases(lines, list(READINGS.values()))
+    if not cases:
+        return []
+    rows = []
+    for function, case in cases.items():
+        paper = case[0].published
+        row: list = [function, f"{paper['successes']}, {figures.count(paper['evaluations']):,}"]
+        for line in case:
+            ours = f"{100 * line.ours.success_rate:.0f}, {line.ours.mean_evaluations:,.0f}"
+            row += [ours, _on_successes(line), _on_evaluations(line)]
+        rows.append(row)
+    columns = [column for name in READINGS for column in (name, f"{name} SR verdict", f"{name} AFE verdict")]
+    runs = runs_note([line for case in cases.values() for line in case], PUBLISHED_RUNS)
+    note = f"SR, AFE, with each value of local_limit_counts. {runs} {RULES}"
+    return [Table("Table 2: two readings of SMO", ["function", "paper", *columns], rows, note)]
+
+
+def _on_evaluations(line: Line) -> str:
+    return verdicts.by_factor(line.ours.mean_evaluations, _published(line, "evaluations"), EVALUATIONS_FACTOR)
+
+
+def _on_successes(line: Line) -> str:
+    success, published = line.outcome.result.success, int(line.published["successes"])
+    return verdicts.on_successes(int(success.sum()), len(success), published, PUBLISHED_RUNS)
 
 
 def published_signs(evaluations: Sequence[float]) -> str:
@@ -153,11 +185,21 @@ def _published(line: Line, column: str) -> float:
     return figures.value(line.published[column])
 
 
+def _rows() -> list[Row]:
+    published = sorted(figures.read("smo-2"), key=lambda row: NAMES.index(row["method"]))
+    return published + [row | {"method": TRIALS} for row in published if row["method"] == "SMO"]
+
+
 EXPERIMENTS = [
     Experiment(
-        sorted(figures.read("smo-2"), key=lambda row: NAMES.index(row["method"])),
+        _rows(),
         cell,
-        {"2": table_2, "3": table_3, "4": table_4, "index": index_table},
+        {
+            "2": lambda lines: readings_table(lines) + table_2(lines),
+            "3": table_3,
+            "4": table_4,
+            "index": index_table,
+        },
         lambda row: row["problem"] in QUICK,
     )
 ]

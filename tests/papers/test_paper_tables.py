@@ -66,7 +66,7 @@ def test_runs_far_behind_the_paper_are_worse(planned, paper):
     relative = "exponent", "Mann-Whitney", "acceleration", "Figure"
     for (title, column), (agrees, better, worse) in verdict_counts(planned, paper, worse=True).items():
         assert worse > 0 or any(word in title for word in relative), title
-        if column != "SR verdict" and not any(word in title for word in relative):
+        if not column.endswith("SR verdict") and not any(word in title for word in relative):
             assert agrees == better == 0, title
 
 
@@ -92,6 +92,17 @@ def test_makha_table_4_gives_the_papers_24_wins(planned):
     assert profile.rows[0][profile.columns.index("paper best")] == 24
 
 
+@pytest.mark.parametrize(("paper", "added", "functions"), [(makha, makha.DIAGONAL, 7), (smo, smo.TRIALS, 26)])
+def test_an_added_reading_stands_beside_the_texts(planned, paper, added, functions):
+    ((experiment, lines),) = planned[paper.__name__.rpartition(".")[2]]
+    first = tables_of(experiment, [pretend(row, cell, row["method"] != added) for row, cell in lines])[0]
+    text, other = paper.READINGS
+    assert len(first.rows) == functions
+    for reading, verdict in (text, "worse"), (other, "agrees"):
+        column = first.columns.index(f"{reading} {'AFE ' * (paper is smo)}verdict")
+        assert {row[column] for row in first.rows} == {verdict}
+
+
 def test_the_scaling_fit_finds_a_known_exponent(planned):
     (lines,) = (lines for experiment, lines in planned["maga"] if "scaling" in experiment.tables)
     grown = [pretend(row | {"evaluations": str(int(row["dim"]) ** 0.8)}, cell) for row, cell in lines]
@@ -113,6 +124,9 @@ def test_cells_have_the_papers_settings(planned):
     assert cell("gea", method="GEA", problem="F4", dim="30").method.population_size == 12_000
     assert cell("makha", method="MA", problem="f8").method.somersault_interval == (-10, 30)
     assert [cell("makha", method="MAKHA", problem=f).method.variant for f in ("f20", "f21")] == ["I", "II"]
+    diagonal = jm.MAKHA("II", draws="agent", somersault_bounds="clip", radius_widths="sum")
+    assert cell("makha", method=makha.DIAGONAL, problem="f21").method == diagonal
+    assert cell("smo", method=smo.TRIALS, problem="f5").method.local_limit_counts == "trials"
 
 
 @pytest.mark.parametrize(

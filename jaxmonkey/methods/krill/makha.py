@@ -4,9 +4,10 @@ import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.method import Method, choice, interval, probability, real, size
+from jaxmonkey.core.method import Method, added, choice, interval, probability, real, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
@@ -25,9 +26,8 @@ class Settings(NamedTuple):
     pivot: str
 
 
-def published_settings(variant: str, space: Space) -> Settings:
-    """Table 3."""
-    radius = space.width / 2  # R
+def published_settings(variant: str, radius: Array) -> Settings:
+    """Table 3, given R."""
     if variant == "I":
         eyesight = jnp.where(radius < 2, radius / 2, jnp.where(radius < 100, 1, 10))
         return Settings(eyesight, (-0.1, 0.1), 0.2, (0.1, 0.1), None, "barycentre")
@@ -53,6 +53,12 @@ class MAKHA(Method):
         crossover_rate: Cr of the best agent; that of the worst is 0.2 more.
         mutation_rate: Mu of the best agent; that of the worst is 0.05 more.
         tries: The most attempts at a feasible somersault.
+        draws: The watch-jump, diffusion, crossover and mutation draw a random number for each "coordinate",
+            or one for each "agent", which favours the box's diagonal.
+        somersault_bounds: A somersault that leaves the box is drawn again ("redraw"), or clipped ("clip").
+        radius_widths: R, which sets the default eyesight and [c, d], is half of "each" coordinate's width,
+            or half the "sum" of the widths, as printed. With "agent", "clip" and "sum", MAKHA II reaches the
+            paper's figures in 50 dimensions, by searching the diagonal on which their optima lie.
 
     Example:
         >>> import jaxmonkey as jm
@@ -79,6 +85,9 @@ class MAKHA(Method):
     crossover_rate: float = probability(0.8)
     mutation_rate: float = probability(0.8)
     tries: int = size(10)
+    draws: str = added(choice("coordinate", "agent"))
+    somersault_bounds: str = added(choice("redraw", "clip"))
+    radius_widths: str = added(choice("each", "sum"))
 
     def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Herd]:
         search, agents = search.populate(rng, self.population_size)
@@ -88,7 +97,8 @@ class MAKHA(Method):
         """Section 4."""
         watching, swimming, leaping = rng.split(3)
         settings = self.settings(search.space)
-        search, agents = watch_jump(search, herd.agents, settings.eyesight, 1, watching)
+        one_draw = self.draws == "agent"
+        search, agents = watch_jump(search, herd.agents, settings.eyesight, 1, watching, one_draw=one_draw)
         search, herd = self.forage_and_breed(search, herd._replace(agents=agents), settings, swimming)
         search, agents = self.somersault(search, herd.agents, settings, leaping)
         return search, herd._replace(agents=agents)
@@ -111,6 +121,7 @@ class MAKHA(Method):
             crossover=self.crossover_rate + 0.2 * seen.lag,
             mutation=self.mutation_rate + 0.05 * seen.lag,
             accept=operator.le,
+            one_draw=self.draws == "agent",
         )
         return search, herd.moved(agents, motion)
 
@@ -119,8 +130,10 @@ class MAKHA(Method):
     ) -> tuple[Evaluator, Population]:
         """Somersault I or II."""
         form, reach = "toward" if self.variant == "I" else "absolute", settings.somersault_interval
-        return somersault(search, agents, reach, settings.pivot, form, self.tries, rng)
+        clip = self.somersault_bounds == "clip"
+        return somersault(search, agents, reach, settings.pivot, form, self.tries, rng, clip=clip)
 
     def settings(self, space: Space) -> Settings:
         given = {name: getattr(self, name) for name in Settings._fields if getattr(self, name) is not None}
-        return published_settings(self.variant, space)._replace(**given)
+        width = jnp.broadcast_to(space.width, space.dim).sum() if self.radius_widths == "sum" else space.width
+        return published_settings(self.variant, width / 2)._replace(**given)

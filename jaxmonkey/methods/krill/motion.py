@@ -111,10 +111,12 @@ def swim(
     crossover: Array | None,
     mutation: Array | None,
     accept: Callable[[Array, Array], Array] | None = None,
+    one_draw: bool = False,
 ) -> tuple[Evaluator, Population]:
     """Move for a time `interval`, diffuse, cross and mutate. None leaves an operator out.
 
-    `crossover` and `mutation` are each agent's chance that a coordinate is replaced.
+    `crossover` and `mutation` are each agent's chance that a coordinate is replaced. With `one_draw`, an
+    agent's coordinates share each operator's random number, so that all are replaced or none.
     """
     drawing, mating, pairing, scaling = rng.split(4)
     everyone = jnp.arange(agents.size)
@@ -124,7 +126,7 @@ def swim(
     jitter = None if diffusion is None else diffusion * (1 - search.progress)
 
     def destination(i: Array, x: Array) -> Array:
-        direction, crossing, mutating = drawing.fold(i).uniforms(3, len(x))
+        direction, crossing, mutating = drawing.fold(i).uniforms(3, () if one_draw else len(x))
         velocity = row(motion, i)
         if jitter is not None:
             velocity += jitter * (2 * direction - 1)

@@ -41,15 +41,24 @@ def until_found(
 
 
 def watch_jump(
-    search: Evaluator, troop: Population, eyesight: Array | float, tries: int, rng: Stream
+    search: Evaluator,
+    troop: Population,
+    eyesight: Array | float,
+    tries: int,
+    rng: Stream,
+    *,
+    one_draw: bool = False,
 ) -> tuple[Evaluator, Population]:
-    """Each monkey looks around until it sees a point that is no worse, and jumps there."""
+    """Each monkey looks around until it sees a point that is no worse, and jumps there.
+
+    With `one_draw`, all coordinates of a look share one random number.
+    """
     space = search.space
 
     def look(turn: Any, i: Array, x: Array) -> Array:
         # Drawing from the visible part of the box equals drawing again until the point is inside it.
         low, high = jnp.maximum(x - eyesight, space.lower), jnp.minimum(x + eyesight, space.upper)
-        return rng.fold(turn).fold(i).uniform(space.dim, low, high)
+        return rng.fold(turn).fold(i).uniform(() if one_draw else space.dim, low, high)
 
     if tries == 1:
         return search.move(troop, lambda i, x: look(0, i, x), accept=operator.le)
@@ -58,9 +67,20 @@ def watch_jump(
 
 
 def somersault(
-    search: Evaluator, troop: Population, interval: Any, pivot: str, form: str, tries: int, rng: Stream
+    search: Evaluator,
+    troop: Population,
+    interval: Any,
+    pivot: str,
+    form: str,
+    tries: int,
+    rng: Stream,
+    *,
+    clip: bool = False,
 ) -> tuple[Evaluator, Population]:
-    """Each monkey leaps along a line set by the pivot, to a feasible point, whatever its value."""
+    """Each monkey leaps along a line set by the pivot, to a feasible point, whatever its value.
+
+    With `clip`, alpha is drawn from the whole interval, and a point outside the box is clipped to it.
+    """
     space, total = search.space, troop.x.sum(axis=0)
 
     def line(x: Array) -> tuple[Array, Array]:
@@ -83,7 +103,10 @@ def somersault(
         low, high = jnp.maximum(low, interval[0]), jnp.minimum(high, interval[1])
         return jnp.where(low <= high, low, interval[0]), jnp.where(low <= high, high, interval[1])
 
-    lows, highs = jax.vmap(alpha_range)(troop.x)
+    if clip:
+        lows, highs = (jnp.full(troop.size, end, space.dtype) for end in interval)
+    else:
+        lows, highs = jax.vmap(alpha_range)(troop.x)
 
     def leap(turn: Any, i: Array, x: Array) -> Array:
         base, direction = line(x)

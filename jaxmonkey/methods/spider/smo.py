@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.method import Method, interval, size
+from jaxmonkey.core.method import Method, added, choice, interval, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.xla.kernels import row, running_count
@@ -55,6 +55,8 @@ class SMO(Method):
             paper, it is the chance that the local leader phase leaves a coordinate alone.
         block_size: Monkeys that move at once in the local leader phase. The paper's is 1; by default 10,
             which vectorises.
+        local_limit_counts: What `local_leader_limit` counts: "iterations", as the paper's text says, or the
+            swarm's "trials", N an iteration, which comes closer to its table.
 
     Example:
         >>> import jaxmonkey as jm
@@ -74,6 +76,7 @@ class SMO(Method):
     local_leader_limit: int | None = size(None)
     perturbation_rate: tuple[float, float] = interval((0.1, 0.4), low=0, ordered=False)
     block_size: int | None = size(None)
+    local_limit_counts: str = added(choice("iterations", "trials"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -127,7 +130,10 @@ class SMO(Method):
         self, search: Evaluator, swarm: Swarm, rate: Array, rng: Stream
     ) -> tuple[Evaluator, Swarm]:
         """Algorithm 3: the members of a stalled group scatter, for better or worse."""
-        stalled = swarm.local_stalls > (self.local_leader_limit or self.population_size * search.space.dim)
+        limit = self.local_leader_limit or self.population_size * search.space.dim
+        if self.local_limit_counts == "trials":
+            limit //= self.population_size  # the state counts iterations
+        stalled = swarm.local_stalls > limit
 
         def scattered(i: Array, x: Array) -> Array:
             redrawing, pull, push = rng.fold(i).uniforms(3, len(x))

@@ -51,3 +51,47 @@ def test_a_trial_keeps_some_motion_and_breeds_more_the_worse_the_agent():
     swum, crossed = np.isclose(new, x + 0.5 * 10 * 0.1), np.isin(new, x)
     np.testing.assert_allclose((~swum & ~crossed).mean(axis=1), [0, 0.025, 0.05], atol=0.012)
     np.testing.assert_allclose(crossed.mean(axis=1), [0, 0.1 * 0.975, 0.2 * 0.95], atol=0.02)
+
+
+def test_the_printed_radius_is_half_the_sum_of_the_widths():
+    for box in jm.Box(-5, 15, shape=3), jm.Box([0, 0, 0], [10, 20, 30]):
+        settings = MAKHA("II", radius_widths="sum").settings(Space.of(box))
+        assert (settings.eyesight, settings.somersault_interval) == (9, (-30, 30))
+
+
+def first_iteration(makha, x0):
+    """The points of the watch-jump, the bred trials and the somersault, on a flat function."""
+    points = []
+    flat = jm.host(lambda x: points.append(x) or 1.0)
+    jm.minimize(flat, jm.Box(-5, 5, shape=x0.shape[1]), method=makha, x0=x0, max_iters=1)
+    _, seen, _, bred, landed = np.split(np.array(points), np.cumsum([len(x0), len(x0), 1, len(x0)]))
+    return seen, bred, landed
+
+
+@pytest.mark.parametrize("draws", ["coordinate", "agent"])
+def test_one_draw_for_an_agent_keeps_it_on_the_diagonal(draws):
+    x0 = np.repeat(np.linspace(-3, 3, 12)[:, None], 5, axis=1)
+    for points in first_iteration(MAKHA("II", 12, draws=draws), x0):
+        assert (np.ptp(points, axis=1).max() < 1e-12) == (draws == "agent")
+
+
+@pytest.mark.parametrize("bounds", ["redraw", "clip"])
+def test_only_a_clipped_somersault_lands_on_the_bounds(bounds):
+    # Nothing but the somersault moves them far, and it is long enough to leave the box.
+    makha = MAKHA("II", 12, 0.01, (-100, 100), 0, diffusion_speed=0, somersault_bounds=bounds)
+    *_, landed = first_iteration(makha, np.random.default_rng(0).uniform(1, 2, (12, 5)))
+    at_corner = (abs(landed) == 5).all(axis=1)
+    assert at_corner.mean() > 0.5 if bounds == "clip" else not at_corner.any()
+
+
+def test_the_diagonal_reading_finds_an_optimum_only_on_the_diagonal():
+    makha = MAKHA("II", 30, draws="agent", somersault_bounds="clip", radius_widths="sum")
+
+    def distance(x, optimum):
+        return ((x - optimum) ** 2).sum()
+
+    on, off = (
+        jm.minimize(distance, jm.Box(-5, 5, shape=30), method=makha, args=(optimum,), max_iters=200).fun
+        for optimum in (np.full(30, 2.0), np.resize([2.0, -2.0], 30))
+    )
+    assert on < 1e-3 < 1 < off

@@ -73,6 +73,14 @@ def test_a_scattered_monkey_goes_toward_the_global_leader_and_away_from_its_own(
     np.testing.assert_allclose(np.quantile(swarm.monkeys.x, [0, 0.5, 1]), [-1, 1, 3], atol=0.2)
 
 
+@pytest.mark.parametrize(("counts", "endured"), [("iterations", 20), ("trials", 3)])
+def test_the_local_limit_counts_iterations_or_the_swarms_trials(counts, endured):
+    search, rng = evaluator(jnp.sum, jm.Box(-9, 9, shape=400))
+    smo = SMO(6, local_leader_limit=20, local_limit_counts=counts)
+    decide = jax.jit(lambda stalls: smo.local_leader_decision(search, huddle(0.0, stalls), 1.0, rng)[1])
+    assert [bool(decide(jnp.int32(k)).monkeys.x.any()) for k in (endured, endured + 1)] == [False, True]
+
+
 def test_a_stalled_swarm_splits_scatters_and_reunites():
     smo, points = SMO(6, max_groups=3, global_leader_limit=1, local_leader_limit=3), []
     flat = jm.host(lambda x: points.append(x) or 0.0)
