@@ -23,21 +23,22 @@ PUBLISHED_RUNS, BUDGET, EVALUATIONS_FACTOR = 100, 200_000, 1.25
 TRIALS = "SMO counting trials"  # the reading that comes closest to the paper's figures
 READINGS = {"iterations": "SMO", "trials": TRIALS}
 RUNS = {"SMO": PUBLISHED_RUNS, TRIALS: PUBLISHED_RUNS, "DE": 20, "PSO": 20, "ABC": 20, "CMA-ES": 10}
+PUBLISHED_SMO = SMO(
+    population_size=50,
+    max_groups=5,
+    global_leader_limit=50,
+    local_leader_limit=1500,
+    perturbation_rate=(0.1, 0.4),
+)
 METHODS = {  # section 5.1
-    "SMO": SMO(
-        population_size=50,
-        max_groups=5,
-        global_leader_limit=50,
-        local_leader_limit=1500,
-        perturbation_rate=(0.1, 0.4),
-    ),
+    "SMO": PUBLISHED_SMO,
     "DE": DE(population_size=50, weight=0.5, crossover_rate=0.9, strategy="rand/1/bin"),
     "PSO": PSO(population_size=50, inertia=(1.0, 0.1), cognitive=2, social=2),
     "ABC": ABC(population_size=50, limit=1500),
     "CMA-ES": CMAES(),
 }
 NAMES = list(METHODS)  # those that the paper compares
-METHODS[TRIALS] = dataclasses.replace(METHODS["SMO"], local_limit_counts="trials")  # type: ignore[call-arg]
+METHODS[TRIALS] = dataclasses.replace(PUBLISHED_SMO, local_limit_counts="trials")
 WEIGHTS = {
     "equal": (1 / 3, 1 / 3, 1 / 3),
     "success rate": (1, 0, 0),
