@@ -1,6 +1,7 @@
 """The step of a descent, from a model of the curvature: BFGS, L-BFGS (Nocedal 1980) or an optax optimiser."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ FIRST_STEP = 0.1
 OVERESTIMATE = 300
 # BFGS takes over once L-BFGS has renewed all its pairs, with curvature that is steady to this share.
 STEADY = 0.15
+# A dot product of this length or more is added up in this many slices.
+LONG_VECTOR, SLICES = 2048, 16
 
 
 class Pairs(NamedTuple):
@@ -31,18 +34,19 @@ class Pairs(NamedTuple):
 
     def times(self, vector: Array) -> Array:
         """The two-loop recursion."""
-        inverses = _finite(1 / (self.steps * self.changes).sum(axis=1))
 
-        def strip(q: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            s, y, rho = pair
+        def strip(q: Array, pair: tuple[Array, Array]) -> tuple[Array, Any]:
+            s, y = pair
+            rho = _finite(1 / _dot(s, y))  # here, while the pair is in the cache
             alpha = rho * _dot(s, q)
-            return q - alpha * y, alpha
+            return q - alpha * y, (rho, alpha)
 
         def rebuild(r: Array, pair: tuple[Array, Array, Array, Array]) -> tuple[Array, None]:
             s, y, rho, alpha = pair
             return r + (alpha - rho * _dot(y, r)) * s, None
 
-        q, alphas = lax.scan(strip, vector, (*self, inverses))
+        q, coefficients = lax.scan(strip, vector, (self.steps, self.changes))
+        inverses, alphas = coefficients
         scale = _finite(1 / (inverses[0] * _dot(self.changes[0], self.changes[0])))
         return lax.scan(rebuild, scale * q, (*self, inverses, alphas), reverse=True)[0]
 
@@ -175,7 +179,12 @@ class Optax:
 
 
 def _dot(a: Array, b: Array) -> Array:
-    return (a * b).sum()
+    products = a * b
+    if len(products) < LONG_VECTOR:
+        return products.sum()
+    # XLA's CPU sum copies a row out of its matrix first. Adding slices of the products reads it in place.
+    whole = len(products) - len(products) % SLICES
+    return functools.reduce(jnp.add, jnp.split(products[:whole], SLICES)).sum() + products[whole:].sum()
 
 
 def _finite(values: Array) -> Array:

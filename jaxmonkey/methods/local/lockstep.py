@@ -126,7 +126,9 @@ class Lockstep(Part):
 
     def adapt(self, search: Evaluator, state: Walkers, rng: Stream) -> Walkers:
         def aim(walker: Walker) -> Walker:
-            return select(walker.has_gradient, self.descent.aimed(search, walker), walker)
+            aimed = self.descent.aimed(search, walker)
+            # For a lone walker, `only_if` has chosen already, and a select would be a pass over its pairs.
+            return aimed if self.count == 1 else select(walker.has_gradient, aimed, walker)
 
         def move(carry: tuple[Walkers, Array]) -> tuple[Walkers, Array]:
             return self._moved(search, carry[0])

@@ -6,7 +6,7 @@ import pytest
 
 import jaxmonkey as jm
 from jaxmonkey.methods.local import lockstep, polish
-from jaxmonkey.methods.local.curvature import Matrix, Pairs
+from jaxmonkey.methods.local.curvature import LONG_VECTOR, Matrix, Pairs, _dot
 
 BOX, X0 = jm.Box([-2, -2], [0.5, 2]), np.array([-1.2, 1.0])
 
@@ -75,3 +75,11 @@ def test_a_gradient_may_take_several_iterations(monkeypatch):
     state = solver.step(solver.step(solver.init(0)))
     assert solver.result(state).nfev == 1 + 2 * 3
     np.testing.assert_allclose(solver.result(solver.step(solver.step(state))).x, centre, atol=1e-6)
+
+
+def test_long_pairs_meet_the_secant_equation():
+    random, dim = np.random.default_rng(0), LONG_VECTOR + 5  # not a whole number of slices
+    steps = random.normal(size=(3, dim))
+    changes = steps * random.uniform(1, 9, dim)
+    np.testing.assert_allclose(jax.jit(Pairs.times)(Pairs(steps, changes), changes[0]), steps[0], atol=1e-12)
+    assert jax.jit(_dot)(steps[0], changes[0]) == pytest.approx(steps[0] @ changes[0], rel=1e-12)
