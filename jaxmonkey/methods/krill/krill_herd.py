@@ -6,6 +6,7 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, choice, interval, probability, real, size
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.xla.control_flow import only_if
 from jaxmonkey.methods.krill.motion import (
     Herd,
     Survey,
@@ -13,10 +14,16 @@ from jaxmonkey.methods.krill.motion import (
     in_widths,
     per_length,
     scheduled,
+    squared_lengths,
     survey,
     swim,
     time_step,
 )
+
+# A krill senses those that are nearer than its mean distance to the herd, divided by this.
+SENSING = 5
+# From this dimension, krill seldom sense each other, and a test on a share of the coordinates can show it.
+SPARSE_DIM, TESTED_SHARE = 512, 1 / 6
 
 
 class KrillHerd(Method):
@@ -64,11 +71,7 @@ class KrillHerd(Method):
     def step(self, search: Evaluator, herd: Herd, rng: Stream) -> tuple[Evaluator, Herd]:
         inducing, swimming = rng.split(2)
         search, seen = survey(search, herd)
-        motion = (
-            scheduled(self.inertia, search.progress) * herd.motion
-            + self.induced_speed * induce(search, herd.agents.x, seen, inducing)
-            + self.foraging_speed * forage(search, herd, seen)
-        )
+        motion = self.motion(search, herd, seen, inducing)
         mutation = jnp.where(seen.lag > 0, self.mutation_rate / seen.lag, 0)
         search, krill = swim(
             search,
@@ -83,22 +86,59 @@ class KrillHerd(Method):
         )
         return search, herd.moved(krill, motion)
 
+    def motion(self, search: Evaluator, herd: Herd, seen: Survey, rng: Stream) -> Array:
+        """N + F: inertia, the motion that the neighbours and the best point induce, and foraging."""
+        space, x = search.space, herd.agents.x
+        drift = scheduled(self.inertia, search.progress) * herd.motion
+        eagerness = 2 * (rng.uniform(len(x)) + search.progress)
+        if space.dim < SPARSE_DIM:
+            induced = induced_direction(in_widths(space, x - seen.best), seen.lag, eagerness)
+            return drift + self.induced_speed * induced + self.foraging_speed * forage(search, herd, seen)
 
-def induce(search: Evaluator, x: Array, seen: Survey, rng: Stream) -> Array:
-    """Alpha: the pull of better neighbours, the push of worse ones, and the pull of the best point."""
-    eagerness = 2 * (rng.uniform(len(x)) + search.progress)
-    return induced_direction(in_widths(search.space, x - seen.best), seen.lag, eagerness)
+        # The same sum, with the neighbours' term apart, so that its matrix products can be skipped.
+        def with_neighbours(motion: Array) -> Array:
+            offsets = in_widths(space, x - seen.best)
+            return motion + self.induced_speed * induced_direction(
+                offsets, seen.lag, jnp.zeros_like(eagerness)
+            )
+
+        to_food, to_memory, to_best = (
+            in_widths(space, goal - x) for goal in (seen.food, herd.memory.x, seen.best)
+        )
+        squares = squared_lengths(to_food, to_memory, to_best)
+        induced = per_length(eagerness * seen.lag, squares[2])[:, None] * to_best
+        foraging = forage(search, herd, seen, squares[:2])
+        motion = drift + self.induced_speed * induced + self.foraging_speed * foraging
+        return only_if(may_sense(to_food, squares[0]), with_neighbours, motion)
+
+
+def may_sense(offsets: Array, squares: Array) -> Array:
+    """False only if no krill senses another. `offsets` are from any one point, with these squared lengths.
+
+    A distance over some of the coordinates is a lower bound on the whole distance. The detour through the
+    point is an upper bound, and so bounds the sensing distance.
+    """
+    tested = offsets[:, : int(TESTED_SHARE * offsets.shape[1])]
+    products = jnp.einsum("in,jn->ij", tested, tested, precision="highest")
+    tested_squares = jnp.diagonal(products)
+    at_least = tested_squares[:, None] + tested_squares - 2 * products
+    lengths = jnp.sqrt(squares)
+    reach = (lengths + lengths.mean()) / SENSING
+    return ((at_least < reach[:, None] ** 2) & ~jnp.eye(len(offsets), dtype=bool)).any()
 
 
 def induced_direction(offsets: Array, lag: Array, eagerness: Array) -> Array:
-    """Two matrix products. On offsets from the best point they stay accurate as the herd contracts."""
+    """Alpha: the pull of better neighbours, the push of worse ones, and the pull of the best point.
+
+    It takes two matrix products. On offsets from the best point they stay accurate as the herd contracts.
+    """
     products = jnp.einsum("in,jn->ij", offsets, offsets, precision="highest")
     squares = jnp.diagonal(products)
     sums = squares[:, None] + squares
     # The floor is the rounding error: krill too close to tell apart have no direction between them.
     squared_distances = jnp.maximum(sums - 2 * products, jnp.finfo(offsets.dtype).eps * sums)
     distances = jnp.sqrt(squared_distances)
-    sensed = distances < distances.mean(axis=1, keepdims=True) / 5
+    sensed = distances < distances.mean(axis=1, keepdims=True) / SENSING
     weights = jnp.where(sensed, per_length(lag[:, None] - lag, squared_distances), 0)
     own_weights = weights.sum(axis=1) + per_length(eagerness * lag, squares)
     return jnp.matmul(weights - jnp.diag(own_weights), offsets, precision="highest")

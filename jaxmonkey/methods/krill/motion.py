@@ -3,7 +3,7 @@
 Distances and motions are measured in widths of the box, coordinate by coordinate.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -67,18 +67,25 @@ def food_weights(values: Array) -> Array:
     return weights / weights.sum()
 
 
-def forage(search: Evaluator, herd: Herd, seen: Survey) -> Array:
-    """Beta: the pull of the food, which fades over the budget, and that of an agent's own best point."""
+def forage(search: Evaluator, herd: Herd, seen: Survey, squares: Sequence[Array] | None = None) -> Array:
+    """Beta: the pull of the food, which fades over the budget, and that of an agent's own best point.
+
+    `squares` are the squared distances to those two, if the caller has them.
+    """
     to_food, to_memory = (
         in_widths(search.space, goal - herd.agents.x) for goal in (seen.food, herd.memory.x)
     )
-    # One reduction of a pair, since XLA would write out the squares for two separate sums.
-    zero = jnp.zeros((), to_food.dtype)
-    squares = lax.reduce(
-        (to_food**2, to_memory**2), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), [1]
-    )
+    if squares is None:
+        squares = squared_lengths(to_food, to_memory)
     hunger = per_length(2 * (1 - search.progress) * seen.food_lag, squares[0])
     return hunger[:, None] * to_food + per_length(seen.memory_lag, squares[1])[:, None] * to_memory
+
+
+def squared_lengths(*offsets: Array) -> Sequence[Array]:
+    """Of each array's rows, in one reduction. For separate sums, XLA would write out the squares."""
+    zeros = (jnp.zeros((), offsets[0].dtype),) * len(offsets)
+    squares = tuple(offset**2 for offset in offsets)
+    return lax.reduce(squares, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [1])
 
 
 def in_widths(space: Space, offset: Array) -> Array:
@@ -124,6 +131,7 @@ def swim(
     p, q = pairing.distinct(2, agents.size, but=everyone)
     scale = scaling.uniform(agents.size)
     jitter = None if diffusion is None else diffusion * (1 - search.progress)
+    herd = search.snapshot(agents)
 
     def destination(i: Array, x: Array) -> Array:
         direction, crossing, mutating = drawing.fold(i).uniforms(3, () if one_draw else len(x))
@@ -132,9 +140,9 @@ def swim(
             velocity += jitter * (2 * direction - 1)
         x = x + interval * velocity
         if crossover is not None:
-            x = jnp.where(crossing < row(crossover, i), row(agents.x, row(mate, i)), x)
+            x = jnp.where(crossing < row(crossover, i), row(herd, row(mate, i)), x)
         if mutation is not None:
-            difference = row(agents.x, row(p, i)) - row(agents.x, row(q, i))
+            difference = row(herd, row(p, i)) - row(herd, row(q, i))
             x = jnp.where(mutating < row(mutation, i), best + row(scale, i) * difference, x)
         return x
 

@@ -7,7 +7,8 @@ import pytest
 import jaxmonkey as jm
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
-from jaxmonkey.methods.krill.krill_herd import KrillHerd, induced_direction
+from jaxmonkey.methods.krill import krill_herd
+from jaxmonkey.methods.krill.krill_herd import KrillHerd, induced_direction, may_sense
 from jaxmonkey.methods.krill.motion import Herd, Survey, food_weights, forage, survey
 from tests.worked import evaluator
 
@@ -27,6 +28,35 @@ def test_induced_motion_equals_the_sum_over_neighbours(scale):
             pairs += 1
     assert pairs == 16
     np.testing.assert_allclose(jax.jit(induced_direction)(x, lag, eagerness), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("gap", [0, 0.1, 1])
+def test_skipping_the_neighbours_in_many_dimensions_changes_no_motion(gap, monkeypatch):
+    dim, random = krill_herd.SPARSE_DIM, np.random.default_rng(0)
+    search, rng = evaluator(lambda x: x.sum(), jm.Box(-9, 9, shape=dim))
+    x, memory, old, (best, food, *_) = random.normal(size=(4, 8, dim))
+    x[1] = x[0] + gap * (x[1] - x[0])
+    herd = Herd(Population(x, None), Population(memory, None), old)
+    seen = Survey(best, 0.1 * food, *random.random((3, 8)))
+    offsets = seen.food - x
+    assert jax.jit(may_sense)(offsets, (offsets**2).sum(axis=1)) == (gap < 1)
+
+    sparse = jax.jit(lambda: KrillHerd().motion(search, herd, seen, rng))()
+    monkeypatch.setattr(krill_herd, "SPARSE_DIM", dim + 1)
+    dense = jax.jit(lambda: KrillHerd().motion(search, herd, seen, rng))()
+    np.testing.assert_allclose(sparse, dense, atol=1e-12)
+
+
+def test_no_sensed_neighbour_is_missed():
+    # The herds differ only in the tested coordinates, where the lower bound is tight.
+    x = np.zeros((300, 5, 12))
+    x[..., :2] = np.random.default_rng(0).normal(size=(300, 5, 2))
+    distances = np.linalg.norm(x[:, :, None] - x[:, None], axis=-1)
+    senses = (distances < distances.mean(axis=2, keepdims=True) / 5).sum(axis=(1, 2)) > 5
+    flagged = np.asarray(jax.jit(jax.vmap(may_sense))(x, (x**2).sum(axis=2)))
+    assert senses.any()
+    assert flagged[senses].all()
+    assert not flagged.all()
 
 
 @pytest.mark.parametrize(
