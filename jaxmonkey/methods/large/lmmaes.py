@@ -9,13 +9,18 @@ from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import real, size
+from jaxmonkey.core.random import Stream
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.method import Stepwise
 from jaxmonkey.core.stepwise.part import Part
-from jaxmonkey.core.xla.kernels import matmul
+from jaxmonkey.core.xla.kernels import computed_once, matmul, row
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.cmaes.gaussian import Rates
-from jaxmonkey.methods.cmaes.restarts import Restarts
+from jaxmonkey.methods.cmaes.restarts import Attempts, Restarts
+from jaxmonkey.methods.cmaes.strategy import Strategy
+
+# From this dimension, the normals and the products with the directions take most of the time.
+LONG_ROWS = 512
 
 
 class LMMAES(Stepwise):
@@ -47,9 +52,10 @@ class LMMAES(Stepwise):
 
     def part(self, search: Evaluator) -> Part:
         usual = gaussian.default_size(search.space.dim)
-        return Restarts(
+        is_long = search.space.dim >= LONG_ROWS
+        return (LongRestarts if is_long else Restarts)(
             rows=self.population_size or usual,
-            family=LimitedMemory(self.memory or usual),
+            family=(LongLimitedMemory if is_long else LimitedMemory)(self.memory or usual),
             doublings=0,
             initial_step=self.initial_step,
         )
@@ -74,9 +80,15 @@ class LimitedMemoryGaussian(NamedTuple):
     def shaped(self, normals: Array) -> Array:
         """The paper applies one direction after another. Multiplied out, that is two products."""
         kept = np.prod(1 - _direction_weights(*self.directions.shape)).astype(normals.dtype)
-        return kept * (
-            normals + matmul(matmul(matmul(normals, self.directions.T), self.mixing), self.directions)
-        )
+        if self.directions.shape[1] < LONG_ROWS:
+            return kept * (
+                normals + matmul(matmul(matmul(normals, self.directions.T), self.mixing), self.directions)
+            )
+        # The long products take the precision of the normals. For one vector, XLA would copy the transpose.
+        normals, directions = computed_once((normals, self.directions.astype(normals.dtype)))
+        dots = matmul(normals, directions.T) if normals.ndim > 1 else matmul(directions, normals)
+        coefficients = matmul(dots.astype(self.mixing.dtype), self.mixing).astype(normals.dtype)
+        return kept * (normals + computed_once(matmul(coefficients, directions)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,8 +129,42 @@ class LimitedMemory:
             step_size=gaussian.clipped_step_size(old.step_size * growth, space),
             step_path=path,
             directions=directions,
-            mixing=_mixing(directions),
+            mixing=self.mixing(directions),
         )
+
+    def mixing(self, directions: Array) -> Array:
+        return _mixing(directions)
+
+
+@dataclasses.dataclass(frozen=True)
+class LongLimitedMemory(LimitedMemory):
+    """The same family with less arithmetic, for `LongRestarts`."""
+
+    def moments(self, old: LimitedMemoryGaussian, normals: Array, ranks: Array, rates: Rates) -> Array:
+        """Only the better half has any weight, and XLA draws only the rows that are read."""
+        better = jnp.argsort(ranks)[: len(ranks) // 2]
+        chosen = computed_once(row(normals, better))
+        weights = gaussian.weights(chosen, row(ranks, better), rates)[0]
+        return matmul(weights.astype(chosen.dtype), chosen).astype(old.mean.dtype)
+
+    def mixing(self, directions: Array) -> Array:
+        return _mixing(directions, jnp.float32)
+
+
+@dataclasses.dataclass(frozen=True)
+class LongRestarts(Restarts):
+    """For generations of one batch. The normals stay in float32, the precision in which they are drawn.
+
+    That rounds a step by about 1e-7 of its own length. The points and the state keep their precision.
+    """
+
+    def _strategy(self, search: Evaluator, state: Attempts, rng: Stream) -> Strategy:
+        sampling = dataclasses.replace(state.generation.streams(rng)[0], dtype=jnp.float32)
+
+        def normals(batch: Array) -> Array:
+            return computed_once(sampling.fold(batch)).normal((self.rows, search.space.dim))
+
+        return Strategy(self.family, state.current.gaussian, search.space, normals)
 
 
 def _direction_weights(memory: int, dim: int) -> np.ndarray:
@@ -126,11 +172,13 @@ def _direction_weights(memory: int, dim: int) -> np.ndarray:
     return 1 / (1.5 ** np.arange(memory) * max(dim, 10))
 
 
-def _mixing(directions: Array) -> Array:
+def _mixing(directions: Array, product_dtype: Any = None) -> Array:
     c_d = _direction_weights(*directions.shape)
     gains = jnp.asarray(c_d / (1 - c_d), directions.dtype)
+    rounded = directions.astype(product_dtype or directions.dtype)
+    products = matmul(rounded, rounded.T).astype(directions.dtype)
     # Each direction also acts on what the earlier ones have added: the sum of this matrix's powers.
-    power = jnp.triu(gains[:, None] * matmul(directions, directions.T), 1)
+    power = jnp.triu(gains[:, None] * products, 1)
     total = jnp.eye(len(c_d), dtype=power.dtype) + power
     for _ in range(max(len(c_d) - 1, 1).bit_length() - 1):
         power = matmul(power, power)

@@ -5,6 +5,7 @@ import pytest
 import jaxmonkey as jm
 from jaxmonkey.methods.large import lmmaes
 from jaxmonkey.methods.large.groups import Groups
+from tests.worked import evaluator
 
 DIM = 24
 BOX = jm.Box(-5, 5, shape=DIM)
@@ -144,6 +145,24 @@ def test_limited_memory_applies_its_directions_one_after_another():
         lambda d: lmmaes.LimitedMemoryGaussian(None, None, None, d, lmmaes._mixing(d)).shaped(normals)
     )
     np.testing.assert_allclose(shaped(directions), expected, atol=1e-12)
+
+
+def test_limited_memory_takes_the_same_steps_with_float32_normals(monkeypatch):
+    dim = lmmaes.LONG_ROWS
+
+    search, rng = evaluator(lambda x: ((x - 1) ** 2).sum(), jm.Box(-5, 5, shape=dim), max_evals=10**6)
+    method = jm.LMMAES(initial_step=1e-10)  # too small a step to show in a float32 point
+
+    def travelled():
+        start = method.part(search).init(search, np.full(dim, 2.0))
+        _, end = search.iterate(lambda search, state, k: method.step(search, state, rng.fold(k)), start, 20)
+        return end.current.gaussian.mean - start.current.gaussian.mean
+
+    rounded = jax.jit(lambda: travelled())()
+    monkeypatch.setattr(lmmaes, "LONG_ROWS", dim + 1)
+    exact = jax.jit(lambda: travelled())()
+    np.testing.assert_allclose(rounded, exact, atol=1e-4 * abs(exact).max())
+    assert exact.mean() < 0
 
 
 @pytest.mark.slow
