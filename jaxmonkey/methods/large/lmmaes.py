@@ -84,10 +84,15 @@ class LimitedMemoryGaussian(NamedTuple):
             return kept * (
                 normals + matmul(matmul(matmul(normals, self.directions.T), self.mixing), self.directions)
             )
-        # The long products take the precision of the normals. For one vector, XLA would copy the transpose.
-        normals, directions = computed_once((normals, self.directions.astype(normals.dtype)))
-        dots = matmul(normals, directions.T) if normals.ndim > 1 else matmul(directions, normals)
-        coefficients = matmul(dots.astype(self.mixing.dtype), self.mixing).astype(normals.dtype)
+        # The long products take the precision of the normals.
+        normals, directions, mixing = computed_once(normals), self.directions, self.mixing
+        if normals.ndim == 1:
+            dots = matmul(directions, normals)  # the other way round, XLA would copy the transpose
+        else:
+            directions = _for_products(directions, normals.dtype)
+            mixing = jnp.pad(mixing, (0, len(directions) - len(mixing)))
+            dots = matmul(normals, directions.T)
+        coefficients = matmul(dots.astype(mixing.dtype), mixing).astype(normals.dtype)
         return kept * (normals + computed_once(matmul(coefficients, directions)))
 
 
@@ -148,7 +153,8 @@ class LongLimitedMemory(LimitedMemory):
         return matmul(weights.astype(chosen.dtype), chosen).astype(old.mean.dtype)
 
     def mixing(self, directions: Array) -> Array:
-        return _mixing(directions, jnp.float32)
+        rounded, count = _for_products(directions, jnp.float32), len(directions)
+        return _mixing(directions, matmul(rounded, rounded.T)[:count, :count].astype(directions.dtype))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,16 +173,22 @@ class LongRestarts(Restarts):
         return Strategy(self.family, state.current.gaussian, search.space, normals)
 
 
+def _for_products(directions: Array, dtype: Any) -> Array:
+    """In `dtype`, and padded with rows of zeros: a CPU multiplies a multiple of 8 rows much faster."""
+    return computed_once(jnp.pad(directions.astype(dtype), ((0, -len(directions) % 8), (0, 0))))
+
+
 def _direction_weights(memory: int, dim: int) -> np.ndarray:
     """c_d: how far each direction draws a sample toward itself."""
     return 1 / (1.5 ** np.arange(memory) * max(dim, 10))
 
 
-def _mixing(directions: Array, product_dtype: Any = None) -> Array:
+def _mixing(directions: Array, products: Array | None = None) -> Array:
+    """`products` are the dot products of the directions with each other, if the caller has them."""
     c_d = _direction_weights(*directions.shape)
     gains = jnp.asarray(c_d / (1 - c_d), directions.dtype)
-    rounded = directions.astype(product_dtype or directions.dtype)
-    products = matmul(rounded, rounded.T).astype(directions.dtype)
+    if products is None:
+        products = matmul(directions, directions.T)
     # Each direction also acts on what the earlier ones have added: the sum of this matrix's powers.
     power = jnp.triu(gains[:, None] * products, 1)
     total = jnp.eye(len(c_d), dtype=power.dtype) + power
