@@ -12,9 +12,10 @@ import pytest
 import jaxmonkey as jm
 from jaxmonkey.methods.default.plan import Facts, plan
 from jaxmonkey.methods.local.curvature import Pairs
-from jaxmonkey.run.disk import carrying, first_hashes, migration
+from jaxmonkey.run.disk import carrying, compiling, first_hashes, migration
 from jaxmonkey.run.disk.files import read_archive, write_archive
 from jaxmonkey.run.disk.renamed import is_same_field
+from jaxmonkey.run.request import Request
 from tests.released.default_1 import calls
 from tests.released.default_2 import calls as calls_2
 
@@ -173,6 +174,26 @@ def test_every_plan_takes_its_turns_in_the_order_that_a_ledger_is_read_in():
     ):
         names = [name for name, _ in plan(Facts(dim, budget, **dict(zip(flags, values, strict=True)))).shares]
         assert carrying.turn_order(names) == names
+
+
+def test_another_batch_size_keeps_the_agents_the_pass_and_a_population_that_fits():
+    def arrays(batch, fill):
+        method = jm.Auto(parts=["groups", "cmaes", "shade"], batch=batch)
+        shapes = compiling.state_shapes(Request.read(jnp.sum, jm.Box(0, 1, shape=6), method).task(())[0])
+        return {
+            key: fill((1, *leaf.shape)).astype(leaf.dtype) for key, leaf in migration.named(shapes).items()
+        }
+
+    old, fresh = arrays(9, lambda shape: np.random.default_rng(0).uniform(6, 7, shape)), arrays(16, np.zeros)
+    old["method.parts.shade.size"][:] = 27
+    new = carrying.carried(old, fresh)
+    assert all(array.shape == fresh[key].shape for key, array in new.items())
+    shade = under("shade", new)
+    np.testing.assert_array_equal(shade["agents.score"], np.sort(under("shade", old)["agents.score"])[:, :80])
+    assert (shade["size"], shade["done"]) == (32, 0)
+    assert under("cmaes", new)["current.doublings"] == 5  # 9 * 2^6 agents have become 16 * 2^5
+    assert under("cmaes", new)["generation.batches"] == under("group_cmaes", new)["generation.batches"] == 0
+    np.testing.assert_array_equal(under("grouping", new)["scores"][:, :23], under("grouping", old)["scores"])
 
 
 def test_too_few_pairs_keep_the_extremes_of_a_matrix():
