@@ -202,7 +202,7 @@ def _shares(facts: Facts, is_open_ended: bool) -> dict[str, Share]:
         else Share(weight=6, since=facts.dim)
         if facts.gradients
         else Share(weight=6, opening=40),
-        "gradient-sweep": Share(weight=2, merit=0.5, opening=15),
+        "gradient-sweep": Share(weight=50, opening=15),
         "coordinate": Share(
             weight=0.08,
             merit=0.5,

@@ -149,7 +149,7 @@ class GradientSweep(Part):
         return state.done == 0
 
     def demand(self, search: Evaluator, state: GradientSweepState) -> Array:
-        return 4 / (4 + state.bandit.failures.astype(search.space.dtype))
+        return (3 / (3 + state.bandit.failures.astype(search.space.dtype))) ** 2
 
     def passes(self, state: GradientSweepState) -> Array:
         return state.successes
