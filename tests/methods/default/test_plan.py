@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import pytest
 
@@ -5,6 +7,7 @@ import jaxmonkey as jm
 from jaxmonkey.methods.default.auto import PlannedAuto
 from jaxmonkey.methods.default.plan import PARTS, Facts, plan
 from jaxmonkey.run.request import Request
+from tests import plan_table
 
 
 def plans(method, **options):
@@ -47,3 +50,8 @@ def test_a_part_answers_to_both_of_its_names(name):
 def test_a_part_that_cannot_apply_is_refused_by_name():
     with pytest.raises(ValueError, match="trades"):
         jm.minimize(sum, [(0, 1)], method=jm.Chain([jm.Auto(parts="trades")]))
+
+
+def test_the_manual_shows_the_plan():
+    page = Path(plan_table.__file__).parent.parent / "docs" / "methods" / "auto.md"
+    assert plan_table.table() in page.read_text("utf-8")
