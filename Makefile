@@ -9,10 +9,12 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
 .PHONY: demo test test-slow test-optimised test-exhaustive lint bench gpu-check
 
-# The paper's result, with the optimum at the origin; then the default, with the optimum moved.
+# Two papers' results, with the optimum at the origin; then the default, with the optimum moved.
 demo: $(VENV)/.demo
-	$(BIN)/jaxmonkey run --method maga --problem rastrigin --dim 10000 --runs 8 --target 1e-4 --max-evals 5e4
-	$(BIN)/jaxmonkey run --problem rastrigin --dim 10000 --shift 1 --target 1e-4 --max-evals 5e6
+	$(BIN)/jaxmonkey run --method maga --problem rastrigin --dim 10000 --runs 4 --target 1e-4 --max-evals 5e4
+	$(BIN)/jaxmonkey run --method ma --set pivot=origin --set climb_steps=30 --set step_length=1e-6 \
+		--set eyesight=1 --problem rastrigin --dim 10000 --max-iters 60
+	$(BIN)/jaxmonkey run --set gradients=true --problem rastrigin --dim 10000 --shift 1 --target 1e-4 --max-evals 1e4
 
 test: $(VENV)/.test
 	$(PYTEST) -m 'not slow and not exhaustive'
@@ -33,12 +35,22 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# mealpy pins a NumPy too old for JAX, but runs on the new one.
+# mealpy pins a NumPy too old for JAX, but runs on the new one. NIST names a folder of NIST's certified fits.
 bench: $(VENV)/.bench
 	$(BIN)/python -m pip install -q --no-deps mealpy
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.default
+	$(BIN)/python -m benchmarks.small
+	$(BIN)/python -m benchmarks.bbob --stop --dims 2 5 10 --solvers auto differential_evolution
+	$(BIN)/python -m benchmarks.bbob --dims 2 5 10 20 40 --instances 11 --plot out/bench/bbob.png
+	$(BIN)/python -m benchmarks.clusters
+	$(BIN)/python -m benchmarks.cec2011
+	$(BIN)/python -m benchmarks.parts
+	$(BIN)/python -m benchmarks.gradients
+	$(BIN)/python -m benchmarks.gradients --million
+	$(BIN)/python -m benchmarks.grouped
+	$(BIN)/python -m benchmarks.least_squares $(if $(NIST),--nist $(NIST))
 	$(BIN)/python -m benchmarks.constrained
 	$(BIN)/python -m benchmarks.layouts
 
