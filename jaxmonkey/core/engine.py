@@ -10,6 +10,7 @@ from jaxmonkey.core import iterations
 from jaxmonkey.core.execution import Execution
 from jaxmonkey.core.reevaluation import new_data
 from jaxmonkey.core.task import State, Task, numpy_rules
+from jaxmonkey.core.xla.control_flow import traced_for
 from jaxmonkey.objective.arguments import at_row
 
 
@@ -19,7 +20,8 @@ def begin(task: Task, seed: Array, run: Array) -> State:
     if task.numbering is not None:
         row = jnp.maximum((run - task.numbering[0]) // task.numbering[1], 0)
         return begin(for_row(task, row), seed, run)._replace(row=row)
-    return _loop(task).begin(task, seed, run)
+    with traced_for(task.execution.accelerator):
+        return _loop(task).begin(task, seed, run)
 
 
 def init(task: Task, seed: Array, run: Array) -> State:
@@ -64,7 +66,8 @@ def advance(task: Task, state: State, iterations: Any = None, evaluations: Any =
     if task.numbering is not None:
         own = advance(for_row(task, state.row), state._replace(row=None), iterations, evaluations)
         return own._replace(row=state.row)
-    return _loop(task).advance(task, state, iterations, evaluations)
+    with traced_for(task.execution.accelerator):
+        return _loop(task).advance(task, state, iterations, evaluations)
 
 
 def _loop(task: Task) -> Any:

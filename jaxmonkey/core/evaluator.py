@@ -16,7 +16,7 @@ from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population, Selected, Trial, best_choice, each, for_selected, packed
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Tally
-from jaxmonkey.core.xla.control_flow import any_run, restore_idle, scan, select
+from jaxmonkey.core.xla.control_flow import any_run, loop, on_accelerator, restore_idle, scan, select
 from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.objective.records import cast_like, record, static, with_precision
 from jaxmonkey.objective.traced import TracedFunction
@@ -191,7 +191,7 @@ class Evaluator:
         rare = rare and size > 1 and not on_host  # a host function is sent only the live points anyway
         scores_all = propose is None and where is None
         per_turn = None if scores_all else execution.agents_per_turn(size, choices, rare)
-        quota = RARE * size if rare and per_turn and execution.layout == "wide" else None
+        packs = rare and per_turn is not None and execution.layout == "wide"
 
         def attempt(tally: Tally, selected: Selected, old: Population) -> tuple[Tally, Trial]:
             points = self._candidates(propose, selected.ids, old.x, choices)
@@ -200,12 +200,11 @@ class Evaluator:
             if choices > 1:  # the budget may end among one agent's candidates
                 live = live & (numbers < room)
             batch = points, self.tally.spent + numbers, live
-            tally, (score, admitted) = self._score_candidates(tally, batch, quota)
+            quota = RARE * size if packs and len(selected.ids) < size else None
+            tally, score = self._score_candidates(tally, batch, quota)
             new = best_choice(points, score.reshape(-1, choices))
             accepted = live[:, 0] if accept is None else live[:, 0] & accept(new.score, old.score)
-            if admitted is None:
-                return tally, Trial(new, accepted, handled=len(selected.ids))
-            return tally, Trial(new, accepted & admitted, handled=admitted.sum(dtype=jnp.int32))
+            return tally, Trial(new, accepted)
 
         affordable = lax.div(room + (choices - 1), jnp.int32(choices))  # agents, rounded up
         tally, moved = for_selected(attempt, self.tally, herd, agents, where, per_turn, affordable, execution)
@@ -241,9 +240,8 @@ class Evaluator:
             tally, state = search._if_active(active, lambda search, state: turn(search, state, k), state)
             return replace(search, tally=tally), state
 
-        if going is None and not (self.execution.block > 1 and isinstance(times, int)):
-            going = _always  # the budget ends the loop, which on a GPU takes trips to the host
-        return self.iterate(guarded, with_precision(state, self.space.dtype), times, going)
+        # With any `going`, the loop ends with the budget.
+        return self.iterate(guarded, with_precision(state, self.space.dtype), times, going or _always)
 
     def iterate(
         self,
@@ -264,9 +262,9 @@ class Evaluator:
         if going is None:
             tally, state = scan(advance, (self.tally, state), times)
         else:
-            _, (tally, state) = self.execution.loop(
-                lambda loop: replace(self, tally=loop[1][0])._goes_on(loop[1][1], loop[0], times, going),
-                lambda loop: (loop[0] + 1, advance(*loop)),
+            _, (tally, state) = loop(
+                lambda at: replace(self, tally=at[1][0])._goes_on(at[1][1], at[0], times, going),
+                lambda at: (at[0] + 1, advance(*at)),
                 (jnp.int32(0), (self.tally, state)),
                 times,
             )
@@ -302,15 +300,24 @@ class Evaluator:
         return due if going is None else due & going(state)
 
     def _if_active(
-        self, active: Array, phase: Callable[..., tuple["Evaluator", T]], state: T, moves_only: bool = False
+        self,
+        active: Array,
+        phase: Callable[..., tuple["Evaluator", T]],
+        state: T,
+        moves_only: bool | tuple[str, ...] = False,
     ) -> tuple[Tally, T]:
         """`phase(search, state)`, which evaluates and changes nothing in a run that is not `active`."""
         # Without the barrier, XLA computes `active` again for each element of the state.
         active, allowance = computed_once((active, jnp.where(active, self.allowance, 0)))
         search, new = phase(replace(self, allowance=allowance), state)
-        # A block of several turns goes on after a run has stopped, so even a lone run may be inactive.
-        restore = restore_idle if self.execution.block == 1 else select
-        return search.tally, new if moves_only else restore(active, cast_like(new, state), state)
+        # An accelerator's loops go on after a run has stopped, so even a lone run may be inactive.
+        restore = select if on_accelerator() else restore_idle
+        if moves_only is True:
+            return search.tally, new
+        restored: Any = restore(active, cast_like(new, state), state)
+        if moves_only:
+            restored = restored._replace(**{name: getattr(new, name) for name in moves_only})
+        return search.tally, restored
 
     def _key(self, number: Array) -> Array:
         return self.noise.fold(0 if self.objective.shared else number).key_data()
@@ -323,9 +330,10 @@ class Evaluator:
         points = proposed.x if isinstance(proposed, Clipped) else self.space.clip(proposed)
         points = points.reshape(len(ids), choices, self.space.dim)
         # XLA would compute the points once to score them, and again to choose among them.
-        return computed_once(points) if choices > 1 else points
+        # On an accelerator it would also copy the population, to read the old rows while writing the new.
+        return computed_once(points) if choices > 1 or on_accelerator() else points
 
-    def _score_candidates(self, tally: Tally, batch: Batch, quota: float | None) -> tuple[Tally, tuple]:
+    def _score_candidates(self, tally: Tally, batch: Batch, quota: float | None) -> tuple[Tally, Array]:
         """`_score`. The compact layout takes its one agent's candidates one at a time."""
         choices = batch[0].shape[1]
         if self.execution.layout == "compact" and choices > 1:
@@ -334,9 +342,9 @@ class Evaluator:
             return lax.scan(self._score, tally, singles)
         return self._score(tally, batch, quota)
 
-    def _score(self, tally: Tally, batch: Batch, quota: float | None = None) -> tuple[Tally, tuple]:
-        """The tally, the scores, and with a `quota`, a mask of the agents that it admitted."""
-        shared, admitted = (self.objective, self.space), None
+    def _score(self, tally: Tally, batch: Batch, quota: float | None = None) -> tuple[Tally, Array]:
+        """The tally and the scores. With a `quota` of rows, the live agents are packed into those."""
+        shared = self.objective, self.space
         points, numbers, live = batch
         if self.objective.noisy:
             keys = jax.vmap(jax.vmap(self._key))(numbers)
@@ -345,13 +353,12 @@ class Evaluator:
         if quota is None:
             samples, done, halted = _evaluate_grid(shared, (points, keys, live))
         else:
-            (samples, _, halted), admitted = packed(
-                _evaluate_grid, shared, (points, keys, None), live[:, 0], quota
-            )
-            done = live & admitted[:, None]
-            samples = samples._replace(score=jnp.where(done, samples.score, jnp.inf))
+            samples = packed(_evaluate_packed, shared, (points, keys), live[:, 0], quota)
+            x = points if samples.x is None else samples.x
+            samples = samples._replace(x=x, score=jnp.where(live, samples.score, jnp.inf))
+            done, halted = live, None  # only a host function halts, and its points are never packed
         samples, done = jax.tree.map(_rows, (samples, done))
-        return tally.with_samples(samples, done, halted, self.execution), (samples.score, admitted)
+        return tally.with_samples(samples, done, halted, self.execution), samples.score
 
 
 def _evaluate_grid(shared: tuple[Objective, Space], batch: Any) -> tuple[Sample, Array, Any]:
@@ -361,6 +368,14 @@ def _evaluate_grid(shared: tuple[Objective, Space], batch: Any) -> tuple[Sample,
     *results, halted = objective.evaluate(space, _rows(points), _rows(keys), _rows(live))
     samples, done = jax.tree.map(lambda field: field.reshape(shape + field.shape[1:]), results)
     return samples, done, halted
+
+
+def _evaluate_packed(shared: tuple[Objective, Space], batch: tuple[Array, Array]) -> Any:
+    """The samples, without their points if those are the given ones: unpacking them would be a copy."""
+    objective, space = shared
+    samples, _, _ = _evaluate_grid(shared, (*batch, None))
+    moves_points = space.integers is not None or objective.equalities or objective.guarded
+    return samples if moves_points else samples._replace(x=None)  # type: ignore[arg-type]
 
 
 def _always(state: Any) -> Array:

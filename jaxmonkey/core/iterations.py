@@ -12,6 +12,7 @@ from jaxmonkey.core.reevaluation import populations
 from jaxmonkey.core.stepwise import resampling
 from jaxmonkey.core.tally import Status
 from jaxmonkey.core.task import State, Task, blank_tally, open_iteration, run_key
+from jaxmonkey.core.xla.control_flow import loop
 from jaxmonkey.objective.records import with_precision
 
 
@@ -39,7 +40,7 @@ def advance(task: Task, state: State, iterations: Any, evaluations: Any) -> Stat
     def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
         return carry[0] + 1, _iterate(task, carry[1], unfinished(carry))
 
-    return task.execution.loop(unfinished, turn, (jnp.int32(0), state), iterations)[1]
+    return loop(unfinished, turn, (jnp.int32(0), state), iterations)[1]
 
 
 def _iterate(task: Task, state: State, active: Array) -> State:
@@ -53,7 +54,7 @@ def _iterate(task: Task, state: State, active: Array) -> State:
             search, own = search.when(state.tally.misled, populations.with_best_rescored, own)
         return method.step(search, own, rng)
 
-    tally, inner = search._if_active(active, phases, state.method, method._moves_only and not noisy)
+    tally, inner = search._if_active(active, phases, state.method, not noisy and method._moves_only)
     if noisy:
         last = count.until(tally.nit, task.limits.max_iters) == 1
         tally = resampling.conduct(replace(search, tally=tally), active & last).tally

@@ -106,7 +106,8 @@ class Method:
     # What to change when a run does not fit in memory.
     _lighter: ClassVar[str] = "a smaller population"
     # Whether only `move` changes the state, so that a stopped run needs no copy of it to go back to.
-    _moves_only: ClassVar[bool] = False
+    # It may also name the fields of the state for which that holds.
+    _moves_only: ClassVar[bool | tuple[str, ...]] = False
     # The module that runs it, if that is not the engine's plain loop over `step`.
     _loop: ClassVar[Any] = None
     # Whether its own code never calls the objective, so that the two can be compiled apart.

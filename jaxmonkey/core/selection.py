@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.xla.control_flow import any_run, restore_idle
+from jaxmonkey.core.xla.control_flow import any_run, if_any, on_accelerator, restore_idle, skippable
 from jaxmonkey.core.xla.kernels import position_of, put_row, row, running_count, summary
 
 T = TypeVar("T")
@@ -78,7 +78,6 @@ class Trial(NamedTuple):
 
     new: Population
     accepted: Array  # a mask of the agents that take their new point
-    handled: Any  # how many of the leading agents were dealt with; the others come again in the next turn
 
 
 def _put_rows(index: Array, array: Array, new: Array) -> Array:
@@ -116,44 +115,49 @@ def for_selected(
 ) -> tuple[T, Population]:
     """Run `attempt(carry, selected, old)` on the first `most` of the `agents` that `where` marks.
 
-    It takes `per_turn` agents at a time, or all at once under a mask if that is None.
+    It takes `per_turn` agents at a time, or all at once under a mask if that is None. An accelerator needs
+    no loop: if one turn is not enough for some run, it takes all at once.
     """
     size = population.size if agents is None else len(agents)
     positions = jnp.arange(size, dtype=jnp.int32)
     counts = positions + 1 if where is None else running_count(where)  # selected up to each position
+    total = jnp.minimum(counts[-1], most)
 
-    def visit(carry: T, population: Population, positions: Array, order: Array, live: Array) -> tuple:
+    def visit(state: tuple[T, Population], positions: Array, order: Array, live: Array) -> tuple:
+        carry, population = state
         ids = positions if agents is None else row(agents, positions)
         carry, trial = attempt(carry, Selected(ids, order, live), population.take(ids))
-        return trial.handled, carry, _with_accepted(population, ids, trial, execution)
+        return carry, _with_accepted(population, ids, trial, execution)
 
-    def all_at_once() -> tuple[T, Population]:
+    def all_at_once(state: tuple[T, Population]) -> tuple[T, Population]:
         live = counts <= most if where is None else where & (counts <= most)
         if agents is not None:
-            return visit(carry, population, positions, counts - 1, live)[1:]
+            return visit(state, positions, counts - 1, live)
         # Every row is in its own place, so a select does the work of a gather and a scatter.
-        new_carry, trial = attempt(carry, Selected(positions, counts - 1, live), population)
-        return new_carry, trial.new.where(trial.accepted, population)
+        carry, population = state
+        carry, trial = attempt(carry, Selected(positions, counts - 1, live), population)
+        return carry, trial.new.where(trial.accepted, population)
 
-    def in_turns(per_turn: int) -> tuple[T, Population]:
-        total = jnp.minimum(counts[-1], most)
+    state = carry, population
+    if per_turn is None or per_turn >= size:
+        return skippable(total > 0, all_at_once, state)
 
-        def unfinished(loop: tuple[Array, T, Population]) -> Array:
-            return any_run(loop[0] < total)
+    def turn(first: Array, state: tuple[T, Population]) -> tuple[T, Population]:
+        order = first + jnp.arange(per_turn, dtype=jnp.int32)
+        found = jnp.minimum(order, size - 1) if where is None else position_of(order, counts)
+        live = order < total
+        if per_turn == 1:  # without `vmap` this is a constant, and XLA removes the masking
+            live = restore_idle(live[0], jnp.ones(1, bool), live)
+        return visit(state, found, order, live)
 
-        def turn(loop: tuple[Array, T, Population]) -> tuple[Array, T, Population]:
-            first, carry, population = loop
-            order = first + jnp.arange(per_turn, dtype=jnp.int32)
-            found = jnp.minimum(order, size - 1) if where is None else position_of(order, counts)
-            live = order < total
-            if per_turn == 1:  # without `vmap` this is a constant, and XLA removes the masking
-                live = restore_idle(live[0], jnp.ones(1, bool), live)
-            handled, carry, population = visit(carry, population, found, order, live)
-            return first + handled, carry, population
-
-        return lax.while_loop(unfinished, turn, (jnp.int32(0), carry, population))[1:]
-
-    return all_at_once() if per_turn is None or per_turn >= size else in_turns(per_turn)
+    if on_accelerator():
+        # Two branches in a row: with one inside the other, XLA copies the population.
+        overflows = any_run(total > per_turn)
+        state = skippable((total > 0) & ~overflows, partial(turn, jnp.int32(0)), state)
+        return if_any(overflows, all_at_once, state)
+    return lax.while_loop(
+        lambda at: any_run(at[0] < total), lambda at: (at[0] + per_turn, turn(*at)), (jnp.int32(0), state)
+    )[1]
 
 
 def _with_accepted(population: Population, ids: Array, trial: Trial, execution: Execution) -> Population:
@@ -167,26 +171,26 @@ def _with_accepted(population: Population, ids: Array, trial: Trial, execution: 
     return population.put(ids[0], new.where(accepted, population.take(ids)))
 
 
-def packed(
-    function: Callable[[Any, Any], T], shared: Any, rows: Any, chosen: Array, quota: float
-) -> tuple[T, Array]:
-    """`function(shared, rows)` for as many chosen rows as `quota` admits, and a mask of those.
+def packed(function: Callable[[Any, Any], T], shared: Any, rows: Any, chosen: Array, quota: float) -> T:
+    """`function(shared, rows)`, on the chosen rows alone if they fit in `quota`, and otherwise on all.
 
-    Under `vmap` the runs pool their quotas, unless `shared` differs between them. Each run's first chosen
-    rows are admitted first, and the results for other rows mean nothing.
+    Under `vmap` the runs pool their quotas, unless `shared` differs between them. The results for rows that
+    are not chosen mean nothing.
     """
 
-    def pooled(shared: Any, rows: Any, chosen: Array) -> tuple[T, Array]:
-        runs, waiting = len(chosen), chosen.T.ravel()
-        places = math.ceil(quota * runs)
-        passed = running_count(waiting)
-        holder = position_of(jnp.arange(places, dtype=jnp.int32), passed)
-        agent, run = lax.div(holder, jnp.int32(runs)), lax.rem(holder, jnp.int32(runs))
-        results = function(shared, jax.tree.map(lambda field: row(field, (run, agent)), rows))
-        place = (passed - 1).reshape(-1, runs).T
-        return jax.tree.map(lambda field: row(field, place), results), chosen & (place < places)
+    def pooled(shared: Any, rows: Any, chosen: Array) -> T:
+        places, passed = math.ceil(quota * len(chosen)), running_count(chosen.ravel())
+        rows = jax.tree.map(lambda field: lax.collapse(field, 0, 2), rows)
 
-    def alone(shared: Any, *own: Any) -> tuple[T, Array]:
+        def chosen_alone() -> T:
+            holder = position_of(jnp.arange(places, dtype=jnp.int32), passed)
+            results = function(shared, jax.tree.map(lambda field: row(field, holder), rows))
+            return jax.tree.map(lambda field: row(field, passed - 1), results)
+
+        results = lax.cond(any_run(passed[-1] > places), lambda: function(shared, rows), chosen_alone)
+        return jax.tree.map(lambda field: field.reshape(chosen.shape + field.shape[1:]), results)
+
+    def alone(shared: Any, *own: Any) -> T:
         return jax.tree.map(lambda a: a[0], pooled(shared, *jax.tree.map(lambda a: a[None], own)))
 
     def in_batch(runs: int, batched: Any, shared: Any, *own: Any) -> tuple[Any, Any]:

@@ -10,12 +10,24 @@ import pytest
 
 import jaxmonkey as jm
 from jaxmonkey.core.execution import Execution
+from jaxmonkey.core.xla.control_flow import traced_for
 from jaxmonkey.core.xla.kernels import running_count, summary
 from tests.worked import evaluator
 
-LAYOUTS = [Execution("compact"), Execution("mixed", rows=4), Execution("wide", block=4)]
+LAYOUTS = {
+    "compact": Execution("compact"),
+    "mixed": Execution("mixed", rows=4),
+    "wide": Execution("wide"),
+    "accelerator": Execution("wide", accelerator=True),
+}
 AGENTS, ROOM = 40, np.array([1000, 1000, 7, 0, 1000], np.int32)
 SHARE_CHOSEN = np.array([0.2, 1, 0.5, 0.5, 0.9])  # more than the wide layout has rows for
+
+
+@pytest.fixture
+def execution(request):
+    with traced_for(LAYOUTS[request.param].accelerator):
+        yield LAYOUTS[request.param]
 
 
 def cost(x):
@@ -41,7 +53,7 @@ def fresh(execution, **options):
 
 
 @pytest.mark.parametrize(("choices", "accept"), [(2, None), (3, operator.lt)])
-@pytest.mark.parametrize("execution", LAYOUTS, ids=lambda execution: execution.layout)
+@pytest.mark.parametrize("execution", LAYOUTS, indirect=True)
 def test_a_batch_of_runs_moves_the_chosen_agents_until_each_budget_ends(execution, choices, accept):
     rng, search = np.random.default_rng(0), fresh(execution)
     starts, masks = rng.uniform(-1, 1, (5, AGENTS, 2)), rng.random((5, AGENTS)) < SHARE_CHOSEN[:, None]
@@ -76,7 +88,7 @@ def test_runs_with_objectives_of_their_own_are_not_pooled():
     assert scores.tolist() == [[0, 1, 0, 0, 4, 0, 0, 7], [0, 3, 0, 0, 0, 0, 0, 3]]
 
 
-@pytest.mark.parametrize("execution", LAYOUTS[1:], ids=lambda execution: execution.layout)
+@pytest.mark.parametrize("execution", ["mixed", "accelerator"], indirect=True)
 def test_a_loop_ends_for_each_run_at_its_count_its_condition_its_budget_or_the_target(execution):
     search = fresh(execution, target=1e-9)
 
@@ -93,7 +105,7 @@ def test_a_loop_ends_for_each_run_at_its_count_its_condition_its_budget_or_the_t
 
 
 def test_progress_is_the_largest_share_used_of_the_methods_stage():
-    search = fresh(LAYOUTS[0], max_evals=200, max_iters=10)
+    search = fresh(LAYOUTS["compact"], max_evals=200, max_iters=10)
     search = dataclasses.replace(search, tally=search.tally._replace(spent=jnp.int32(100)))
     later = dataclasses.replace(search, tally=search.tally._replace(nit=jnp.array([0, 8])))
     staged = dataclasses.replace(search, stage=search.stage._replace(begin=0.4, end=0.8))
@@ -127,7 +139,9 @@ def test_every_evaluation_gets_its_own_noise():
 
 def test_a_phase_leaves_the_runs_for_which_it_is_not_due():
     def run(due):
-        after, state = fresh(LAYOUTS[1]).when(due, lambda s, n: (s.evaluate(jnp.zeros((2, 2)))[0], n + 1), 0)
+        after, state = fresh(LAYOUTS["mixed"]).when(
+            due, lambda s, n: (s.evaluate(jnp.zeros((2, 2)))[0], n + 1), 0
+        )
         return after.tally.spent, state
 
     assert np.array(jax.jit(jax.vmap(run))(np.array([True, False]))).tolist() == [[2, 0], [1, 0]]

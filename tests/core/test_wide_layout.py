@@ -1,10 +1,13 @@
-"""The layout for accelerators computes little more than it counts."""
+"""The wide layout makes the same search, computes little more than it counts, and seldom waits."""
 
 import jax
+import numpy as np
 import pytest
 
 import jaxmonkey as jm
 from benchmarks.work import BOUND, rastrigin, watched
+from jaxmonkey.core.xla.control_flow import has_loop
+from jaxmonkey.studies.speed import shifted_rastrigin
 
 SIZES = []
 WATCHED = watched(rastrigin, SIZES)
@@ -32,3 +35,37 @@ def test_at_most_half_as_many_points_again_are_computed(name):
     }
     ratios = {way: computed_for_one_counted(job) for way, job in jobs.items()}
     assert all(1 <= ratio <= 1.5 for ratio in ratios.values()), ratios
+
+
+@pytest.mark.parametrize("runs", [1, 3])
+@pytest.mark.parametrize("name", ["ma", "maga", "smo", "restart-cmaes", "auto"])
+def test_it_draws_the_same_numbers_and_counts_the_same_evaluations_as_a_cpus_layout(name, runs):
+    """The budget ends within an iteration and within a block, and MAGA's crossover overflows its rows."""
+    method = jm.MAGA(crossover_rate=0.2) if name == "maga" else name
+    options = {"method": method, "runs": runs, "max_evals": 150 if name == "auto" else 1111}
+    box = jm.Box(-BOUND, BOUND, shape=24)
+    wide = jax.jit(lambda: jm.minimize(shifted_rastrigin, box, execution="wide", **options))()
+    usual = jm.minimize(shifted_rastrigin, box, **options)
+    assert wide.nfev.tolist() == usual.nfev.tolist()
+    assert wide.nit.tolist() == usual.nit.tolist()
+    np.testing.assert_allclose(wide.x, usual.x, rtol=1e-4, atol=1e-5)
+
+
+def waits(jaxpr):
+    """The places at which a GPU would wait: loops of unknown length, and branches around any loop."""
+    total = 0
+    for equation in jaxpr.eqns:
+        inner = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
+        name = equation.primitive.name
+        total += name == "while" or (name == "cond" and any(map(has_loop, inner)))
+        total += sum(map(waits, inner))
+    return total
+
+
+@pytest.mark.parametrize("name", ["ma", "maga", "smo", "kh", "makha", "gea", "de"])
+def test_an_iteration_has_nothing_that_waits_for_the_host(name):
+    def waits_of_step(execution):
+        solver = jm.Solver(rastrigin, jm.Box(-BOUND, BOUND, shape=20), name, execution=execution)
+        return waits(jax.make_jaxpr(solver.step)(jax.eval_shape(solver.init, 0)).jaxpr)
+
+    assert waits_of_step("wide") == 0 < waits_of_step("compact")

@@ -20,7 +20,7 @@ from jaxmonkey.core.stepwise.part import Part, Proposal, as_job
 from jaxmonkey.core.stepwise.resampling import Resampling
 from jaxmonkey.core.tally import MOST_IDLE_ITERATIONS, Status, Tally
 from jaxmonkey.core.task import State, Task, blank_tally, open_iteration, run_key
-from jaxmonkey.core.xla.control_flow import any_run, only_if, select
+from jaxmonkey.core.xla.control_flow import any_run, loop, on_accelerator, only_if, select, skippable
 from jaxmonkey.objective.records import with_precision
 
 
@@ -78,14 +78,25 @@ def begin(task: Task, seed: Array, run: Array) -> State:
 def advance(task: Task, state: State, iterations: Any, evaluations: Any) -> State:
     pause = Pause.after(state, iterations, evaluations)
 
+    def evaluated(job: Job, active: Array) -> Reply:
+        def evaluate(blank: Reply) -> Reply:
+            return perform(task.objective, task.space, task.execution, job._replace(points=blank.samples.x))
+
+        return skippable(active, evaluate, Reply.blank(job, task.objective))
+
     def cycle(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, active, buffer = carry
         state, job = ask(task, state, active, buffer)
-        state = tell(task, state, perform(task.objective, task.space, task.execution, job), active)
-        return state, has_batch(task, state, pause), job.points
+        reply = evaluated(job, active)
+        state = tell(task, state, reply, active)
+        # An accelerator's branch has taken over the points' memory, so keeping the job's would be a copy.
+        return state, has_batch(task, state, pause), reply.samples.x if on_accelerator() else job.points
 
     start = state, has_batch(task, state, pause), idle_job(task, state.key).points
-    return lax.while_loop(lambda carry: any_run(carry[1]), cycle, start)[0]
+    # A caller that takes a set number of iterations may need fewer batches than a block has.
+    if isinstance(iterations, int):
+        return lax.while_loop(lambda carry: any_run(carry[1]), cycle, start)[0]
+    return loop(lambda carry: carry[1], cycle, start)[0]
 
 
 def is_running(task: Task, state: State) -> Array:

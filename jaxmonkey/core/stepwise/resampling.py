@@ -11,14 +11,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.stepwise.job import Job, Reply, noise_keys, perform
 from jaxmonkey.core.tally import Tally
-from jaxmonkey.core.xla.control_flow import select
+from jaxmonkey.core.xla.control_flow import any_run, select
 
 FIRST_RESAMPLES, MOST_RESAMPLES = 8, 64
 # How large a resampling is: an estimate averages one copy for this many evaluations of the run so far.
@@ -132,10 +132,11 @@ def conduct(search: Evaluator, last: Array) -> Evaluator:
         batch = job(current, carry[1], MOST_RESAMPLES, carry[0].spent)
         return learn(current, carry[1], perform(search.objective, search.space, search.execution, batch))
 
-    # `block` is the number of turns between tests of the loop's condition. With 1, no batch is run
-    # after the last estimate is complete.
-    loop = replace(search.execution, block=1).loop
-    tally, _ = loop(lambda carry: (carry[1].left > 0) & ~carry[0].halted, estimate, (tally, pending))
+    def unfinished(carry: tuple[Tally, Resampling]) -> Array:
+        return any_run((carry[1].left > 0) & ~carry[0].halted)
+
+    # Few iterations end in a resampling, so an accelerator would gain nothing from testing in blocks.
+    tally, _ = lax.while_loop(unfinished, estimate, (tally, pending))
     return replace(search, tally=tally)
 
 

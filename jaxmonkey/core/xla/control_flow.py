@@ -2,9 +2,16 @@
 
 Under `vmap`, JAX runs both branches of a `cond`, and copies the whole state on each turn of a loop whose
 length differs between runs. Branching on `any_run` keeps the predicate shared by the batch.
+
+The two kinds of device want opposite forms, and this module chooses between them. On a CPU a `while_loop`
+is the cheapest branch, since it works in place. On an accelerator the host waits for the device at each test
+of a `while_loop`, and at each `cond` that has a loop inside. It waits neither for any other `cond` nor for a
+loop of known length. Both forms compute the same values.
 """
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -13,12 +20,101 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxmonkey.core.xla.kernels import computed_once
+
 T = TypeVar("T")
+
+# On an accelerator, a loop of at most this many turns is written out, so that a branch around it is free.
+MOST_UNROLLED = 2
+# One of at most this many turns takes them all. A skipped turn still costs a launch, so a longer one may end.
+MOST_KNOWN = 64
+# Any other loop tests its condition once in this many turns.
+BLOCK = 16
+
+_ON_ACCELERATOR = contextvars.ContextVar("on_accelerator", default=False)
+
+
+@contextlib.contextmanager
+def traced_for(accelerator: bool) -> Iterator[None]:
+    """Give the branches and loops that are traced within the form for an accelerator, or that for a CPU."""
+    token = _ON_ACCELERATOR.set(accelerator)
+    try:
+        yield
+    finally:
+        _ON_ACCELERATOR.reset(token)
+
+
+def on_accelerator() -> bool:
+    """Whether the code that is being traced gets the form for an accelerator."""
+    return _ON_ACCELERATOR.get()
 
 
 def scan(turn: Callable[[Array, T], T], carry: T, times: int) -> T:
     """`turn(k, carry)` for k below `times`. The length is known, so a GPU never waits for the host."""
     return lax.fori_loop(np.int32(0), np.int32(times), turn, carry)
+
+
+def short_scan(
+    turn: Callable[[T, Any], tuple[T, Any]], carry: T, rows: Any, reverse: bool = False
+) -> tuple[T, Any]:
+    """`lax.scan` over a few rows. An accelerator gets it written out, so that a branch around it is free."""
+    return lax.scan(turn, carry, rows, reverse=reverse, unroll=on_accelerator())
+
+
+def loop(going: Callable[[T], Array], turn: Callable[[T], T], carry: T, most: Any = None) -> T:
+    """Repeat `turn` until no run is `going`, which is after `most` turns at the latest.
+
+    A turn must leave a run that is not going as it is. On an accelerator that holds for a lone run too,
+    since a turn that has a loop inside is taken to the end of its block.
+    """
+
+    def any_going(carry: T) -> Array:
+        return any_run(going(carry))
+
+    if not on_accelerator():
+        return lax.while_loop(any_going, turn, carry)
+
+    turn = jax.jit(turn)  # so that it is traced once
+    can_skip = not has_loop(turn.trace(carry).jaxpr)
+
+    def turns(times: int, carry: T) -> T:
+        def once(_: Any, carry: T) -> T:
+            return skippable(going(carry), turn, carry) if can_skip else turn(carry)
+
+        if times > MOST_UNROLLED:
+            return scan(once, carry, times)
+        for k in range(times):
+            carry = once(k, carry)
+        return carry
+
+    if isinstance(most, int) and most <= MOST_KNOWN:
+        return turns(most, carry)
+    # The turns that would not fill a block come first, so that no block goes past `most`.
+    if isinstance(most, int):
+        carry = turns(most % BLOCK, carry)
+    elif most is not None:
+        _, carry = lax.while_loop(
+            lambda counted: any_run((counted[0] < most % BLOCK) & going(counted[1])),
+            lambda counted: (counted[0] + 1, turn(counted[1])),
+            (jnp.int32(0), carry),
+        )
+    return lax.while_loop(any_going, lambda carry: turns(BLOCK, carry), carry)
+
+
+def sum_below(count: Array, most: int, term: Callable[[Array], Array], zero: Array) -> Array:
+    """The sum of `term(k)` for k below `count`, which is at most `most`. Each term must be cheap.
+
+    An accelerator computes all `most` terms at once, and a CPU only those that count.
+    """
+
+    def counted(k: Array) -> Array:
+        return jnp.where(k < count, term(k), zero)
+
+    if on_accelerator():
+        return jax.vmap(counted)(jnp.arange(most, dtype=jnp.int32)).sum(axis=0, dtype=zero.dtype)
+    return loop(
+        lambda at: at[0] < count, lambda at: (at[0] + 1, at[1] + counted(at[0])), (jnp.int32(0), zero)
+    )[1]
 
 
 def has_loop(jaxpr: Any) -> bool:
@@ -74,6 +170,10 @@ def only_if(flag: Array, update: Callable[[T], T], state: T) -> T:
 
 def if_any(flag: Array, update: Callable[[T], T], state: T) -> T:
     """`update(state)` if any run has the flag. `update` itself must leave the other runs unchanged."""
+    if on_accelerator():
+        # XLA lets a select, as in `kept`, overwrite the state only if the empty side comes first.
+        # Otherwise it copies the state each time that the update is skipped.
+        return lax.cond(~any_run(flag), lambda state: state, lambda state: _like(update(state), state), state)
 
     # A loop of one turn or none works in place, where a `cond` may copy the state.
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
@@ -82,9 +182,27 @@ def if_any(flag: Array, update: Callable[[T], T], state: T) -> T:
     return lax.while_loop(lambda carry: carry[0], once, (any_run(flag), state))[1]
 
 
+def skippable(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)`, which changes nothing unless `flag` holds.
+
+    An accelerator skips it then, since its loops go on after the runs have stopped. A CPU's loops end.
+    """
+    if not on_accelerator():
+        return update(state)
+    # The sides are in the opposite order to those of `if_any`. That lets a scatter write its rows in place.
+    return lax.cond(any_run(flag), lambda state: _like(update(state), state), lambda state: state, state)
+
+
 def kept(flag: Array, new: T, old: T) -> T:
     """Within `if_any`: `new`, but `old` for the runs without the flag. Unchanged leaves are free."""
-    return jax.tree.map(lambda a, b: b if a is b else restore_idle(flag, a, b), _like(new, old), old)
+    new = _like(new, old)
+    if not on_accelerator():
+        return jax.tree.map(lambda a, b: b if a is b else restore_idle(flag, a, b), new, old)
+
+    # If a `cond` cannot write its result over its operand, XLA copies the operand whenever the branch is
+    # skipped. With all new values stored first, the select can always work in place.
+    changed = jax.tree.map(lambda a, b: None if a is b else a, new, old)
+    return jax.tree.map(lambda b, a: b if a is None else jnp.where(flag, a, b), old, computed_once(changed))
 
 
 def _like(new: T, old: T) -> T:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmonkey.core.random import Stream
-from jaxmonkey.core.xla.control_flow import any_run, select, zero_after
+from jaxmonkey.core.xla.control_flow import loop, select, sum_below, zero_after
 from jaxmonkey.core.xla.kernels import row
 from jaxmonkey.methods.cmaes import gaussian
 
@@ -55,7 +55,7 @@ class Generation(NamedTuple):
 
     def ranked_sum(self, moments: Callable[[Array, Array], T]) -> tuple[T, Summary]:
         """The sum of `moments(batch, ranks)` over the batches, with ranks taken in the whole generation."""
-        rows = self.scores.shape[1]
+        most, rows = self.scores.shape
 
         def add_batch(carry: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
             batch, total, quantiles = carry
@@ -71,7 +71,7 @@ class Generation(NamedTuple):
         shapes = jax.eval_shape(moments, self.batches, jnp.zeros(rows, jnp.int32))
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         start = jnp.int32(0), zeros, jnp.full(2, jnp.inf, self.scores.dtype)
-        count, total, (best, quartile) = lax.while_loop(self._has_batch, add_batch, start)
+        count, total, (best, quartile) = loop(lambda carry: carry[0] < self.batches, add_batch, start, most)
         emptied = self._replace(batches=zero_after(count, self.batches))
         return total, Summary(best=best, quartile=quartile, emptied=emptied)
 
@@ -79,15 +79,10 @@ class Generation(NamedTuple):
         """For each of a batch's scores, how many in the generation beat it. The earlier one wins a tie."""
         rows = len(scores)
 
-        def count_better(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            other, ranks = carry
+        def count_better(other: Array) -> Array:
             others, index = row(self.scores, other), jnp.arange(rows, dtype=jnp.int32)
             earlier = other * rows + index < (batch * rows + index)[:, None]
             better = (others < scores[:, None]) | ((others == scores[:, None]) & earlier)
-            return other + 1, ranks + (better & (other < self.batches)).sum(axis=1, dtype=jnp.int32)
+            return better.sum(axis=1, dtype=jnp.int32)
 
-        return lax.while_loop(self._has_batch, count_better, (jnp.int32(0), jnp.zeros(rows, jnp.int32)))[1]
-
-    def _has_batch(self, carry: tuple) -> Array:
-        """The condition of a loop whose carry begins with a batch's number."""
-        return any_run(carry[0] < self.batches)
+        return sum_below(self.batches, len(self.scores), count_better, jnp.zeros(rows, jnp.int32))

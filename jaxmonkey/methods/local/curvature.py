@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmonkey.core.space import Space
-from jaxmonkey.core.xla.control_flow import select
+from jaxmonkey.core.xla.control_flow import select, short_scan
 
 # Without curvature to go by, the first trial moves the steepest coordinate by this share of its width.
 FIRST_STEP = 0.1
@@ -45,10 +45,10 @@ class Pairs(NamedTuple):
             s, y, rho, alpha = pair
             return r + (alpha - rho * _dot(y, r)) * s, None
 
-        q, coefficients = lax.scan(strip, vector, (self.steps, self.changes))
+        q, coefficients = short_scan(strip, vector, (self.steps, self.changes))
         inverses, alphas = coefficients
         scale = _finite(1 / (inverses[0] * _dot(self.changes[0], self.changes[0])))
-        return lax.scan(rebuild, scale * q, (*self, inverses, alphas), reverse=True)[0]
+        return short_scan(rebuild, scale * q, (*self, inverses, alphas), reverse=True)[0]
 
 
 class Matrix(NamedTuple):

@@ -76,6 +76,8 @@ class MA(Method):
     climb_patience: int = size(10)
     tries: int = size(10)
 
+    _moves_only = True  # a climb step is counted only while the run goes on
+
     def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Troop]:
         """Section 3.2. A monkey that finds no feasible point starts at its least infeasible one."""
         placing, redrawing = rng.split(2)

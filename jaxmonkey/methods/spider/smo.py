@@ -78,6 +78,8 @@ class SMO(Method):
     block_size: int | None = size(None)
     local_limit_counts: str = added(choice("iterations", "trials"))
 
+    _moves_only = ("monkeys",)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.max_groups is not None and self.population_size < 2 * self.max_groups:

@@ -25,7 +25,6 @@ WORKING_COPIES = {"wide": 12, "mixed": 6, "compact": 4}
 CPU_BATCH_BYTES = 2**21
 # Runs advance side by side while their states fit in this, so that stopping early leaves none unstarted.
 SIDE_BY_SIDE_BYTES = 2**29
-ACCELERATOR_BLOCK = 8
 # Work is short if compiling would outlast it. An evaluation has an overhead, counted in coordinates.
 SHORT_WORK, OVERHEAD = 2e7, 100
 # One kernel for a fused loop halves its time, and takes 5 s longer to compile.
@@ -64,16 +63,15 @@ def point_size(task: Task) -> int:
 
 
 def execution(layout: str, platform: str, dim: int, width: int, functions: Sequence[Marked]) -> Execution:
+    hosted = [function for function in functions if function.on_host]
+    # A host function makes the device wait at every batch, whatever form the loops have.
+    accelerator = not hosted and (layout == "wide" or (layout == "auto" and platform != "cpu"))
     if layout == "auto":
-        hosted = [function for function in functions if function.on_host]
         if platform != "cpu" or any(function.vectorized or function.workers != 1 for function in hosted):
             layout = "wide"
         else:
             layout = "compact" if dim >= FULL_KERNEL else "wide" if hosted else "mixed"
-        block = ACCELERATOR_BLOCK if platform != "cpu" and not hosted else 1
-    else:
-        block = ACCELERATOR_BLOCK if layout == "wide" else 1
-    return Execution(layout, math.ceil(FULL_KERNEL / (width * dim)) if layout == "mixed" else 1, block)
+    return Execution(layout, math.ceil(FULL_KERNEL / (width * dim)) if layout == "mixed" else 1, accelerator)
 
 
 def place(
