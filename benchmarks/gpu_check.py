@@ -5,15 +5,16 @@ The same program then runs on the CPU, to count the turns of its loops and its p
 
 import collections
 import dataclasses
+import tempfile
+from pathlib import Path
 
 import click
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxmonkey as jm
-from benchmarks.census import census, labelled
+from benchmarks.census import bytes_moved, census, dumped, labelled, schedule
 from benchmarks.speed import LARGEST_DIM
 from benchmarks.work import BOUND, SIZES, rastrigin, watched
 from jaxmonkey.core import count
@@ -24,9 +25,11 @@ RUNS = 8
 # Values moved for a counted coordinate, if the rows that a point needs are read once and written once.
 LEAST_VALUES = {"ma": 1, "maga": 2, "smo": 2, "kh": 9, "makha": 13 / 3, "gea": 2, "de": 5, "pso": 6}
 COLUMNS = (
-    "method | n | bits | kernels an iteration | kernels a batch | trips a batch | computed for one counted "
+    "method | n | bits | per | graphs | waits | kernels | copies | copied, MB | computed for one counted "
     "| bytes a coordinate | least bytes | memory, MB"
 )
+# A call has three waits however short it is, so a method takes enough iterations for those to count little.
+ITERATIONS = 100
 A100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -58,49 +61,65 @@ def a100():
     return topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1").devices[0]
 
 
-def gpu_task(fun, name, dim):
-    task, _ = Request.read(fun, jm.Box(-BOUND, BOUND, shape=dim), name, max_evals=SIZES[dim][1]).task(())
+def gpu_task(fun, name, dim, budget):
+    """A stepwise method gets a number of evaluations, since its iteration may be thousands of batches."""
+    is_stepwise = jm.METHODS[name]._separable
+    limit = {"max_evals": budget or SIZES[dim][1]} if is_stepwise or budget else {"max_iters": ITERATIONS}
+    task, _ = Request.read(fun, jm.Box(-BOUND, BOUND, shape=dim), name, **limit).task(())
     return dataclasses.replace(task, execution=placement.execution("auto", "gpu", dim, RUNS, []))
 
 
-def first_slice(task):
-    """The arguments of the program that the driver calls, for a slice that lasts to the end of the budget."""
+def first_slice(task, length):
+    """The arguments of the program that the driver calls."""
     states, _ = batch.begun(task, np.zeros(2, np.uint32), np.arange(RUNS, dtype=np.int32))
-    return task, (), (batch.Length(*[np.full(RUNS, count.BASE, np.int32)] * 2), states)
+    return task, (), (length, states)
 
 
-def rehearsal(name, dim):
+def slice_length(evaluations):
+    return batch.Length(*np.full((RUNS, 2), (count.BASE, evaluations), np.int32).T)
+
+
+def rehearsal(name, dim, budget, evaluations):
     """The turns of each loop, the size of each batch, and the iterations and evaluations that count."""
     turns, sizes = collections.Counter(), []
-    arguments = jax.block_until_ready(jax.jit(first_slice)(gpu_task(watched(rastrigin, sizes), name, dim)))
+    task = gpu_task(watched(rastrigin, sizes), name, dim, budget)
+    arguments = jax.block_until_ready(jax.jit(first_slice)(task, slice_length(evaluations)))
     sizes.clear()
     with labelled(turns):
         last, _ = jax.block_until_ready(jax.jit(batch.advanced)(*arguments))
     jax.effects_barrier()
     counted = count.until(arguments[2][1].tally.nfev, last.tally.nfev).sum()
-    return turns, sizes, float(count.value(last.tally.nit, float).mean()), int(counted)
+    return turns, sizes, float(count.value(last.tally.nit, float).max()), int(counted)
 
 
 def compiled(task, device):
-    sharding = NamedSharding(Mesh([device], ("device",)), PartitionSpec())
-    arguments = jax.tree.map(lambda leaf: leaf.update(sharding=sharding), jax.eval_shape(first_slice, task))
-    with labelled():
-        return jax.jit(batch.advanced).lower(*arguments).compile()
+    """The program, and XLA's dump of it."""
+    # With a mesh, JAX would trace some loops twice, and their labels would not be the rehearsal's.
+    sharding = jax.sharding.make_single_device_sharding(device)
+    shapes = jax.eval_shape(first_slice, task, slice_length(1))
+    arguments = jax.tree.map(lambda leaf: leaf.update(sharding=sharding), shapes)
+    with labelled(), tempfile.TemporaryDirectory() as folder:
+        program = jax.jit(batch.advanced).lower(*arguments).compile({"xla_dump_to": folder})
+        return program, dumped(Path(folder))
 
 
-def table_rows(name, dim, device, widths):
+def table_rows(name, dim, device, widths, budget, evaluations):
     jax.config.update("jax_enable_x64", True)
-    turns, sizes, iterations, counted = rehearsal(name, dim)
+    turns, sizes, iterations, counted = rehearsal(name, dim, budget, evaluations)
     for bits in widths:
         jax.config.update("jax_enable_x64", bits == 64)
-        program = compiled(gpu_task(rastrigin, name, dim), device)
-        kernels, trips, moved = census(program.as_text(), turns)
+        task = gpu_task(rastrigin, name, dim, budget)
+        program, (sequence, metadata, hlo) = compiled(task, device)
+        total = census(schedule(sequence, metadata, hlo), turns)
+        unit, units = ("batch", len(sizes)) if task.method._separable else ("iteration", iterations)
         memory = program.memory_analysis()
         held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         least = f"{LEAST_VALUES[name] * bits / 8:.0f}" if name in LEAST_VALUES else ""
         yield (
-            f"| {name} | {dim:,} | {bits} | {kernels / iterations:,.0f} | {kernels / len(sizes):.1f} "
-            f"| {trips / len(sizes):.2f} | {sum(sizes) / counted:.2f} | {moved / (counted * dim):,.0f} "
+            f"| {name} | {dim:,} | {bits} | {unit} | {total['graphs'] / units:,.1f} "
+            f"| {total['waits'] / units:.2f} | {total['kernels'] / units:,.0f} "
+            f"| {total['copies'] / units:,.0f} | {total['copied'] / units / 1e6:,.1f} "
+            f"| {sum(sizes) / counted:.2f} | {bytes_moved(hlo, turns) / (counted * dim):,.0f} "
             f"| {least} | {held / 1e6:,.0f} |"
         )
 
@@ -109,12 +128,16 @@ def table_rows(name, dim, device, widths):
 @click.argument("names", nargs=-1, type=click.Choice(list(jm.METHODS)))
 @click.option("--bits", multiple=True, type=click.Choice([32, 64]), default=[32, 64])
 @click.option("--dim", type=click.Choice(list(SIZES)), default=10_000)
-def main(names, bits, dim):
+@click.option("--budget", type=click.IntRange(1), help="Evaluations a run, in place of the usual work.")
+@click.option(
+    "--first", "evaluations", type=click.IntRange(1), default=count.BASE, help="Run only this many."
+)
+def main(names, bits, dim, budget, evaluations):
     """Check the named methods; by default all."""
     device = a100()
     print(f"| {COLUMNS} |\n" + "|---" * (COLUMNS.count("|") + 1) + "|")
     for name in names or jm.METHODS:
-        for line in table_rows(name, min(dim, LARGEST_DIM.get(name, dim)), device, bits):
+        for line in table_rows(name, min(dim, LARGEST_DIM.get(name, dim)), device, bits, budget, evaluations):
             print(line, flush=True)
 
 
