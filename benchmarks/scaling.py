@@ -11,7 +11,8 @@ import jax
 
 import jaxmonkey as jm
 from benchmarks.speed import in_new_process, peak_megabytes
-from benchmarks.work import BOUND, floor_job, rastrigin, timed
+from benchmarks.work import BOUND, rastrigin, timed
+from jaxmonkey.studies.speed import floor_job
 
 # method, dimensions, runs, evaluations a run
 SIZES = [

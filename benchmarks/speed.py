@@ -17,8 +17,9 @@ import jax
 
 import jaxmonkey as jm
 from benchmarks.peers import PEERS
-from benchmarks.work import BOUND, POPULATION, SIZES, best_floor_rows, floor_job, rastrigin, timed
+from benchmarks.work import BOUND, POPULATION, SIZES, rastrigin, timed
 from jaxmonkey.run.devices.hardware import cores
+from jaxmonkey.studies import speed
 
 REPEATS = 3
 # These keep an n x n matrix, whose work swamps the rest at high dimension.
@@ -42,10 +43,10 @@ def peak_megabytes():
 
 def measure(name, dim, floor_rows):
     if name == "floor":
-        return best_floor_rows(dim)
+        return speed.floor(dim)[1]
     job = PEERS[name][1](dim, *SIZES[dim]) if name in PEERS else own_job(name, dim, *SIZES[dim])
     first, _ = timed(job)
-    megabytes, floor = peak_megabytes(), floor_job(dim, floor_rows)
+    megabytes, floor = peak_megabytes(), speed.floor_job(dim, floor_rows)
     floor()
     turns = [(timed(job), timed(floor)) for _ in range(REPEATS)]
     ns, floor_ns = (

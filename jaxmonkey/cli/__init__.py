@@ -13,7 +13,7 @@ from jaxmonkey.objective.checks import known_name
 
 # Each is the `command` of its module, imported when it is asked for.
 COMMANDS = {"run": "run", "list": "listing"} | {
-    name: name for name in ("study", "export", "reproduce", "audit")
+    name: name for name in ("study", "export", "reproduce", "audit", "bench")
 }
 INTERRUPTED = 130
 
