@@ -3,12 +3,13 @@
 import contextlib
 import ctypes
 import dataclasses
+import functools
 import json
 import math
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host
 from jaxmonkey.reports.files import writing
+from jaxmonkey.run.least_squares import least_squares
 from jaxmonkey.run.loading import configured, is_reference, load_object
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
@@ -54,6 +56,15 @@ PICTURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 @click.option("--minima", type=float, metavar="K", help="Also report the K best distinct local minima.")
 @click.option("--maximize", "maximizing", is_flag=True, help="Seek the maximum.")
 @click.option(
+    "--least-squares",
+    "fitting",
+    is_flag=True,
+    help="Your function returns residuals: fit them, and report the errors. --tol is then 1e-8 by default.",
+)
+@click.option(
+    "--absolute-sigma", is_flag=True, help="The residuals are divided by their true standard deviations."
+)
+@click.option(
     "--host", "on_host", is_flag=True, help="Call your function as plain Python, with NumPy arrays."
 )
 @click.option("--checkpoint", type=Path, metavar="FILE", help="Save as the work goes, and resume from it.")
@@ -71,12 +82,17 @@ def command(
     shift: int | None,
     rotate: int | None,
     maximizing: bool,
+    fitting: bool,
+    absolute_sigma: bool,
     on_host: bool,
     as_json: bool,
     plot: Path | None,
     **options: Any,
 ) -> None:
     """Minimise a test problem or your own function."""
+    search = _search(problem, maximizing, fitting, absolute_sigma)
+    if options["tol"] is None:  # a fit has a default of its own
+        del options["tol"]
     if plot is not None:
         _check_picture_path(plot)
     with _output_to_standard_error() if as_json else contextlib.nullcontext():
@@ -84,7 +100,7 @@ def command(
         goal = _problem(problem, dim, bounds, shift, rotate)
         goal = dataclasses.replace(goal, fun=host(goal.fun)) if on_host else goal
         began = time.perf_counter()
-        result = jax.device_get((maximize if maximizing else minimize)(goal, method=chosen, **options))
+        result = jax.device_get(search(goal, method=chosen, **options))
         seconds = time.perf_counter() - began
     if as_json:
         about = {"method": identity.settings(chosen), "problem": problem, "dim": goal.dim, "seconds": seconds}
@@ -106,6 +122,21 @@ def command(
             convergence({type(chosen).__name__: result}, f_min=f_min).savefig(plot, dpi=150)
     if (result.status == Status.INTERRUPTED).any():
         context.exit(INTERRUPTED)
+
+
+def _search(problem: str, maximizing: bool, fitting: bool, absolute_sigma: bool) -> Callable[..., Result]:
+    if not fitting:
+        if absolute_sigma:
+            raise ValueError("--absolute-sigma scales the errors of a fit: add --least-squares.")
+        return maximize if maximizing else minimize
+    if maximizing:
+        raise ValueError("--least-squares seeks the least sum of squares: leave --maximize out.")
+    if not is_reference(problem):
+        raise ValueError(
+            f"--least-squares needs residuals, which a built-in problem does not return, got {problem!r}: "
+            "give your own function as FILE.py:FUNCTION."
+        )
+    return functools.partial(least_squares, absolute_sigma=absolute_sigma)
 
 
 @contextlib.contextmanager
@@ -159,8 +190,8 @@ def _check_picture_path(path: Path) -> None:
 def _as_lists(result: Result) -> dict[str, Any]:
     """Each field as a list over runs. JSON has no infinity, so a value that is not finite is null."""
 
-    def numbers(values: Any) -> list[float | None]:
-        return [value if math.isfinite(value) else None for value in values.tolist()]
+    def numbers(values: Any) -> list[Any]:
+        return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
 
     def flattened(x: Any, leading: tuple[int, ...]) -> np.ndarray:
         arrays = [leaf for leaf in jax.tree.leaves(x) if hasattr(leaf, "shape")]
@@ -174,6 +205,11 @@ def _as_lists(result: Result) -> dict[str, Any]:
         "message": result.message.tolist(),
         "x": flattened(result.x, result.fun.shape).tolist(),
     }
+    if result.stderr is not None:
+        errors = flattened(result.stderr, result.fun.shape)
+        lists["stderr"] = numbers(errors)
+        lists["undetermined"] = np.isinf(errors).tolist()  # tells an infinite error from a NaN
+        lists["covariance"] = numbers(result.covariance)
     if result.minima is not None:  # without the unused places
         values = np.asarray(result.minima.fun)
         runs = zip(flattened(result.minima.x, values.shape), values, np.isfinite(values), strict=True)

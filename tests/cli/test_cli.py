@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 import jaxmonkey as jm
@@ -19,6 +20,9 @@ def loss(x):
 
 def wells(x):
     return ((x**2 - 1) ** 2 + 0.1 * x).sum()
+
+def line(x):
+    return [x[0] + x[1] * t - y for t, y in enumerate([1.0, 3.1, 4.9, 7.0])]
 
 def plain(x):
     return math.nan
@@ -53,6 +57,37 @@ def test_a_value_that_is_not_finite_is_null(run):
         "run --problem model.py:plain --host --dim 2 --bounds 0 1 --method de --max-evals 9 --json"
     )
     assert json.loads(out)["fun"] == [None]
+
+
+@pytest.mark.slow
+def test_a_fit_reports_its_errors(run):
+    line = "run --problem model.py:line --least-squares --host --dim 3 --bounds -5 5 --method polish"
+    (slope, offset), covariance = np.polyfit(range(4), [1.0, 3.1, 4.9, 7.0], 1, cov=True)
+    errors = np.sqrt(np.diag(covariance))[::-1]
+    report = json.loads(run(f"{line} --json")[1])
+    assert report["status"] == ["converged"]
+    assert report["x"][0][:2] == pytest.approx([offset, slope], rel=1e-4)
+    assert report["stderr"][0] == [*(pytest.approx(error, rel=1e-4) for error in errors), None]
+    assert report["undetermined"] == [[False, False, True]]
+    assert report["covariance"][0][0][1] == pytest.approx(covariance[0, 1], rel=1e-4)
+    assert f"[1] = 1.98 +- {errors[1]:.2g}\n" in run(line)[1]
+    absolute = json.loads(run(f"{line} --json --absolute-sigma")[1])
+    assert absolute["stderr"][0][1] == pytest.approx(5**-0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("flags", "remedy"),
+    [
+        ("model.py:line --least-squares --maximize", "leave --maximize out"),
+        ("sphere --least-squares", "FILE.py:FUNCTION"),
+        ("model.py:loss --least-squares", "returned a scalar"),
+        ("model.py:loss --absolute-sigma", "add --least-squares"),
+    ],
+)
+def test_what_is_not_a_fit_is_refused(run, flags, remedy):
+    status, _, err = run(f"run --dim 2 --bounds -5 5 --problem {flags}")
+    assert status != 0
+    assert remedy in err
 
 
 def test_the_summary_is_that_of_minimize(run):
