@@ -1,4 +1,4 @@
-"""Fit a predator-prey model's rates to noisy data: a global search, then a gradient polish."""
+"""Fit a predator-prey model's rates to noisy data, with no starting guess, and get their errors."""
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ DT, STEPS = 0.1, 100
 def simulate(rates):
     def slope(y):
         prey, predators = y
-        growth, predation, death, conversion = rates
-        return jnp.array([prey * (growth - predation * predators), predators * (conversion * prey - death)])
+        net_growth = rates["growth"] - rates["predation"] * predators
+        return jnp.array([prey * net_growth, predators * (rates["conversion"] * prey - rates["death"])])
 
     def midpoint_step(y, _):
         y += DT * slope(y + DT / 2 * slope(y))
@@ -22,13 +22,13 @@ def simulate(rates):
     return jax.lax.scan(midpoint_step, jnp.array([2.0, 1.0]), length=STEPS)[1]
 
 
-def misfit(rates, observed):  # NaN where the simulation blows up, which does the search no harm
-    return jnp.mean((simulate(rates) - observed) ** 2)
+def residuals(rates, observed):  # NaN where the simulation blows up, which does the search no harm
+    return simulate(rates) - observed
 
 
-truth = jnp.array([1.1, 0.6, 0.9, 0.3])
+truth = {"growth": 1.1, "predation": 0.6, "death": 0.9, "conversion": 0.3}
 observed = simulate(truth) + 0.05 * jax.random.normal(jax.random.key(0), (STEPS, 2))
-method = jm.Chain(["de", "polish"])
-result = jm.minimize(misfit, [(0, 3)] * 4, args=(observed,), method=method, max_evals=8000)
+result = jm.least_squares(residuals, dict.fromkeys(truth, (0, 3)), args=(observed,))
 print(result)
-assert jnp.allclose(result.x, truth, atol=0.05)
+for name, rate in truth.items():
+    assert abs(result.x[name] - rate) < 4 * result.stderr[name] < 0.1
