@@ -16,7 +16,7 @@ from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.constraints import Constraint, Layout
 from jaxmonkey.objective.hosted import Binding
-from jaxmonkey.objective.residuals import HostResiduals, as_vector
+from jaxmonkey.objective.residuals import HostResiduals, as_rows, as_vector
 from jaxmonkey.objective.traced import TracedFunction, trace
 from jaxmonkey.objective.values import one_number, plain
 from jaxmonkey.objective.variables import Variables
@@ -52,22 +52,24 @@ def bind(
 
         def finish(output: Any) -> Any:
             nonlocal layout
-            numbers, layout = rule.residuals(output[:-1] if with_value else output, layout)
-            return np.append(numbers, output[-1]) if with_value else numbers
+            numbers, layout = rule.residuals(output[:-value_size] if with_value else output, layout)
+            return np.append(numbers, output[-value_size:]) if with_value else numbers
 
-        function = _joined(rule.function) if with_value else rule.function
-        outputs = 0 if layout is None else layout.size + with_value
+        function = _joined(rule.function, sketched) if with_value else rule.function
+        outputs = 0 if layout is None else layout.size + with_value * value_size
         lowered = lower(rule.name, function, args if rule.args is None else rule.args, finish, outputs)
         assert layout is not None
         return lowered, layout
 
-    fit, joint = None, None
+    joint = next((k for k, rule in enumerate(constraints) if _gives_value(rule, fun, args)), None)
+    fit, sketched, value_size = None, None, 1
     if not least_squares:
         function = lower("fun", fun, args, one_number, 1)
-        joint = next((k for k, rule in enumerate(constraints) if _gives_value(rule, fun, args)), None)
     elif fun.on_host:
         fit = LeastSquares.on_host(box.size)
-        function = lower("fun", fun, args, HostResiduals(fit.sketch), fit.sketch + 1)
+        sketched, value_size = HostResiduals(fit.sketch), fit.sketch + 1
+        fun = _with_rows_of_residuals(fun) if fun.vectorized else fun
+        function = lower("fun", fun, args, sketched, value_size)
     else:
         function, fit = _sum_of_squares(fun, box, args)
     lowered = [lower_constraint(rule, k == joint) for k, rule in enumerate(constraints)]
@@ -87,6 +89,11 @@ def _sum_of_squares(fun: Marked, box: Box, args: Any) -> tuple[TracedFunction, L
     point = jax.ShapeDtypeStruct((box.size,), box.dtype)
     function = trace("fun", call, point, args)
     return function, LeastSquares.traced(function, point)
+
+
+def _with_rows_of_residuals(fun: Marked) -> Marked:
+    """A vectorized host function's output is read as one array, which a pytree of residuals is not."""
+    return dataclasses.replace(fun, fn=lambda *arguments: as_rows(plain(fun.fn(*arguments))))
 
 
 def _gives_value(rule: Constraint, fun: Marked, args: Any) -> bool:
@@ -109,16 +116,19 @@ class _Joined:
 
     whole: Callable[..., Any]
     vectorized: bool
+    sketched: HostResiduals | None  # for least squares, where the value is a sketch and the sum
 
     def __call__(self, *arguments: Any) -> np.ndarray:
         value, constraint_values = plain(both(self.whole(*arguments)))
         if self.vectorized:
+            value = value if self.sketched is None else np.stack(list(map(self.sketched, as_rows(value))))
             return np.column_stack([*jax.tree.leaves(constraint_values), value])
-        return np.concatenate([*map(np.ravel, jax.tree.leaves(constraint_values)), one_number(value)])
+        value = one_number(value) if self.sketched is None else self.sketched(value)
+        return np.concatenate([*map(np.ravel, jax.tree.leaves(constraint_values)), value])
 
 
-def _joined(half: Any) -> Marked:
-    return dataclasses.replace(half, fn=_Joined(half.fn.whole, half.vectorized))
+def _joined(half: Any, sketched: HostResiduals | None) -> Marked:
+    return dataclasses.replace(half, fn=_Joined(half.fn.whole, half.vectorized, sketched))
 
 
 def flat(

@@ -203,7 +203,7 @@ class Objective:
         live = scored | (live & ~allowed) if self.guarded else scored
         if self.joint is not None:
             tables[self.joint] = values
-        sketches = values[:, :-1] if self.sketch else None
+        sketches = values[:, -1 - self.sketch : -1] if self.sketch else None
         values = jnp.where(scored, scores.finite_or_worst(self.sign * values[:, -1]), jnp.inf)
         halted = jnp.any(jnp.array([h for h in (*halts, halt) if h is not None])) if self.on_host else None
         if not self.constraints:

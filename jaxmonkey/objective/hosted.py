@@ -95,15 +95,30 @@ class Binding:
         self, table: np.ndarray, rows: np.ndarray, points: Any, keys: Any, traced: Sequence[Any]
     ) -> None:
         """Evaluate `points[rows]` into `table[rows]`, marking each row as it is done."""
+
+        def store(row: int, output: Any) -> None:
+            table[row, :-1], table[row, -1] = self.finish(output), _DONE
+
+        self.call(store, rows, points, keys, traced)
+
+    def call(
+        self,
+        store: Callable[[int, Any], None],
+        rows: np.ndarray,
+        points: Any,
+        keys: Any,
+        traced: Sequence[Any],
+    ) -> None:
+        """Call the function on `points[rows]`, through its workers, and `store` each row's output."""
         function, args = self.function, self.combine(traced)
 
         def arguments(index: Any) -> tuple:
             noise = (keys[index],) if function.noisy else ()
             return (self.variables.unravel(np.array(points[index])), *noise, *args)
 
-        def store(values: Any, rows: Any) -> None:
-            for row, value in zip(rows, values, strict=True):
-                table[row, :-1], table[row, -1] = self.finish(value), _DONE
+        def store_all(outputs: Any) -> None:
+            for row, output in zip(rows, outputs, strict=True):
+                store(row, output)
 
         if time.monotonic() > self.deadline:
             return
@@ -114,14 +129,14 @@ class Binding:
                     f"A vectorized function got {len(rows)} points and returned shape {values.shape}: "
                     "return one value per point, along the first axis."
                 )
-            store(values, rows)
+            store_all(values)
         elif callable(function.workers):
-            store(function.workers(_Starred(function.fn), [arguments(row) for row in rows]), rows)
+            store_all(function.workers(_Starred(function.fn), [arguments(row) for row in rows]))
         else:
 
             def evaluate(row: int) -> None:
                 if time.monotonic() <= self.deadline:
-                    store([function.fn(*arguments(row))], [row])
+                    store(row, function.fn(*arguments(row)))
 
             _for_each(evaluate, rows, function.workers)
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmonkey.objective.auxiliary import row_of
 from jaxmonkey.objective.variables import namespace
 
 
@@ -27,6 +28,21 @@ def as_vector(output: Any) -> Any:
     if not vector.size:
         raise ValueError("fun must return at least one residual, but returned an empty array.")
     return vector
+
+
+def as_rows(output: Any) -> np.ndarray:
+    """The vector of each point, from a batch's residuals, which have the points along every first axis."""
+    # A list has an item for each point, as it has for `minimize`.
+    if type(output) is list:
+        return np.stack([as_vector(item) for item in output])
+    batch = jax.tree.map(np.asarray, output)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(batch)]
+    if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
+        raise ValueError(
+            f"fun is vectorized, but returned shape {', '.join(map(str, shapes))}: return the residuals of "
+            "each point along the first axis of every array."
+        )
+    return np.stack([as_vector(row_of(batch, row)) for row in range(shapes[0][0])])
 
 
 class HostResiduals:

@@ -40,7 +40,7 @@ class Aux:
         function, combine = self._traced
         if not differentiable and is_traced(function):
             function = jax.lax.stop_gradient(function)
-        return combine(_all_outputs(function, tally.answer.x))[0]
+        return combine(all_outputs(function, tally.answer.x))[0]
 
     def prune(self, tallies: Callable[[], Tally]) -> None:
         """Drop cached aux that no run can return. Called between slices.
@@ -100,7 +100,7 @@ def _stacked(items: list[Any], shape: tuple[int, ...]) -> Any:
 
 @jax.jit
 @numpy_rules()
-def _all_outputs(function: TracedFunction, x: Array) -> list[Array]:
+def all_outputs(function: TracedFunction, x: Array) -> list[Array]:
     def outputs(run: tuple[list[Array], Array]) -> list[Array]:
         return combine(run[0]).all_at(run[1], jnp.zeros(2, jnp.uint32))
 

@@ -1,7 +1,7 @@
-"""What `least_squares` works out at the answer: the residuals, the covariance and the standard errors."""
+"""What `least_squares` adds to the result of a search: the residuals, the covariance and the errors."""
 
+import contextlib
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -11,180 +11,179 @@ import numpy as np
 from jax import Array
 
 from jaxmonkey.core import count
-from jaxmonkey.core.least_squares import jacobian
-from jaxmonkey.core.least_squares.covariance import (
-    Linearisation,
-    covariance,
-    difference_points,
-    difference_quotients,
-)
-from jaxmonkey.core.objective import Objective
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Status, Tally
 from jaxmonkey.core.task import Task, constant, numpy_rules
-from jaxmonkey.objective.arguments import as_tuple, at_row, stacks
-from jaxmonkey.objective.auxiliary import row_of, value_alone
+from jaxmonkey.objective.arguments import at_row
+from jaxmonkey.objective.checks import is_traced
+from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.residuals import HostResiduals
-from jaxmonkey.objective.traced import MOST_ELEMENTS
 from jaxmonkey.objective.values import plain
 from jaxmonkey.objective.variables import Variables, namespace
+from jaxmonkey.objective.wrappers import Half
+from jaxmonkey.run import fit_covariance
+from jaxmonkey.run.answer import all_outputs
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.request import Request
 from jaxmonkey.run.result import Result
 
-MOST_DIM = 1024  # above this, there is no covariance: it is a dense matrix
-NO_KEY = np.zeros(2, np.uint32)
-
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    request: Request
-    args: Any
+    request: Request  # its budget is the search's, without the `host_calls`
     absolute_sigma: bool
+    implicit_diff: bool
     host_calls: int  # of each run's budget, which are kept for the end
 
     @classmethod
-    def planned(cls, request: Request, args: Any, absolute_sigma: bool) -> "Fit":
-        """A host function's Jacobian takes 2n + 1 calls. They are made if the search keeps as many again."""
-        dim, budget = request.space.dim, int(count.value(request.limits.max_evals, np.int64))
-        wanted = (2 * dim + 1, 1) if dim <= MOST_DIM else (1,)
-        calls = next((calls for calls in wanted if 2 * calls <= budget), 0) if request.fun.on_host else 0
+    def planned(cls, request: Request, absolute_sigma: bool, implicit_diff: bool) -> "Fit":
+        budget = int(count.value(request.limits.max_evals, np.int64))
+        calls = _calls_to_keep(request, budget) if request.fun.on_host else 0
         if calls and budget < count.UNLIMITED:
             limits = request.limits._replace(max_evals=count.of(budget - calls))  # type: ignore[arg-type]
             request = dataclasses.replace(request, limits=limits)
-        return cls(request, args, absolute_sigma, calls)
+        return cls(request, absolute_sigma, implicit_diff, calls)
 
-    def completed(self, result: Result, task: Task, tally: Tally) -> Result:
+    def completed(self, result: Result, task: Task, bindings: list[Binding], tally: Tally) -> Result:
         """The `result` of a search that has ended. It and the `tally` have the same leading axes."""
-        # If nothing was finite, the middle of the box shows best what is wrong.
-        xp, space = namespace((tally, task.space)), task.space
-        middle = space.lower + space.width / 2
-        middle = middle if space.integers is None else xp.where(space.integers, xp.round(middle), middle)
-        x = xp.where((tally.answer.score < xp.inf)[..., None], tally.answer.x, middle)
+        x = _answer_or_middle(task.space, tally)
+        for binding in bindings:  # the end of the search has barred further calls
+            binding.deadline = math.inf
         if not self.request.fun.on_host:
-            bare = dataclasses.replace(constant(task), method=None, limits=None, start=None, known=None)  # type: ignore[arg-type]
-            residuals, matrix = compiling.call(_SCALINGS[self.absolute_sigma], bare, jax.lax.stop_gradient(x))
+            result = self._completed_in_jax(result, task, x)
         elif self.host_calls and not (np.asarray(result.status) == Status.INTERRUPTED).any():
-            residuals, matrix = self._on_host(task, np.asarray(x))
-            result = dataclasses.replace(result, nfev=result.nfev + self.host_calls)
-        else:
+            result = self._completed_on_host(result, task, bindings[0], np.asarray(x))
+        _raise_errors_of_constraints(result, bindings)
+        return result
+
+    def _completed_in_jax(self, result: Result, task: Task, x: Array) -> Result:
+        # Without the search's settings, one program serves every method and budget.
+        problem = dataclasses.replace(constant(task), method=None, limits=None, start=None, known=None)  # type: ignore[arg-type]
+        arguments = problem, jax.lax.stop_gradient(x), np.bool_(self.absolute_sigma)
+        residuals, covariance = compiling.call(fit_covariance.of_runs, *arguments)
+        if self.implicit_diff:  # the same values, with the derivatives that `x` and `fun` have
+            _, residuals = all_outputs(task.objective.function, x)
+        return self._with_errors(result, x, residuals, covariance)
+
+    def _completed_on_host(self, result: Result, task: Task, binding: Binding, x: np.ndarray) -> Result:
+        runs = x.shape[:-1]
+        calls = _FinalCalls(binding, np.zeros(runs, int))
+        try:
+            fits = [self._of_host_run(task, calls, run, point) for run, point in enumerate(np.atleast_2d(x))]
+        except KeyboardInterrupt:  # the search may have taken hours, so its answer is not thrown away
+            status = jnp.full_like(result.status, Status.INTERRUPTED)
+            return dataclasses.replace(calls.added_to(result), status=status)
+        except Exception as error:
+            _attach(calls.added_to(result), error)
+            raise
+        found = [fit for fit in fits if fit is not None]
+        if not found:
             return result
-        if matrix is None:
+        blank = jax.tree.map(lambda array: np.full_like(array, np.nan), found[0])
+
+        def stacked(*arrays: Any) -> Array:
+            return jnp.asarray(np.reshape(arrays, runs + arrays[0].shape))
+
+        residuals, covariance = jax.tree.map(stacked, *(fit or blank for fit in fits))
+        return self._with_errors(calls.added_to(result), x, residuals, covariance)
+
+    def _of_host_run(self, task: Task, calls: "_FinalCalls", run: int, x: np.ndarray) -> tuple | None:
+        """The residuals and any covariance; None if `keep_feasible` forbids a call at `x`."""
+        objective: Any = at_row(task.objective, run)
+        if objective.guarded and not fit_covariance.is_allowed(objective, x):
+            return None
+        if self.host_calls == 1:
+            return calls.residuals(run, x[None], objective.function.args)[0], None
+        points = np.asarray(fit_covariance.allowed_points(objective, task.space, x))
+        values = calls.residuals(run, points, objective.function.args)
+        covariance = fit_covariance.of_differences(objective, task.space, points, values, self.absolute_sigma)
+        if objective.joint is not None:
+            calls.counts.flat[run] += len(points)
+        return values[0], covariance
+
+    def _with_errors(self, result: Result, x: Any, residuals: Array, covariance: Array | None) -> Result:
+        if covariance is None:
             return dataclasses.replace(result, residuals=residuals)
-        matrix, errors = _in_plain_units(self.request.box._variables.logarithms, x, matrix)
-        stderr = _shaped(self.request.box._variables, errors)
-        return dataclasses.replace(result, residuals=residuals, covariance=matrix, stderr=stderr)
-
-    def _on_host(self, task: Task, x: np.ndarray) -> tuple[Array, Array | None]:
-        request, reader = self.request, HostResiduals(0)
-        fun = value_alone(request.fun) if request.has_aux else request.fun
-
-        def residuals_at(point: np.ndarray, args: tuple) -> np.ndarray:
-            point, key = (point[None], NO_KEY[None]) if fun.vectorized else (point, NO_KEY)
-            noise = (key,) if fun.noisy else ()
-            output = plain(fun.fn(request.box._variables.unravel(np.array(point)), *noise, *args))
-            return reader.vector(row_of(output, 0) if fun.vectorized else output).astype(x.dtype)
-
-        def of_run(run: int, x: np.ndarray) -> tuple[Any, Any]:
-            args, objective = at_row(as_tuple(self.args), run), at_row(task.objective, run)
-            if self.host_calls == 1:
-                return residuals_at(x, args), None
-            points = np.asarray(_allowed_points(objective, task.space, x))
-            values = np.stack([residuals_at(point, args) for point in points])
-            return values[0], _from_differences(objective, task.space, points, values, self.absolute_sigma)
-
-        runs = [of_run(run, point) for run, point in enumerate(x.reshape(-1, x.shape[-1]))]
-        return jax.tree.map(lambda *each: jnp.asarray(np.reshape(each, x.shape[:-1] + each[0].shape)), *runs)
+        variables = self.request.box._variables
+        covariance, errors = _in_plain_units(variables.logarithms, x, covariance)
+        stderr = _like_a_point(variables, errors)
+        return dataclasses.replace(result, residuals=residuals, covariance=covariance, stderr=stderr)
 
 
-@jax.jit
-@numpy_rules()
-def _allowed_points(objective: Objective, space: Space, x: Array) -> Array:
-    """The points of the differences. `x` stands in for one that `keep_feasible` forbids."""
-    points = difference_points(space, x)
-    return jnp.where(objective.allows(points)[:, None], points, x)
+@dataclasses.dataclass
+class _FinalCalls:
+    """The calls of a host function after its search. They keep all residuals, where the search sketched."""
+
+    binding: Binding
+    counts: np.ndarray  # for each run
+    reader: HostResiduals = dataclasses.field(default_factory=lambda: HostResiduals(0))
+
+    def residuals(self, run: int, points: np.ndarray, own_args: list[Any]) -> np.ndarray:
+        """A row for each point."""
+        found: dict[int, np.ndarray] = {}
+
+        def store(row: int, output: Any) -> None:
+            found[row] = self.reader.vector(plain(output))
+
+        rows, keys = np.arange(len(points)), np.zeros((len(points), 2), np.uint32)
+        try:
+            self.binding.call(store, rows, points, keys, own_args)
+        finally:
+            self.counts.flat[run] += len(found)
+        return np.array([found[row] for row in rows], points.dtype)
+
+    def added_to(self, result: Result) -> Result:
+        nfev = result.nfev + self.counts.astype(result.nfev.dtype)
+        spent = jnp.asarray(result.history.nfev).at[..., -1].set(nfev)  # the last entry is the run's end
+        return dataclasses.replace(result, nfev=nfev, history=result.history._replace(nfev=spent))
 
 
-@functools.partial(jax.jit, static_argnames="absolute_sigma")
-@numpy_rules()
-def _from_differences(
-    objective: Objective, space: Space, points: Array, values: Array, absolute_sigma: bool
-) -> Array:
-    model = Linearisation.of_jacobian(values[0], difference_quotients(points, values), exact=False)
-    return covariance(space, points[0], model, _active_normals(objective, space, points[0]), absolute_sigma)
+def _calls_to_keep(request: Request, budget: int) -> int:
+    """2n + 1 for the covariance, or else one for the residuals. The search keeps at least half the budget."""
+    dim = request.space.dim
+    # A joint function runs again at each point, for the gradients of its constraints.
+    for_differences = (2 * dim + 1) * (2 if isinstance(request.fun.fn, Half) else 1)
+    if dim <= fit_covariance.MOST_DIM and budget >= 2 * for_differences:
+        return for_differences
+    return 1 if budget >= 2 else 0
 
 
-@numpy_rules()
-def _at_answers(task: Task, x: Array, absolute_sigma: bool) -> tuple[Array, Array | None]:
-    own, combine = stacks(task.objective)
-
-    def of_run(run: tuple[list[Array], Array]) -> tuple[Array, Array | None]:
-        return _at_answer(combine(run[0]), task.space, run[1], absolute_sigma)
-
-    runs, dim = x.shape[:-1], x.shape[-1]
-    at_once = min(math.prod(runs), max(MOST_ELEMENTS // (8 * max(task.objective.size, dim) * dim), 1))
-    # Constraints on the host cannot be mapped over rows of `args`.
-    at_once = None if at_once == 1 or task.objective.on_host else at_once
-    found = jax.lax.map(of_run, (own, x.reshape(-1, dim)), batch_size=at_once)
-    return jax.tree.map(lambda leaf: leaf.reshape(runs + leaf.shape[1:]), found)
+def _raise_errors_of_constraints(result: Result, bindings: list[Binding]) -> None:
+    """Compiled code calls a host constraint for the covariance, and an exception cannot cross it."""
+    if not bindings or is_traced(result) or (np.asarray(result.status) == Status.INTERRUPTED).any():
+        return
+    jax.block_until_ready(result.covariance)
+    for binding in bindings:
+        if binding.error is not None:
+            _attach(result, binding.error)
+            raise binding.error
 
 
-def _with_given_noise(task: Task, x: Array) -> tuple[Array, Array | None]:
-    return _at_answers(task, x, absolute_sigma=True)
+def _attach(result: Result, error: BaseException) -> None:
+    with contextlib.suppress(AttributeError):  # an exception may refuse new attributes
+        error.jaxmonkey_result = result  # type: ignore[attr-defined]
 
 
-def _with_estimated_noise(task: Task, x: Array) -> tuple[Array, Array | None]:
-    return _at_answers(task, x, absolute_sigma=False)
-
-
-_SCALINGS = {True: _with_given_noise, False: _with_estimated_noise}
-
-
-def _at_answer(
-    objective: Objective, space: Space, x: Array, absolute_sigma: bool
-) -> tuple[Array, Array | None]:
-    function: Any = objective.function
-    fit: Any = objective.least_squares
-    residuals = jacobian.residual_function(function, jnp.asarray(NO_KEY))
-    if space.dim > MOST_DIM:
-        return residuals(x), None
-    if not (fit.forward or fit.reverse):
-        points = _allowed_points(objective, space, x)
-        values = jax.lax.map(residuals, points)
-        return values[0], _from_differences(objective, space, points, values, absolute_sigma)
-    arguments = function, fit, x, jnp.asarray(NO_KEY)
-    if jacobian.is_affordable(function, fit, space.dim):
-        model = Linearisation.of_jacobian(*jacobian.jacobian(*arguments), exact=True)
-    else:
-        model = Linearisation.of_normal_equations(*jacobian.normal_equations(*arguments))
-    return model.residuals, covariance(space, x, model, _active_normals(objective, space, x), absolute_sigma)
-
-
-def _active_normals(objective: Objective, space: Space, x: Array) -> Array:
-    """The gradient of each constraint that is an equality or has no slack, and zeros for the others."""
-    if not objective.constraints:
-        return jnp.zeros((0, len(x)), x.dtype)
-    points = difference_points(space, x)
-    keys, live = jnp.zeros((len(points), 2), jnp.uint32), jnp.ones(len(points), bool)
-    tables = zip(objective.constraints, objective.layouts, strict=True)
-    values = jnp.hstack([rule(points, keys, live)[0][:, kept.totals : kept.size] for rule, kept in tables])
-    normals = difference_quotients(points, values).T
-    # An inequality is active if one step of the differences would take up its slack.
-    is_active = objective.equality_mask | (values.max(axis=0) > 0)
-    return jnp.where(is_active[:, None], normals, 0)
+def _answer_or_middle(space: Space, tally: Tally) -> Array:
+    """If no point was finite, the residuals in the middle of the box show best what is wrong."""
+    xp = namespace((tally, space))
+    middle = space.lower + space.width / 2
+    if space.integers is not None:
+        middle = xp.where(space.integers, xp.round(middle), middle)
+    return xp.where((tally.answer.score < xp.inf)[..., None], tally.answer.x, middle)
 
 
 @jax.jit
 @numpy_rules()
-def _in_plain_units(logarithms: Any, x: Array, matrix: Array) -> tuple[Array, Array]:
+def _in_plain_units(logarithms: Any, x: Array, covariance: Array) -> tuple[Array, Array]:
     """The covariance of the variables themselves, where the search was over logarithms; and the errors."""
     if logarithms is not None:
-        slopes = jax.lax.stop_gradient(jnp.where(logarithms.mask, logarithms.undone(x), 1))
-        matrix = matrix * slopes[..., None] * slopes[..., None, :]
-    return matrix, jnp.sqrt(jnp.diagonal(matrix, axis1=-2, axis2=-1))
+        derivatives = jax.lax.stop_gradient(jnp.where(logarithms.mask, logarithms.undone(x), 1))
+        covariance = covariance * derivatives[..., None] * derivatives[..., None, :]
+    return covariance, jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
 
 
-def _shaped(variables: Variables, errors: Array) -> Any:
-    """Like a point. An array that is not searched has no error."""
+def _like_a_point(variables: Variables, errors: Array) -> Any:
+    """An array that is not searched has NaN for its errors."""
     blanks = tuple(np.full(np.shape(array), np.nan, errors.dtype) for array in variables.kept)
     return dataclasses.replace(variables, kept=blanks).assemble(errors, typed=False)

@@ -48,7 +48,8 @@ def least_squares(
 
     The default method runs Levenberg-Marquardt from many starts, beside its global searches. A Jacobian from
     JAX counts once in `nfev` and once in `ngev`. A host function's comes from differences, and the last
-    2n + 1 calls of its budget give the covariance. Above 256 variables, the descents use L-BFGS instead.
+    2n + 1 calls of its budget give the covariance, even after `max_time`; with a budget below 4n + 2 there is
+    none. Above 256 variables, the descents use L-BFGS instead.
 
     Args:
         fun: Takes one point, and returns the residuals: an array, or a pytree of them. To weight them, divide
@@ -77,8 +78,8 @@ def least_squares(
         devices: JAX devices to spread the runs over. By default all local ones, and all cores of a CPU.
         execution: "compact" never evaluates a point that does not count; "wide" suits accelerators.
         has_aux: Whether `fun` returns `(residuals, aux)`. The result's `aux` is that of its `x`.
-        implicit_diff: Whether the result's `x` and `fun` have derivatives in `args` and closed-over arrays.
-            Where the answer is not a smooth optimum, they are NaN, with a warning.
+        implicit_diff: Whether the result's `x`, `fun` and `residuals` have derivatives in `args` and
+            closed-over arrays. Where the answer is not a smooth optimum, they are NaN, with a warning.
         tol: Stop as `CONVERGED` once `patience` evaluations in a row have lowered the sum by no more than
             this share of it. With None, a run spends its whole budget.
         patience: In evaluations. Raise it for a model with many local minima.

@@ -71,7 +71,8 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
         _check_differentiable(request)
     request, fit = request.instrumented(), None
     if least_squares:
-        fit = Fit.planned(request, args, true_or_false("absolute_sigma", arguments["absolute_sigma"]))
+        absolute_sigma = true_or_false("absolute_sigma", arguments["absolute_sigma"])
+        fit = Fit.planned(request, absolute_sigma, implicit_diff)
         request = fit.request
     task, bindings = request.task(args)
     task = with_known(task, request.fun0, bindings)
@@ -85,7 +86,7 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
 
     def completed(result: Result, tally: Any) -> Result:
         tally = jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally
-        return result if fit is None else fit.completed(result, task, tally)
+        return result if fit is None else fit.completed(result, task, bindings, tally)
 
     staged = compiling.is_staged((task, words))
     if staged and least_squares and request.fun.on_host:

@@ -115,9 +115,11 @@ class Result:
         fields = map(np.asarray, (self.status, self.fun, self.feasible, self.success, self._stalled))
         messages = np.vectorize(_message, otypes=[object])(*fields)
         if self.residuals is not None:
-            residuals = np.asarray(self.residuals)
+            residuals, feasible = np.asarray(self.residuals), np.asarray(self.feasible)
             for run in map(tuple, np.argwhere(~np.isfinite(np.asarray(self.fun)))):
-                messages[run] += _failed_residuals(residuals[run])
+                # All are NaN, too, where `keep_feasible` forbade the call.
+                if feasible[run] or not np.isnan(residuals[run]).all():
+                    messages[run] += _failed_residuals(residuals[run])
         return messages if messages.ndim else messages.item()
 
     @debugging.suspended()
@@ -276,22 +278,32 @@ def _failed_residuals(residuals: np.ndarray) -> str:
 
 def _with_errors(x: PyTree, stderr: PyTree) -> str | None:
     """A line for each variable; None if there are too many to print."""
+
+    def is_numbers(leaf: Any) -> bool:
+        return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.number)
+
     pairs = zip(jax.tree.leaves_with_path(x), jax.tree.leaves(stderr), strict=True)
     arrays = [
-        (path, np.asarray(leaf), np.asarray(error))
-        for (path, leaf), error in pairs
-        if hasattr(error, "shape")
+        (path, np.asarray(leaf), np.asarray(error)) for (path, leaf), error in pairs if is_numbers(leaf)
     ]
     if sum(values.size for _, values, _ in arrays) > MOST_PRINTED:
         return None
     lines = []
     for path, values, errors in arrays:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
         for index in np.ndindex(values.shape):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") + (
-                str(list(index)) if index else ""
-            )
-            lines.append(f"{name} = {values[index]:.6g} +- {errors[index]:.2g}")
+            label = f"{name}{list(index) if index else ''}" or "x"
+            lines.append(f"{label} = {_with_error(values[index], errors[index])}")
     return ("\n" + " " * 11).join(lines)
+
+
+def _with_error(value: Any, error: Any) -> str:
+    """Six digits, or as many more as reach the error's second digit."""
+    digits = 6
+    if value != 0 and np.isfinite(value) and 0 < abs(error) < np.inf:
+        needed = int(np.floor(np.log10(abs(value))) - np.floor(np.log10(abs(error)))) + 2
+        digits = max(digits, min(needed, np.finfo(error.dtype).precision + 1))
+    return f"{value:.{digits}g} +- {error:.2g}"
 
 
 def _brief(x: Any) -> str:

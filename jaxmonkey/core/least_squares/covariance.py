@@ -17,12 +17,13 @@ class Linearisation(NamedTuple):
     resolution: Array  # a singular value of R with unit columns is no more than rounding below this
 
     @classmethod
-    def of_jacobian(cls, residuals: Array, rows: Array, exact: bool) -> "Linearisation":
+    def of_jacobian(cls, residuals: Array, rows: Array, is_exact: Array | bool) -> "Linearisation":
         """`rows` has one for each variable. A QR decomposition avoids squaring their condition number."""
         dim, eps = len(rows), jnp.finfo(rows.dtype).eps
         rows = jnp.where(jnp.isfinite(rows).all(axis=1, keepdims=True), rows, 0)
         root = jnp.linalg.qr(jnp.pad(rows.T, ((0, max(dim - len(residuals), 0)), (0, 0))), mode="r")
-        return cls(residuals, root, (rows * residuals).sum(axis=1), eps**0.75 if exact else eps**0.45)
+        resolution = jnp.where(is_exact, eps**0.75, eps**0.45).astype(rows.dtype)
+        return cls(residuals, root, (rows * residuals).sum(axis=1), resolution)
 
     @classmethod
     def of_normal_equations(cls, residuals: Array, gradient: Array, matrix: Array) -> "Linearisation":
@@ -51,7 +52,7 @@ def difference_quotients(points: Array, values: Array) -> Array:
     return (values[1 : dim + 1] - values[dim + 1 :]) / jnp.where(spans > 0, spans, 1)[:, None]
 
 
-def covariance(space: Space, x: Array, model: Linearisation, normals: Array, absolute_sigma: bool) -> Array:
+def covariance(space: Space, x: Array, model: Linearisation, normals: Array, absolute_sigma: Array) -> Array:
     """In the search's coordinates. `normals` has the gradient of each active constraint, or else zeros.
 
     It is infinite for a variable that the data do not determine, and NaN for one that cannot move.
@@ -69,10 +70,9 @@ def covariance(space: Space, x: Array, model: Linearisation, normals: Array, abs
     matrix = _product(factor, factor.T)
 
     is_undetermined = jnp.where(is_known[:, None], 0, directions**2).sum(axis=0) > model.resolution
-    if not absolute_sigma:
-        degrees_of_freedom = len(model.residuals) - (is_known.sum() - jnp.round(jnp.trace(pinned)))
-        matrix *= (model.residuals**2).sum() / degrees_of_freedom
-        is_undetermined |= degrees_of_freedom <= 0
+    degrees_of_freedom = len(model.residuals) - (is_known.sum() - jnp.round(jnp.trace(pinned)))
+    matrix *= jnp.where(absolute_sigma, 1, (model.residuals**2).sum() / degrees_of_freedom)
+    is_undetermined |= jnp.logical_not(absolute_sigma) & (degrees_of_freedom <= 0)
     is_held |= (jnp.diag(free) < model.resolution) | ~jnp.isfinite(model.residuals).all()
     matrix = jnp.where(is_undetermined | is_undetermined[:, None], jnp.inf, matrix)
     return jnp.where(is_held | is_held[:, None], jnp.nan, matrix)

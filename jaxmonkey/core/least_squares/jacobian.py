@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmonkey.objective.arguments import at_row
+from jaxmonkey.objective.program import has_rule
 from jaxmonkey.objective.traced import MOST_ELEMENTS, TracedFunction
 
 # Above this, a Jacobian for each point costs more than the steps that it saves.
@@ -92,7 +93,13 @@ def normal_equations(
     if is_affordable(function, fit, len(x)):
         values, rows = jacobian(function, fit, x, key)
         rows = jnp.where(jnp.isfinite(rows), rows, 0)
-        return values, jnp.dot(rows, values, precision="highest"), jnp.dot(rows, rows.T, precision="highest")
+        gradient = jnp.dot(rows, values, precision="highest")
+        if fit.reverse and has_rule(function.program.jaxpr, ("pow", "sqrt", "cbrt")):
+            # A root has an infinite derivative at 0, as in (t / tau) ** 0.5 at t = 0. In the forward mode,
+            # that residual's derivatives are then all NaN. The reverse loses only those of the root's inputs.
+            (in_reverse,) = jax.vjp(residual_function(function, key), x)[1](values)
+            gradient = jnp.where(jnp.isfinite(in_reverse), in_reverse, gradient)
+        return values, gradient, jnp.dot(rows, rows.T, precision="highest")
 
     # One column at a time, as J' (J e), so that J is never held.
     residuals = residual_function(function, key)
