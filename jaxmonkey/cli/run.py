@@ -115,11 +115,9 @@ def command(
             found = ", ".join(f"{value:.10g}" for value in values if math.isfinite(value))
             click.echo(f"Local {'maxima' if maximizing else 'minima'} of run {number}: {found or 'none'}")
     if plot is not None:
-        from jaxmonkey.reports.plots import convergence
-
         f_min = None if maximizing or bounds else goal.f_min
         with writing(plot):
-            convergence({type(chosen).__name__: result}, f_min=f_min).savefig(plot, dpi=150)
+            result.plot(f_min=f_min, label=type(chosen).__name__).savefig(plot, dpi=150)
     if (result.status == Status.INTERRUPTED).any():
         context.exit(INTERRUPTED)
 

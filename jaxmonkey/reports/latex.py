@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from jaxmonkey.reports import fonts
+from jaxmonkey.drawing import fonts
 
 _ESCAPES = str.maketrans(
     {symbol: "\\" + symbol for symbol in "&%$#_{}"}

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxmonkey.drawing import canvas, curves
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import marked
-from jaxmonkey.reports import canvas, conditions, statistics, tables
+from jaxmonkey.reports import conditions, statistics, tables
 from jaxmonkey.reports.outcome import Outcome
 from jaxmonkey.reports.study import Study
 from jaxmonkey.run.result import Result
@@ -19,7 +20,7 @@ __all__ = ["boxes", "convergence", "ecdf", "landscape", "profiles", "scaling"]
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CURVE_POINTS, LANDSCAPE_POINTS = 200, 160
+LANDSCAPE_POINTS = 160
 COCO_TARGETS = tuple(10 ** (2 - step / 5) for step in range(51))
 
 
@@ -39,47 +40,18 @@ def convergence(results: Mapping[str, Result] | Study, f_min: float | None = Non
         >>> study = jm.study(methods, ["sphere"], 3, runs=3, max_evals=5000, tolerance=1e-3)
         >>> figure = jm.studies.plots.convergence(study)
     """
-    panels: list[tuple[str, Mapping[str, Result], float | None]]
-    if isinstance(results, Study):
-        names = results.methods
-        panels = [
-            (conditions.title(cell.values()), {name: one.result for name, one in cell.items()}, _f_min(cell))
-            for cell in results._cases().values()
-        ]
-    else:
-        names, panels = list(results), [("", results, f_min)]
-    figure, panes = canvas.panels([title for title, _, _ in panels])
-    for axes, (_, curves, least) in zip(panes, panels, strict=True):
-        bands = {name: _bands(result, least or 0) for name, result in curves.items()}
-        shown = canvas.value_axis(axes, [band for _, band in bands.values()], least is not None)
-        shade = 0.4 / max(len(bands), 3)  # overlapping bands must not hide the lines
-        for name, (nfev, band) in bands.items():
-            style, (lowest, low, median, high, highest) = canvas.style(names.index(name)), shown(band)
-            for edges in (lowest, highest), (low, high):
-                axes.fill_between(nfev, *edges, color=style["color"], alpha=shade, linewidth=0)
-            axes.plot(nfev, median, markevery=[-1], **style)
-        spent = np.concatenate([nfev for nfev, _ in bands.values()])
-        axes.set(xlim=(spent.min() / 1.2, spent.max() * 1.3), xscale="log", xlabel="evaluations")
-    canvas.legend(figure, names)
-    return figure
-
-
-def _bands(result: Result, f_min: float) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles of the best so far on a common grid. A run that has ended keeps its last value."""
-    nfev, fun = (np.asarray(part, float).reshape(-1, np.shape(part)[-1]) for part in result.history)
-    grid = np.geomspace(max(nfev[:, 0].max(), 1), max(nfev.max(), 1), CURVE_POINTS)
-    # A run keeps only some records, so join them with straight lines as its own plot would.
-    values = [np.interp(np.log(grid), np.log(np.maximum(n, 1)), np.arange(len(n))) for n in nfev]
-    curves = [_between(row - f_min, places) for row, places in zip(fun, values, strict=True)]
-    return grid, statistics.quantiles(curves, [0.1, 0.25, 0.5, 0.75, 0.9])
-
-
-def _between(records: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Records at fractional places: geometric between positive ones, else the earlier one."""
-    before, after, share = records[places.astype(int)], records[np.ceil(places).astype(int)], places % 1
-    smooth = (before > 0) & (after > 0) & np.isfinite(before + after)
-    with np.errstate(all="ignore"):
-        return np.where(smooth, before ** (1 - share) * after**share, before)
+    if not isinstance(results, Study):
+        histories = {name: result.history for name, result in results.items()}
+        return curves.convergence([curves.Panel("", histories, f_min)], list(results))
+    panels = [
+        curves.Panel(
+            title=conditions.title(cell.values()),
+            histories={name: one.result.history for name, one in cell.items()},
+            f_min=_f_min(cell),
+        )
+        for cell in results._cases().values()
+    ]
+    return curves.convergence(panels, results.methods)
 
 
 def scaling(study: Study) -> "Figure":
@@ -208,7 +180,7 @@ def ecdf(study: Study, targets: Sequence[float] | None = None) -> "Figure":
     figure, panes = canvas.panels(titles)
     for axes, (dim, cells) in zip(panes, by_dim.items(), strict=True):
         longest = max(float(one.result.nfev.max()) for cell in cells for one in cell.values())
-        grid = np.geomspace(1, 30 * max(longest, 1), 5 * CURVE_POINTS)
+        grid = np.geomspace(1, 30 * max(longest, 1), 5 * curves.CURVE_POINTS)
         for index, name in enumerate(study.methods):
             share, style = np.zeros_like(grid), canvas.style(index)
             for cell in cells:

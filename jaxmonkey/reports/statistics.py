@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmonkey.drawing.curves import quantiles
 from jaxmonkey.reports.outcome import Outcome
 
 __all__ = ["Comparison", "PowerLaw", "Summary", "acceleration_rate", "expected_running_time", "mann_whitney"]
@@ -69,13 +70,6 @@ def deviation(values: ArrayLike) -> float:
     spread = values - values[0]
     scale = abs(spread).max() or 1  # the squares of 1e-200 would vanish
     return float(scale * np.std(spread / scale, ddof=1))
-
-
-def quantiles(values: Any, shares: Sequence[float]) -> np.ndarray:
-    """Linear quantiles along the first axis, which stay infinite, not NaN, where runs found nothing."""
-    with np.errstate(invalid="ignore"):
-        linear = np.quantile(values, shares, axis=0)
-    return np.where(np.isnan(linear), np.quantile(values, shares, axis=0, method="higher"), linear)
 
 
 def expected_running_time(nfev: ArrayLike, success: ArrayLike) -> float:

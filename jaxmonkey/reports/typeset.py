@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from jaxmonkey.drawing.fonts import width
 from jaxmonkey.reports import latex
 
 MISSING = "n/a"
@@ -136,13 +137,6 @@ class Table:
             return gap + cell if right else cell + gap
 
         return [list(map(padded, row, widths, sides)) for row in cells]
-
-
-def width(text: str) -> int:
-    """In columns, of which a Chinese character takes two."""
-    from rich.cells import cell_len
-
-    return cell_len(text)
 
 
 def number(value: Any, digits: int = 4) -> str:

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,15 @@ import numpy as np
 
 from jaxmonkey.core import count
 from jaxmonkey.core.tally import Limits, Status, Tally
+from jaxmonkey.drawing import curves
 from jaxmonkey.objective.aliases import PyTree
-from jaxmonkey.objective.checks import is_traced
+from jaxmonkey.objective.checks import is_traced, real_number
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Variables, namespace
 from jaxmonkey.run import debugging
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 HISTORY_LENGTH = 64
 MOST_PRINTED = 50  # variables, each with its error
@@ -133,6 +137,33 @@ class Result:
         winner = xp.lexsort((self._sign * fun, violation, ~xp.isfinite(fun)))[0]
         index = xp.unravel_index(winner, runs)
         return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
+
+    @debugging.suspended()
+    def plot(self, *, f_min: float | None = None, label: str = "") -> "Figure":
+        """Draw the best value against evaluations: the median run, and bands for the central 50% and 80%.
+
+        It needs neither pyplot nor a display. To compare several results, use `studies.plots.convergence`.
+
+        Args:
+            f_min: The known minimum. With it, the figure shows the error.
+            label: The curve's name in a legend. By default there is no legend.
+
+        Returns:
+            A Matplotlib figure. Write it to a file with its `savefig`.
+
+        Example:
+            >>> import jaxmonkey as jm
+            >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method="de", max_evals=3000)
+            >>> result.plot(f_min=0).axes[0].get_ylabel()
+            'error'
+        """
+        if is_traced(self):
+            raise TypeError("plot makes a figure, which cannot be traced: return the Result, then plot it.")
+        if f_min is not None:
+            f_min = real_number("f_min", f_min)
+            if self._sign < 0:
+                raise ValueError(f"f_min is {f_min}, but this is the result of maximize: leave f_min out.")
+        return curves.convergence([curves.Panel("", {label: self.history}, f_min)], [label])
 
     @debugging.suspended()
     def __repr__(self) -> str:

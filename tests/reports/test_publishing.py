@@ -14,7 +14,8 @@ import pytest
 
 import jaxmonkey as jm
 from jaxmonkey import cli, studies
-from jaxmonkey.reports import canvas, conditions, fonts, latex, plots, tables
+from jaxmonkey.drawing import canvas, fonts
+from jaxmonkey.reports import conditions, latex, plots, tables
 from tests.studies.study_parts import Scatter, run
 
 LABELS = ["μ+λ Ωμέγα", "差分进化", "Žluť Привет", r"[a]_$\b{ & 5% #"]

@@ -5,6 +5,13 @@ import functools
 from typing import Any
 
 
+def width(text: str) -> int:
+    """In columns, of which a Chinese character takes two."""
+    from rich.cells import cell_len
+
+    return cell_len(text)
+
+
 def code_point(letter: str) -> str:
     """What stands for a letter that cannot be drawn: unlike an empty box, it tells labels apart."""
     return f"[U+{ord(letter):04X}]"

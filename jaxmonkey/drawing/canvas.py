@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmonkey.reports import fonts
-from jaxmonkey.reports.typeset import width
+from jaxmonkey.drawing import fonts
+from jaxmonkey.drawing.fonts import width
 
 NORMAL, SMALL = 9, 8
 WIDTH, COLUMNS = 7.2, 3
