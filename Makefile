@@ -7,7 +7,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-slow test-optimised test-exhaustive lint bench gpu-check
+.PHONY: demo test test-slow test-optimised test-exhaustive lint docs bench gpu-check
 
 # Two papers' results, with the optimum at the origin; then the default, with the optimum moved.
 demo: $(VENV)/.demo
@@ -34,6 +34,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# A warning or a broken link fails. Ruff, on the PATH, formats the signatures.
+docs: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # mealpy pins a NumPy too old for JAX, but runs on the new one. NIST names a folder of NIST's certified fits.
 bench: $(VENV)/.bench

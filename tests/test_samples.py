@@ -16,7 +16,7 @@ from tests.surface import MODULES
 
 ROOT = Path(__file__).parent.parent
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PACKAGE = Path(jaxmonkey.__file__).parent
 
 
@@ -90,5 +90,6 @@ def test_minimize_and_maximize_take_the_same_arguments():
 
 @pytest.mark.parametrize("path", named(PAGES))
 def test_links_lead_somewhere(path):
+    """As plain files. `make docs` checks the site's links, and the anchors."""
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", path.read_text("utf-8"))
     assert [target for target in targets if not (path.parent / target).exists()] == []

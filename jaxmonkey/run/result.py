@@ -56,16 +56,17 @@ class Result:
     """The best point of a run. With `runs`, every field has one more leading axis.
 
     Attributes:
-        x: The best point, in the structure of the box's points.
-        fun: The objective at `x`.
+        x: The best feasible point, or failing that the least infeasible, shaped like the box's points.
+        fun: The objective at `x`; infinite if no value was finite.
         nfev: The evaluations of the objective.
-        ngev: The evaluations of its gradient.
+        ngev: The evaluations of its gradient. Each counts in `nfev` too.
         nit: The iterations.
         success: Whether the best point is finite and feasible, and meets the target if there is one.
         status: Why the run stopped, as the value of a `Status`.
         feasible: Whether `x` meets the constraints.
         violation: The total by which the constraints are exceeded.
-        history: The best feasible value against the evaluations.
+        history: The best feasible value, `history.fun`, after `history.nfev` evaluations: 64 exact records,
+            spread over the logarithm of `nfev`. Records may repeat, and the last is the end of the run.
         aux: With `has_aux`, what the objective returned beside `fun`.
         repair_calls: The calls of host constraints beyond `nfev`; None if there is nothing to repair.
         minima: With `minima=k`, the `x` and `fun` of the k best distinct local minima, best first. The first
