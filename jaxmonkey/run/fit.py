@@ -130,7 +130,7 @@ class _FinalCalls:
             self.binding.call(store, rows, points, keys, own_args)
         finally:
             self.counts.flat[run] += len(found)
-        return np.array([found[row] for row in rows], points.dtype)
+        return np.array([found[row] for row in range(len(points))], points.dtype)
 
     def added_to(self, result: Result) -> Result:
         nfev = result.nfev + self.counts.astype(result.nfev.dtype)

@@ -32,8 +32,8 @@ class LeastSquares(NamedTuple):
     @classmethod
     def traced(cls, function: TracedFunction, point: jax.ShapeDtypeStruct) -> "LeastSquares":
         """A `while_loop` has only the forward mode, a `custom_vjp` the reverse, and a callback neither."""
-        modes = _modes(at_row(function, 0), point)
-        return cls(*modes, gauss_newton=any(modes) and point.shape[0] <= MOST_DIM)
+        forward, reverse = _modes(at_row(function, 0), point)
+        return cls(forward, reverse, gauss_newton=(forward or reverse) and point.shape[0] <= MOST_DIM)
 
     @property
     def differentiable(self) -> bool:

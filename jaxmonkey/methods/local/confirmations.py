@@ -18,7 +18,7 @@ SAME = 1e-3  # two minima are one within this share of the width, or of the valu
 
 class Confirmations(NamedTuple):
     best: Population  # the one point that `count` is about
-    count: Array
+    count: Array  # type: ignore[assignment]
     is_random: Array  # whether each walker's descent began anywhere
 
     @classmethod

@@ -133,6 +133,7 @@ class Descent:
         feasible = search.feasible(walker.score)
         blocked = ((x <= space.floor) & (gradient > 0)) | ((x >= space.ceiling) & (gradient < 0))
         gradient = jnp.where(blocked | ~feasible, 0, gradient)
+        memory: Any
         if isinstance(self.rule, LevenbergMarquardt):
             assert hessian is not None
             step, memory = self.rule.step(walker.memory, x, gradient, hessian, walker.continued)
