@@ -1,4 +1,4 @@
-# `make docs` builds the manual into site/. The site needs no network, and no server.
+# `make docs` builds the manual into site/. It needs no network. Only its search needs a server: `mkdocs serve`.
 site_name: jaxmonkey
 site_description: Fast global optimisation on JAX
 strict: true
@@ -38,6 +38,7 @@ plugins:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             docstring_section_style: list
             filters: ["!^_", "!^tree_"]
+            line_length: 100
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -94,10 +95,11 @@ nav:
           - api/methods.md
           - api/problems.md
           - api/studies.md
-      - studies.md
-      - problems.md
-      - applications.md
-      - formats.md
+      - Problems and files:
+          - problems.md
+          - applications.md
+          - studies.md
+          - formats.md
   - Evidence:
       - benchmarks.md
       - comparisons.md

@@ -7,14 +7,16 @@ import griffe
 
 import jaxmonkey as jm
 
+SHARED_ENTRY = re.compile(r"^    \w+(, \w+)+:", re.M)
 METHODS = {f"{cls.__module__}.{cls.__name__}": cls for cls in jm.METHODS.values()}
 
 
 class Reference(griffe.Extension):
     def on_instance(self, *, obj, **_):
-        """Griffe shows a session as code only under "Examples"."""
+        """Griffe shows code only under "Examples", and reads an entry "a, b:" as a name and its type."""
         if obj.docstring:
-            obj.docstring.value = re.sub(r"^Example:$", "Examples:", obj.docstring.value, flags=re.M)
+            text = re.sub(r"^Example:$", "Examples:", obj.docstring.value, flags=re.M)
+            obj.docstring.value = SHARED_ENTRY.sub(lambda names: names[0].replace(", ", ",\u00a0"), text)
 
     def on_class_members(self, *, cls, **_):
         """A method becomes a dataclass only as it is defined, so its signature is not in the source."""
