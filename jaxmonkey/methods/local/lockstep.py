@@ -146,7 +146,7 @@ class Lockstep(Part):
 
     def demand(self, search: Evaluator, state: Walkers) -> Array:
         """Hops pay only where many descents are affordable, so their claim grows as the search goes on."""
-        descent_cost = (35.0 + search.space.dim) * search.space.dim
+        descent_cost = float(max(40, search.space.dim) * search.space.dim)
         is_quick = self.descent.exact or self.descent.is_gauss_newton
         ramp = 1 if is_quick else jnp.minimum(search.nfev / (RAMP * descent_cost), 1) ** 2
         hopping = FIRST_DEMAND + LAST_DEMAND * ramp
