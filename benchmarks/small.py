@@ -5,6 +5,7 @@
 All keep their default settings. The contenders take turns, and a time is the median over the seeds.
 """
 
+import functools
 import sys
 
 import cma
@@ -74,29 +75,47 @@ def calls():
 
 def ask_tell(turns=200):
     for dim in 5, 20:
-        size, box = jm.Auto.usual_batch(dim), [(-5, 5)] * dim
+        size = jm.Auto.usual_batch(dim)
         searches = {
-            "pycma": lambda: cma.CMAEvolutionStrategy(np.ones(dim), 2, {"bounds": [-5, 5], "verbose": -9}),  # noqa: B023
-            "default": lambda: jm.AskTell(box, max_evals=1e5),  # noqa: B023
-            "cmaes": lambda: jm.AskTell(box, method="cmaes", max_evals=1e5),  # noqa: B023
+            "pycma": pycma_turns,
+            "default": our_turns,
+            "cmaes": functools.partial(our_turns, method="cmaes"),
         }
-        times = np.min([[one_turn(make(), turns) for make in searches.values()] for _ in range(4)], axis=0)
+        rounds = [[timed(make(dim, turns))[0] / turns for make in searches.values()] for _ in range(4)]
+        times = np.min(rounds, axis=0)
         each = (
             f"{name} {1e6 * t:.0f} us ({t / times[0]:.2f})" for name, t in zip(searches, times, strict=True)
         )
         print(f"ask and tell of {size} points, n = {dim}:", ", ".join(each))
 
 
-def one_turn(search, turns):
-    """Seconds for an ask and a tell, with an objective that costs next to nothing."""
+def nearly_free(points):
+    return np.abs(np.asarray(points) - 0.3).sum(axis=1)
+
+
+def pycma_turns(dim, turns):
+    search = cma.CMAEvolutionStrategy(np.ones(dim), 2, {"bounds": [-5, 5], "verbose": -9})
 
     def work():
         for _ in range(turns):
             points = search.ask()
-            values = np.abs(np.asarray(points) - 0.3).sum(axis=1)
-            search.tell(values) if isinstance(search, jm.AskTell) else search.tell(points, values.tolist())
+            search.tell(points, nearly_free(points).tolist())
 
-    return timed(work)[0] / turns
+    return work
+
+
+def our_turns(dim, turns, method="auto"):
+    search = jm.AskTell([(-5, 5)] * dim, method, max_evals=1e5)
+    first = search.init(0)
+
+    def work():
+        state = first
+        for _ in range(turns):
+            points, state = search.ask(state)
+            state = search.tell(state, nearly_free(points))
+        return state
+
+    return work
 
 
 if __name__ == "__main__":

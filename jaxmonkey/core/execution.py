@@ -30,6 +30,7 @@ class Execution:
     layout: str = "wide"
     rows: int = 1
     accelerator: bool = False  # whether branches and loops take the form that never waits for the host
+    runs_in_turn: bool = False  # whether the runs of a batch go one after another, and not under `vmap`
 
     def agents_per_turn(self, agents: int, choices: int, rare: bool) -> int | None:
         """How many agents of a run one turn of the loop takes, or None to take all at once."""

@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxmonkey.core.space import Space
@@ -12,6 +12,7 @@ from jaxmonkey.core.space import Space
 FIRST_DAMPING, RELAXATION = 0.1, 5
 # A step goes at most this share of the way to a bound, where a model often loses a parameter's effect.
 TO_BOUNDARY = 0.9
+SMALL_SYSTEM = 16  # up to this size, a call of LAPACK costs more than the arithmetic
 
 
 class Damping(NamedTuple):
@@ -62,4 +63,14 @@ class LevenbergMarquardt:
 
 
 def _solve(matrix: Array, damping: Array, right: Array) -> Array:
-    return cho_solve(cho_factor(matrix + damping * jnp.eye(len(right), dtype=matrix.dtype)), right)
+    """The damped matrix is positive definite, so Gauss-Jordan elimination needs no pivoting."""
+    size = len(right)
+    matrix += damping * jnp.eye(size, dtype=matrix.dtype)
+    if size > SMALL_SYSTEM:
+        return cho_solve(cho_factor(matrix), right)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        pivot_row = table[k] / table[k, k]
+        return jnp.where(jnp.arange(size)[:, None] == k, pivot_row, table - table[:, k, None] * pivot_row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix, right]))[:, size]

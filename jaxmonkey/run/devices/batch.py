@@ -61,7 +61,7 @@ def begun(task: Task, seed: Any, numbers: Any) -> tuple[State, Any]:
         state = engine.begin(task, seed, number)
         return state, engine.is_running(task, state)
 
-    return over_runs(begin, numbers)
+    return over_runs(begin, numbers, task.execution.runs_in_turn)
 
 
 def advanced(task: Task, _: Any, runs: tuple[Length, State]) -> tuple[State, Any]:
@@ -69,7 +69,7 @@ def advanced(task: Task, _: Any, runs: tuple[Length, State]) -> tuple[State, Any
         state = engine.advance(task, run[1], *run[0])
         return state, engine.is_running(task, state)
 
-    return over_runs(advance, runs)
+    return over_runs(advance, runs, task.execution.runs_in_turn)
 
 
 def at_time(task: Task, time_used: float) -> Task:
@@ -80,8 +80,10 @@ def batched(tree: Any, size: int, sharding: Any) -> Any:
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype, sharding=sharding), tree)
 
 
-def over_runs(function: Callable[[Any], Any], batch: Any) -> Any:
-    """`vmap`, except that a batch of one keeps its real branches and in-place updates."""
+def over_runs(function: Callable[[Any], Any], batch: Any, in_turn: bool = False) -> Any:
+    """`vmap`, except that a lone run, or runs `in_turn`, keep their real branches and in-place updates."""
+    if in_turn:
+        return jax.lax.map(function, batch)
     if len(jax.tree.leaves(batch)[0]) > 1:
         return jax.vmap(function)(batch)
     return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], batch)))

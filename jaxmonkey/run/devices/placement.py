@@ -25,6 +25,8 @@ WORKING_COPIES = {"wide": 12, "mixed": 6, "compact": 4}
 CPU_BATCH_BYTES = 2**21
 # Runs advance side by side while their states fit in this, so that stopping early leaves none unstarted.
 SIDE_BY_SIDE_BYTES = 2**29
+# A call from Python costs a millisecond, so where runs go one at a time and are many, it takes this many.
+RUNS_IN_TURN = 16
 # Work is short if compiling would outlast it. An evaluation has an overhead, counted in coordinates.
 SHORT_WORK, OVERHEAD = 2e7, 100
 # One kernel for a fused loop halves its time, and takes 5 s longer to compile.
@@ -38,7 +40,7 @@ class Placement:
     """How the runs of one call are divided among devices, threads and batches."""
 
     devices: tuple[Any, ...]
-    width: int  # runs that one device takes at a time, under vmap
+    width: int  # runs that one device takes at a time
     threads: int  # batches in progress at once
     open_batches: int  # batches whose state is held at once
     # If Python alternates method and objective, a device for each chunk of a batch of points.
@@ -112,6 +114,11 @@ def place(
         runs if together else max(threads, SIDE_BY_SIDE_BYTES // (state_bytes * width * len(devices)))
     )
     chosen = execution(layout, platform, dim, width, functions)
+    is_fused_on_cpu = platform == "cpu" and not (evaluation_devices or task.objective.on_host)
+    is_many = runs >= 8 * RUNS_IN_TURN and RUNS_IN_TURN * state_bytes <= CPU_BATCH_BYTES
+    if task.method._separable and eager and is_fused_on_cpu and is_many and len(devices) == 1:
+        width, chosen = RUNS_IN_TURN, dataclasses.replace(chosen, runs_in_turn=True)
+        open_batches = max(open_batches // width, threads) if not together else open_batches
     placed = Placement(
         devices,
         width,
