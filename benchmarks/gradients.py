@@ -84,7 +84,7 @@ def search(name, dim, seed, **options):
 
 def million(seed):
     dim = 1_000_000
-    search("rastrigin", dim, seed, target=np.inf)  # to compile
+    search("rastrigin", dim, seed, target=1e300)  # to compile
     began = time.perf_counter()
     result = search("rastrigin", dim, seed, target=1e-2)
     seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024

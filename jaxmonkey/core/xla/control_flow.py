@@ -196,12 +196,13 @@ def skippable(flag: Array, update: Callable[[T], T], state: T) -> T:
 def kept(flag: Array, new: T, old: T) -> T:
     """Within `if_any`: `new`, but `old` for the runs without the flag. Unchanged leaves are free."""
     new = _like(new, old)
+    changed = jax.tree.map(lambda a, b: None if a is b else a, new, old)
     if not on_accelerator():
-        return jax.tree.map(lambda a, b: b if a is b else restore_idle(flag, a, b), new, old)
+        replaced = jax.tree.map(lambda a, b: None if a is b else b, new, old)
+        return jax.tree.map(lambda b, a: b if a is None else a, old, restore_idle(flag, changed, replaced))
 
     # If a `cond` cannot write its result over its operand, XLA copies the operand whenever the branch is
     # skipped. With all new values stored first, the select can always work in place.
-    changed = jax.tree.map(lambda a, b: None if a is b else a, new, old)
     return jax.tree.map(lambda b, a: b if a is None else jnp.where(flag, a, b), old, computed_once(changed))
 
 
