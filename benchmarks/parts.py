@@ -3,7 +3,7 @@
     python -m benchmarks.parts [few] [many] [thresholds]
 
 "few" and "many" remove one part at a time, in few dimensions and in many. On BBOB the figure is the share of
-targets reached, so more is better. On the other problems it is the median of the best values.
+targets reached, so more is better. On the other problems it is the mean best value of two runs.
 """
 
 import sys
@@ -16,7 +16,8 @@ import jaxmonkey as jm
 from benchmarks import bbob, cec2011
 from jaxmonkey.methods.default import plan
 
-SEEDS = 11, 12, 13
+SEEDS = 11, 12
+EVERY_OTHER = bbob.FUNCTIONS[1::2]
 
 
 def on_bbob(dim, budget, functions=bbob.FUNCTIONS):
@@ -28,26 +29,26 @@ def on_bbob(dim, budget, functions=bbob.FUNCTIONS):
 
 
 def on_cec2011(number, budget=50_000):
-    def median(method):
+    def mean(method):
         runs = [cec2011.Scored(number, budget) for _ in SEEDS]
         for fun, seed in zip(runs, SEEDS, strict=True):
             cec2011.default(fun, budget, seed, method)
-        return np.median([fun.best for fun in runs])
+        return np.mean([fun.best for fun in runs])
 
-    return len(cec2011.Scored(number, budget).bounds), budget, median
+    return len(cec2011.Scored(number, budget).bounds), budget, mean
 
 
 def on_function(fun, box, budget, offset=0.0):
     """As a host function, so that all problems of a size share one compiled method."""
     hosted = jm.host(jax.jit(jax.vmap(lambda x: fun(x) + offset)), vectorized=True)
 
-    def median(method):
+    def mean(method):
         return (
-            np.median([jm.minimize(hosted, box, method=method, max_evals=budget, seed=s).fun for s in SEEDS])
+            np.mean([jm.minimize(hosted, box, method=method, max_evals=budget, seed=s).fun for s in SEEDS])
             - offset
         )
 
-    return box.size, budget, median
+    return box.size, budget, mean
 
 
 def rotated_groups(dim, size=20):
@@ -69,9 +70,8 @@ def few():
     atoms = jm.problems.lennard_jones(13)
     without_each_part(
         {
-            "BBOB, n = 10": on_bbob(10, 20_000),
+            "BBOB, n = 10": on_bbob(10, 10_000),
             "13 atoms": on_function(atoms.fun, atoms.box, 100_000),
-            "CEC 2011 T14": on_cec2011(14),
         }
     )
 
@@ -80,9 +80,9 @@ def many(dim=140):
     box, groups = jm.Box(-5, 5, shape=dim), rotated_groups(dim)
     without_each_part(
         {
-            "six of BBOB, n = 140": on_bbob(dim, 50_000, functions=(3, 8, 10, 13, 15, 17)),
-            "rotated groups": on_function(groups, box, 50_000),
-            "the same, plus 1e6": on_function(groups, box, 50_000, offset=1e6),
+            "four of BBOB, n = 140": on_bbob(dim, 30_000, functions=(3, 8, 13, 17)),
+            "rotated groups": on_function(groups, box, 30_000),
+            "the same, plus 1e6": on_function(groups, box, 30_000, offset=1e6),
             "CEC 2011 T17": on_cec2011(17),
         }
     )
@@ -93,12 +93,13 @@ def thresholds():
     sides = {
         "the models' budget": [(10, 10 * plan.MODEL_BUDGET + more) for more in (0, 1)],
         "the models' dimension": [(dim, 50 * dim) for dim in (small, small + 1)],
-        "full matrices": [(dim, 300 * dim) for dim in (large, large + 1)],
+        "full matrices": [(dim, plan.GROUPS_BUDGET * dim) for dim in (large, large + 1)],
         "the groups' budget": [(large + 1, (large + 1) * plan.GROUPS_BUDGET - less) for less in (1, 0)],
     }
     for title, pair in sides.items():
         shares = (
-            f"n = {n}, {budget:,} evaluations {on_bbob(n, budget)[2]('auto'):.3f}" for n, budget in pair
+            f"n = {n}, {budget:,} evaluations {on_bbob(n, budget, EVERY_OTHER)[2]('auto'):.3f}"
+            for n, budget in pair
         )
         print(f"{title}:", "; ".join(shares), flush=True)
 

@@ -213,5 +213,14 @@ def _shares(facts: Facts, is_open_ended: bool) -> dict[str, Share]:
         "cmaes": Share(weight=1 if few else 0.2, merit=0 if few else 0.5, recommends=True),
         "surrogate-cmaes": Share(weight=1),
         "mirrored": Share(weight=1),
-        "shade": Share(weight=3 if facts.constrained or facts.integers else 0.3),
+        "shade": Share(weight=_shade_weight(facts)),
     }
+
+
+def _shade_weight(facts: Facts) -> float:
+    if facts.constrained or facts.integers:
+        return 3
+    if facts.dim <= FULL_MATRIX_DIM or facts.gradients:
+        return 0.3
+    # Where CMA-ES has lost its full matrix, DE is the best global search, until the dimension defeats it too.
+    return max(6 * (FULL_MATRIX_DIM / facts.dim) ** 2, 0.3)

@@ -30,6 +30,7 @@ RESOLUTION = 0.03
 # In a portfolio, the claim of the hops grows between these factors, until the search has cost as much as this
 # many descents by differences.
 FIRST_DEMAND, LAST_DEMAND, RAMP = 0.3, 80, 100
+LEAST_DESCENT = 500  # evaluations; counting any fewer would starve CMA-ES in few dimensions
 LEADER_DEMAND = 0.3  # the share of that claim that a walker has which descends alone from the best point
 ADOPTS_BEST = 0.1  # in a portfolio, the chance that a walker's next hop is from the best point of the search
 
@@ -146,7 +147,7 @@ class Lockstep(Part):
 
     def demand(self, search: Evaluator, state: Walkers) -> Array:
         """Hops pay only where many descents are affordable, so their claim grows as the search goes on."""
-        descent_cost = float(max(40, search.space.dim) * search.space.dim)
+        descent_cost = float(max(LEAST_DESCENT, max(40, search.space.dim) * search.space.dim))
         is_quick = self.descent.exact or self.descent.is_gauss_newton
         ramp = 1 if is_quick else jnp.minimum(search.nfev / (RAMP * descent_cost), 1) ** 2
         hopping = FIRST_DEMAND + LAST_DEMAND * ramp

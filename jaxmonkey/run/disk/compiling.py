@@ -81,7 +81,9 @@ class Dispatcher:
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        setting = structure, get_opaque_trace_state(), ambient.current(), provenance.library.edits
+        # Under a trace, only the abstract mesh can be read.
+        mesh = jax.sharding.get_abstract_mesh()
+        setting = structure, get_opaque_trace_state(), mesh, provenance.library.edits
         last_setting, program = self._last
         if setting == last_setting:
             with contextlib.suppress(TypeError, ValueError):  # it refuses other types and devices
