@@ -149,7 +149,8 @@ class Lockstep(Part):
         """Hops pay only where many descents are affordable, so their claim grows as the search goes on."""
         descent_cost = float(max(LEAST_DESCENT, max(40, search.space.dim) * search.space.dim))
         is_quick = self.descent.exact or self.descent.is_gauss_newton
-        ramp = 1 if is_quick else jnp.minimum(search.nfev / (RAMP * descent_cost), 1) ** 2
+        is_wanted = is_quick or search.tally.minima is not None
+        ramp = 1 if is_wanted else jnp.minimum(search.nfev / (RAMP * descent_cost), 1) ** 2
         hopping = FIRST_DEMAND + LAST_DEMAND * ramp
         return jnp.where(state.leader == NOBODY, hopping, jnp.maximum(LEADER_DEMAND * hopping, 1))
 
