@@ -78,9 +78,8 @@ def lmfit_fit(residuals, bounds, seed):
         parameters.add(f"b{k}", (low + high) / 2, min=low, max=high)
 
     def finite(parameters):
-        return np.clip(
-            np.nan_to_num(residuals([p.value for p in parameters.values()]), nan=1e100), -1e100, 1e100
-        )
+        values = residuals(np.array([p.value for p in parameters.values()]))
+        return np.clip(np.nan_to_num(values, nan=1e100), -1e100, 1e100)
 
     return lmfit.minimize(
         finite, parameters, method="differential_evolution", seed=seed, calc_covar=False
