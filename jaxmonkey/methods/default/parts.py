@@ -29,6 +29,7 @@ from jaxmonkey.methods.models.trust_region import TrustRegion
 from jaxmonkey.methods.shared.portfolio import Member, Portfolio
 
 LBFGS_PAIRS = 20
+LBFGS_ELEMENTS = 2**22  # with gradients, it keeps fewer pairs where their steps would have more numbers
 WALKERS = 4
 LARGEST_SHADE = 200  # population
 LARGEST_POPULATION = 64  # of CMA-ES, in multiples of its default size
@@ -78,6 +79,8 @@ def _descent(plan: Plan, search: Evaluator, gradients: bool) -> Part:
     exact = gradients and Descent.can_be_exact(search)
     # With exact gradients, steps are cheap, and L-BFGS adapts to a changing curvature in fewer of them.
     pairs = None if plan.full_matrices and not exact else LBFGS_PAIRS
+    if exact and pairs:
+        pairs = min(max(LBFGS_ELEMENTS // search.space.dim, 4), pairs)
     rule = QuasiNewton(search.space, pairs, matures=plan.dense_bfgs)
     descent = Descent.of(search, rule, exact, detects_noise=plan.full_matrices)
     hops = Hops(fresh_share=0.5, log_uniform=True) if descent.is_gauss_newton else Hops(fresh_share=0.2)

@@ -75,6 +75,11 @@ def _first_walker(old: Arrays, fresh: Arrays, around: Arrays) -> Arrays:
     if matrices is not None and steps not in walker and f"walkers.{steps}" in fresh:
         pairs = [_as_pairs(matrix, fresh[f"walkers.{steps}"].shape[-2]) for matrix in matrices]
         walker[steps], walker["memory.inverse_hessian.changes"] = np.stack(pairs, axis=1)
+    elif (
+        steps in walker and f"walkers.{steps}" in fresh
+    ):  # in very many dimensions, only the newest pairs fit
+        for key in steps, "memory.inverse_hessian.changes":
+            walker[key] = walker[key][:, : fresh[f"walkers.{steps}"].shape[-2]]
 
     arrays = {
         "leader": np.where(old.get("leading", descent["laps"] == 0), 0, NOBODY),
