@@ -15,12 +15,9 @@ import numpy as np
 from scipy import optimize
 
 import jaxmonkey as jm
+from benchmarks.shifted import Finished
 
 SOLVERS = {"basin-hopping": jm.BasinHopping(), "default": jm.Auto(gradients=True), "scipy": None}
-
-
-class Finished(Exception):
-    """The budget is spent, or the target reached."""
 
 
 def scipy_run(both, problem, budget, target, seed):

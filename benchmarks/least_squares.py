@@ -8,7 +8,6 @@ has exact derivatives, so "host" is `least_squares` on the same NumPy function t
 """
 
 import argparse
-import time
 import warnings
 
 import jax
@@ -19,6 +18,7 @@ from scipy import optimize
 
 import jaxmonkey as jm
 from benchmarks import nist
+from benchmarks.work import timed
 
 TIMES = np.linspace(0, 10, 100)
 SINE_BOUNDS = [(0, 5), (0, 2), (0.1, 6), (-np.pi, np.pi)]  # amplitude, decay, frequency and phase
@@ -53,12 +53,6 @@ def many_fits(count, peer_count=400):
         f"{np.mean(peer <= goals):.1%} right. Ratio {seconds / count / (peer_seconds / checked):.2f}",
         flush=True,
     )
-
-
-def timed(work):
-    began = time.perf_counter()
-    result = jax.block_until_ready(work())
-    return time.perf_counter() - began, result
 
 
 def scipy_fit(residuals, bounds, rng):

@@ -80,13 +80,13 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
         task = dataclasses.replace(task, numbering=np.array([numbers.start, numbers.step], np.int32))
     aux = Aux(request, args)
 
-    def report(tally: Any, stopped: Status | None = None) -> Result:
-        tally = jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally
-        return request.result(tally, task.limits, stopped, aux.of(tally, implicit_diff))
+    def as_requested(tally: Any) -> Any:
+        """Without the axis of runs, unless the caller asked for `runs`."""
+        return jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally
 
-    def completed(result: Result, tally: Any) -> Result:
-        tally = jax.tree.map(lambda leaf: leaf[0], tally) if runs is None else tally
-        return result if fit is None else fit.completed(result, task, bindings, tally)
+    def report(tally: Any, stopped: Status | None = None) -> Result:
+        tally = as_requested(tally)
+        return request.result(tally, task.limits, stopped, aux.of(tally, implicit_diff))
 
     staged = compiling.is_staged((task, words))
     if staged and least_squares and request.fun.on_host:
@@ -105,7 +105,10 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
                 )
             tally = run_traced(request, varying.retyped(task), bindings, varying.retyped(words), numbers)
             tally = with_derivatives(request, task, args, tally) if implicit_diff else tally
-            return varying.restored(completed(report(tally), tally), axes)
+            result = report(tally)
+            if fit is not None:
+                result = fit.completed(result, task, bindings, as_requested(tally))
+            return varying.restored(result, axes)
 
         together = any(option is not None for option in (max_time, callback, checkpoint))
         task, placed = _place(request, task, len(numbers), devices, together)
@@ -116,7 +119,9 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
                 driver.resume(saved)
         slices = driver.slices(max_time, round_length, file is not None)
         result = monitor(driver, slices, report, aux, callback, file, progress)
-        return result if fit is None else completed(result, driver.tallies())
+        return (
+            result if fit is None else fit.completed(result, task, bindings, as_requested(driver.tallies()))
+        )
 
 
 def _place(

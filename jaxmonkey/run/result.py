@@ -15,13 +15,12 @@ from jaxmonkey.objective.aliases import PyTree
 from jaxmonkey.objective.checks import is_traced, real_number
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Variables, namespace
-from jaxmonkey.run import debugging
+from jaxmonkey.run import debugging, result_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 HISTORY_LENGTH = 64
-MOST_PRINTED = 50  # variables, each with its error
 
 _REASONS = {
     Status.RUNNING: "Still running.",
@@ -124,7 +123,7 @@ class Result:
             for run in map(tuple, np.argwhere(~np.isfinite(np.asarray(self.fun)))):
                 # All are NaN, too, where `keep_feasible` forbade the call.
                 if feasible[run] or not np.isnan(residuals[run]).all():
-                    messages[run] += _failed_residuals(residuals[run])
+                    messages[run] += result_text.failed_residuals(residuals[run])
         return messages if messages.ndim else messages.item()
 
     @debugging.suspended()
@@ -171,7 +170,11 @@ class Result:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
             return f"Result(fun={self.fun!r}, ...)"
         fun, best = np.asarray(self.fun, float), self.best()
-        lines = {"fun": f"{float(best.fun):.10g}", "x": _brief(best.x), "nfev": f"{int(best.nfev):,}"}
+        lines = {
+            "fun": f"{float(best.fun):.10g}",
+            "x": result_text.brief(best.x),
+            "nfev": f"{int(best.nfev):,}",
+        }
         if fun.ndim:
             ordered = np.sort(fun.ravel())[:: self._sign]
             lines["fun"] = f"best {best.fun:.10g}, median {np.median(fun):.6g}, worst {ordered[-1]:.6g}"
@@ -182,7 +185,7 @@ class Result:
         else:
             lines |= {"success": str(bool(self.success)), "message": self.message}
         if best.stderr is not None:
-            lines["x"] = _with_errors(best.x, best.stderr) or lines["x"]
+            lines["x"] = result_text.with_errors(best.x, best.stderr) or lines["x"]
         if best.repair_calls:
             lines["nfev"] += f", and {int(best.repair_calls):,} calls of constraints for repair"
         if not best.feasible:
@@ -294,55 +297,3 @@ def _message(status: int, fun: float, feasible: bool, success: bool, stalled: bo
     if not feasible:
         return f"{reason} No feasible point was found: check the constraints, or give a feasible x0."
     return f"{reason} The target was not reached."
-
-
-def _failed_residuals(residuals: np.ndarray) -> str:
-    kind, failed = (
-        ("NaN", np.isnan(residuals)) if np.isnan(residuals).any() else ("infinite", np.isinf(residuals))
-    )
-    if not failed.any():
-        return ""
-    return (
-        f" In the middle of the box, {failed.sum()} of {failed.size} residuals are {kind}, and the first "
-        f"is at index {failed.argmax()}. If the data have gaps, leave those out."
-    )
-
-
-def _with_errors(x: PyTree, stderr: PyTree) -> str | None:
-    """A line for each variable; None if there are too many to print."""
-
-    def is_numbers(leaf: Any) -> bool:
-        return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.number)
-
-    pairs = zip(jax.tree.leaves_with_path(x), jax.tree.leaves(stderr), strict=True)
-    arrays = [
-        (path, np.asarray(leaf), np.asarray(error)) for (path, leaf), error in pairs if is_numbers(leaf)
-    ]
-    if sum(values.size for _, values, _ in arrays) > MOST_PRINTED:
-        return None
-    lines = []
-    for path, values, errors in arrays:
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        for index in np.ndindex(values.shape):
-            label = f"{name}{list(index) if index else ''}" or "x"
-            lines.append(f"{label} = {_with_error(values[index], errors[index])}")
-    return ("\n" + " " * 11).join(lines)
-
-
-def _with_error(value: Any, error: Any) -> str:
-    """Six digits, or as many more as reach the error's second digit."""
-    digits = 6
-    if value != 0 and np.isfinite(value) and 0 < abs(error) < np.inf:
-        needed = int(np.floor(np.log10(abs(value))) - np.floor(np.log10(abs(error)))) + 2
-        digits = max(digits, min(needed, np.finfo(error.dtype).precision + 1))
-    return f"{value:.{digits}g} +- {error:.2g}"
-
-
-def _brief(x: Any) -> str:
-    if hasattr(x, "shape"):
-        text = np.array2string(
-            np.asarray(x).ravel(), precision=6, threshold=8, edgeitems=2, max_line_width=200
-        )
-        return text if x.size <= 8 and x.ndim == 1 else f"{text}, shape {x.shape}"
-    arrays = [leaf for leaf in jax.tree.leaves(x) if hasattr(leaf, "shape")]
-    return f"a {type(x).__name__} of {len(arrays)} arrays, {sum(array.size for array in arrays):,} numbers"

@@ -29,7 +29,8 @@ from jaxmonkey.methods.models.trust_region import TrustRegion
 from jaxmonkey.methods.shared.portfolio import Member, Portfolio
 
 LBFGS_PAIRS = 20
-LBFGS_ELEMENTS = 2**22  # with gradients, it keeps fewer pairs where their steps would have more numbers
+# With exact gradients in very many dimensions, L-BFGS keeps fewer pairs, to bound its memory.
+LBFGS_ELEMENTS = 2**22  # pairs times dimensions
 WALKERS = 4
 LARGEST_SHADE = 200  # population
 LARGEST_POPULATION = 64  # of CMA-ES, in multiples of its default size

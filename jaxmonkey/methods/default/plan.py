@@ -197,11 +197,7 @@ def _shares(facts: Facts, is_open_ended: bool) -> dict[str, Share]:
         "descent": Share(
             weight=0.3 if facts.gradients or facts.minima or facts.gauss_newton else 0.12, merit=1, opening=5
         ),
-        "groups": Share(weight=6)
-        if facts.given_groups
-        else Share(weight=6, since=facts.dim)
-        if facts.gradients
-        else Share(weight=6, opening=40),
+        "groups": _groups_share(facts),
         "gradient-sweep": Share(weight=50, opening=15),
         "coordinate": Share(
             weight=0.08,
@@ -215,6 +211,13 @@ def _shares(facts: Facts, is_open_ended: bool) -> dict[str, Share]:
         "mirrored": Share(weight=1),
         "shade": Share(weight=_shade_weight(facts)),
     }
+
+
+def _groups_share(facts: Facts) -> Share:
+    if facts.given_groups:
+        return Share(weight=6)
+    # Finding groups takes some multiple of n evaluations, so with gradients the cheaper parts go first.
+    return Share(weight=6, since=facts.dim) if facts.gradients else Share(weight=6, opening=40)
 
 
 def _shade_weight(facts: Facts) -> float:

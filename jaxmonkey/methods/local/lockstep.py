@@ -25,13 +25,14 @@ from jaxmonkey.methods.local.hops import Basin, Hops
 NOBODY = -1
 # Coordinates that one iteration hands to the objective: about a tenth of a second of a cheap one.
 ITERATION_ELEMENTS = 2**24
-# A descent that returns to the best minimum is followed to this share of the usual gap between minima.
+# A descent toward the best known minimum ends once its gains are small beside this share of the usual
+# difference in value between minima.
 RESOLUTION = 0.03
-# In a portfolio, the claim of the hops grows between these factors, until the search has cost as much as this
-# many descents by differences.
+# In a portfolio, basin hopping's share of the budget is multiplied by a factor that starts at FIRST_DEMAND.
+# It rises by LAST_DEMAND while the search makes as many evaluations as RAMP descents by differences.
 FIRST_DEMAND, LAST_DEMAND, RAMP = 0.3, 80, 100
-LEAST_DESCENT = 500  # evaluations; counting any fewer would starve CMA-ES in few dimensions
-LEADER_DEMAND = 0.3  # the share of that claim that a walker has which descends alone from the best point
+LEAST_DESCENT = 500  # the least evaluations assumed for one descent; fewer would starve CMA-ES at small n
+LEADER_DEMAND = 0.3  # scales that factor while one walker descends alone from the best point
 ADOPTS_BEST = 0.1  # in a portfolio, the chance that a walker's next hop is from the best point of the search
 
 
@@ -219,11 +220,11 @@ class Lockstep(Part):
             return *select(has_ended, (self.descent.start(space, x), new_basin), (walker, basin)), is_fresh
 
         walkers, basins, is_fresh = jax.vmap(restart)(numbers, ends, state.walkers, state.basins)
-        if (tally := state.confirmations) is not None:
+        if (seen := state.confirmations) is not None:
             ended = Population(state.walkers.x, state.walkers.score)
-            tally = tally.after(search, ended, ends & (numbers != state.leader))
+            seen = seen.after(search, ended, ends & (numbers != state.leader))
             state = state._replace(
-                confirmations=tally._replace(is_random=jnp.where(ends, is_fresh, tally.is_random))
+                confirmations=seen._replace(is_random=jnp.where(ends, is_fresh, seen.is_random))
             )
         leader_ends = (ends & (numbers == state.leader)).any()
         return state._replace(

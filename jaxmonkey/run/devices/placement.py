@@ -25,7 +25,7 @@ WORKING_COPIES = {"wide": 12, "mixed": 6, "compact": 4}
 CPU_BATCH_BYTES = 2**21
 # Runs advance side by side while their states fit in this, so that stopping early leaves none unstarted.
 SIDE_BY_SIDE_BYTES = 2**29
-# A call from Python costs a millisecond, so where runs go one at a time and are many, it takes this many.
+# Starting a run from Python costs a millisecond, so with many runs one compiled call does this many in turn.
 RUNS_IN_TURN = 16
 # Work is short if compiling would outlast it. An evaluation has an overhead, counted in coordinates.
 SHORT_WORK, OVERHEAD = 2e7, 100
