@@ -40,6 +40,7 @@ from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host, joint, noisy, vectorized
 from jaxmonkey.run.asktell import AskTell
+from jaxmonkey.run.disk.library import library as _library
 from jaxmonkey.run.least_squares import least_squares
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
@@ -104,6 +105,8 @@ __all__ = [
     "study",
     "vectorized",
 ]
+
+_library.imported()
 
 
 def __getattr__(name: str) -> Any:

@@ -32,11 +32,12 @@ def test_the_public_surface_is_pinned():
     assert list(surface.lines()) == (RELEASED / "surface.txt").read_text().splitlines()
 
 
-def test_the_released_surface_is_still_there():
+@pytest.mark.parametrize("release", ["63ec88d", "1ed4083"])
+def test_the_released_surface_is_still_there(release):
     """A signature may gain arguments, but those that it had keep their order and their defaults."""
     current = dict(map(name_and_arguments, surface.lines()))
     for name, arguments in map(
-        name_and_arguments, (RELEASED / "surface_63ec88d.txt").read_text().splitlines()
+        name_and_arguments, (RELEASED / f"surface_{release}.txt").read_text().splitlines()
     ):
         assert [argument for argument in current[name] if argument in arguments] == arguments
         positional = arguments[: arguments.index("*")] if "*" in arguments else arguments
@@ -48,7 +49,7 @@ def name_and_arguments(line):
     return name + bracket, arguments.removesuffix(")").split(", ")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_released_checkpoint_opens_whole_and_goes_on(method, version, tmp_path):
     stored = RELEASED / f"checkpoints_{version}" / f"{type(method).__name__}.npz"
     if type(method) not in jm.METHODS.values() or not stored.exists():

@@ -88,7 +88,7 @@ def _sum_of_squares(fun: Marked, box: Box, args: Any) -> tuple[TracedFunction, L
 
     point = jax.ShapeDtypeStruct((box.size,), box.dtype)
     function = trace("fun", call, point, args)
-    return function, LeastSquares.traced(function, point)
+    return function, LeastSquares.traced(function, box.size)
 
 
 def _with_rows_of_residuals(fun: Marked) -> Marked:

@@ -19,7 +19,6 @@ from jaxmonkey.core.tally import Limits, Tally
 from jaxmonkey.core.xla.control_flow import any_run, loop, on_accelerator, restore_idle, scan, select
 from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.objective.records import cast_like, record, static, with_precision
-from jaxmonkey.objective.traced import TracedFunction
 
 T = TypeVar("T")
 Batch = tuple[Array, Array, Array]  # by agent and choice: points, evaluation numbers, and which are live
@@ -91,8 +90,8 @@ class Evaluator:
 
     @property
     def differentiable(self) -> bool:
-        """Whether `gradient` is available: the objective is JAX code."""
-        return isinstance(self.objective.function, TracedFunction)
+        """Whether `gradient` is available: the objective is JAX code that has a derivative."""
+        return self.objective.differentiable
 
     @property
     def nfev(self) -> Array:
@@ -117,6 +116,8 @@ class Evaluator:
     def room(self) -> Array:
         """Evaluations that may still be made in this iteration."""
         stopped = self.tally.halted | (self.tally.answer_score <= self.limits.target)
+        if self.tally.repairs is not None:
+            stopped |= self.tally.cannot_get_inside(self.limits)
         return jnp.where(stopped, 0, self.allowance - self.tally.spent)
 
     def feasible(self, score: Array) -> Array:
@@ -218,7 +219,9 @@ class Evaluator:
         Components that are not finite, or belong to integer variables, are zero.
         """
         if not self.differentiable:
-            raise TypeError("This method needs gradients, which a jm.host objective lacks: choose another.")
+            raise TypeError(
+                "This method needs gradients, which a jm.host objective or a callback lacks: choose another."
+            )
         x = self.space.clip(x)
         search, point = self.evaluate(x[None], jnp.reshape(where, 1))
         gradient = self.objective.gradient(self.space, self.space.round(x), self._key(self.tally.spent))

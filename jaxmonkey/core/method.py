@@ -163,6 +163,11 @@ class Method:
         """The default of `patience`: a number of evaluations, and what each before the last gain adds."""
         return 1000 + 100 * dim, 0.5
 
+    def _working_states(self, layout: str) -> int:
+        """The memory of an iteration by XLA's count, in states: the old, the new, and the proposals."""
+        usual = {"compact": 3, "mixed": 4, "wide": 5}[layout]
+        return max([usual, *(method._working_states(layout) for method in self._inner_methods())])
+
     def _inner_methods(self) -> list["Method"]:
         return [node for node in jax.tree.leaves(self, self._holds) if isinstance(node, Method)]
 

@@ -15,6 +15,7 @@ from jaxmonkey.core.space import Space
 from jaxmonkey.core.xla.control_flow import any_run
 from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.objective.constraints import Layout, equality_tolerance
+from jaxmonkey.objective.derivatives import has_forward_mode, has_reverse_mode, value_and_gradient
 from jaxmonkey.objective.hosted import HostFunction
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.traced import MOST_ELEMENTS, TracedFunction
@@ -41,6 +42,16 @@ class Sample(NamedTuple):
     constraints: Array | None = None  # each inequality, met where <= 0, and each equality's error
     repairs: Array | None = None  # the calls of host constraints that moving it took
     residuals: Array | None = None  # of a host function, as a sketch
+    gradient_failed: Array | None = None  # whether JAX's gradient was not finite, though the value is
+
+
+class Derivatives(NamedTuple):
+    """Of the score."""
+
+    value: Array
+    gradient: Array  # 0 along an integer variable
+    hessian: Array | None  # Gauss-Newton's, for least squares
+    failed: Array  # whether JAX's were not finite, though the value is
 
 
 @record
@@ -69,7 +80,9 @@ class Objective:
 
     @property
     def differentiable(self) -> bool:
-        return _is_traced(self.function) and (self.least_squares is None or self.least_squares.differentiable)
+        if not isinstance(self.function, TracedFunction):
+            return _is_traced(self.function)
+        return has_reverse_mode(self.function) or has_forward_mode(self.function)
 
     @property
     def sketch(self) -> int:
@@ -139,7 +152,8 @@ class Objective:
 
     def gradient(self, space: Space, x: Array, key: Array) -> Array:
         """The gradient of the score. Components that are not finite, or of integer variables, are zero."""
-        return self._value_and_gradient(space, x, key)[1]
+        gradient = self._derivatives_at(space, x, key).gradient
+        return jnp.where(jnp.isfinite(gradient), gradient, 0)
 
     def evaluate(
         self, space: Space, points: Array, keys: Array, live: Array, unprojected: Any = None
@@ -159,34 +173,47 @@ class Objective:
     def evaluate_with_gradients(
         self, space: Space, points: Array, keys: Array, live: Array, unprojected: Any = None
     ) -> tuple[Sample, Array, Any, tuple[Array, Array | None]]:
-        """`evaluate`, and at each point the `gradient` and any Hessian."""
+        """`evaluate`, and at each point the gradient, which may not be finite, and any Hessian."""
         if self.constraints:
             samples, live, halted = self.evaluate(space, points, keys, live, unprojected)
-            return samples, live, halted, self._derivatives(space, samples.x, keys)[1:]
-        points = computed_once(space.round(points))
-        values, gradients, hessians = self._derivatives(space, points, keys)
-        samples = Sample(points, jnp.where(live, scores.finite_or_worst(values), jnp.inf))
-        return samples, live, None, (gradients, hessians)
+            found = self._derivatives(space, samples.x, keys)
+        else:
+            points, halted = computed_once(space.round(points)), None
+            found = self._derivatives(space, points, keys)
+            samples = Sample(points, jnp.where(live, scores.finite_or_worst(found.value), jnp.inf))
+        return (
+            samples._replace(gradient_failed=live & found.failed),
+            live,
+            halted,
+            (found.gradient, found.hessian),
+        )
 
-    def _derivatives(self, space: Space, points: Array, keys: Array) -> tuple[Array, Array, Array | None]:
-        """The values, the gradients and any Hessians."""
-        if not self.gives_hessians:
-            values, gradients = jax.vmap(lambda x, key: self._value_and_gradient(space, x, key))(points, keys)
-            return values, gradients, None
+    def _derivatives(self, space: Space, points: Array, keys: Array) -> Derivatives:
+        at_once = max(MOST_ELEMENTS // (self.size * space.dim), 1) if self.gives_hessians else len(points)
 
-        def at(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-            residuals, gradient, hessian = normal_equations(self.function, self.least_squares, *row)  # type: ignore[arg-type]
-            return (residuals**2).sum(), _usable(space, 2 * gradient), 2 * hessian
+        def at(row: tuple[Array, Array]) -> Derivatives:
+            return self._derivatives_at(space, *row, self.gives_hessians)
 
-        at_once = max(MOST_ELEMENTS // (self.size * space.dim), 1)
         if len(points) <= at_once:
             return jax.vmap(at)((points, keys))
         return jax.lax.map(at, (points, keys), batch_size=at_once)
 
-    def _value_and_gradient(self, space: Space, x: Array, key: Array) -> tuple[Array, Array]:
+    def _derivatives_at(self, space: Space, x: Array, key: Array, with_hessian: bool = False) -> Derivatives:
         function: Any = self.function
-        value, gradient = jax.value_and_grad(lambda x: self.sign * function.at(x, key)[0])(x)
-        return value, _usable(space, gradient)
+
+        def of_reals(gradient: Array) -> Array:
+            return gradient if space.integers is None else jnp.where(space.integers, 0, gradient)
+
+        if with_hessian:
+            fit = normal_equations(function, self.least_squares, space, x, key)  # type: ignore[arg-type]
+            return Derivatives(
+                (fit.residuals**2).sum(), of_reals(2 * fit.gradient), 2 * fit.matrix, fit.failed
+            )
+        value, gradient = value_and_gradient(function, x, key)
+        gradient = of_reals(self.sign * gradient)
+        return Derivatives(
+            self.sign * value, gradient, None, jnp.isfinite(value) & ~jnp.isfinite(gradient).all()
+        )
 
     def score(self, points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any]:
         """`evaluate`, without rounding or repair. A point that breaks `keep_feasible` gets no value."""
@@ -216,11 +243,6 @@ class Objective:
         score = scores.of(values, violation)
         table = jnp.concatenate(constraint_values, axis=1)
         return Sample(points, score, values, violation, table, residuals=sketches), live, halted
-
-
-def _usable(space: Space, gradient: Array) -> Array:
-    is_usable = jnp.isfinite(gradient) & (True if space.integers is None else ~space.integers)
-    return jnp.where(is_usable, gradient, 0)
 
 
 def _is_traced(function: Any) -> bool:

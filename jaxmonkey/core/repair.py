@@ -133,9 +133,21 @@ def derivative(constraint: Any, columns: slice, points: Array) -> tuple[Array, A
 def _linearise(
     constraint: Any, columns: slice, space: Space, points: Array, live: Array
 ) -> tuple[Array, Array]:
-    """`derivative`, by finite differences where JAX has none."""
-    if (automatic := derivative(constraint, columns, points)) is not None:
-        return automatic
+    """`derivative`, by finite differences where JAX has none, or has one that is not finite."""
+    if (automatic := derivative(constraint, columns, points)) is None:
+        return _by_differences(constraint, columns, space, points, live)
+    values, jacobians = automatic
+    failed = live[:, None, None] & jnp.isfinite(values)[..., None] & ~jnp.isfinite(jacobians)
+
+    def mended() -> Array:
+        return jnp.where(failed, _by_differences(constraint, columns, space, points, live)[1], jacobians)
+
+    return values, lax.cond(any_run(failed.any()), mended, lambda: jacobians)
+
+
+def _by_differences(
+    constraint: Any, columns: slice, space: Space, points: Array, live: Array
+) -> tuple[Array, Array]:
     steps = signed_step(space, points, jnp.finfo(space.dtype).eps ** 0.5 * space.width)
     keys = jnp.zeros((len(points), 2), jnp.uint32)
 

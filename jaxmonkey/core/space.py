@@ -1,6 +1,8 @@
 """The box as methods see it: flat, in the search's precision, with integer variables relaxed."""
 
 import dataclasses
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -25,7 +27,8 @@ class Space:
     All are vectors, or scalars where every coordinate has the same bound.
 
     An integer variable spans half a unit beyond its first and last values, so that rounding gives each
-    value an equal share. `integers` is their mask, or None when there are none.
+    value an equal share. `integers` is their mask, or None when there are none. One that is searched over
+    its logarithm is real to the search, and is marked in `log_integers` instead.
     """
 
     lower: Array
@@ -33,6 +36,7 @@ class Space:
     integers: Array | None
     dim: int = static()
     hard_bounds: tuple[Array, Array] | None = None
+    log_integers: Array | None = None
 
     @classmethod
     def of(cls, box: Box, integrality: Any = None) -> "Space":
@@ -45,11 +49,12 @@ class Space:
             margin = 4 * np.finfo(box.dtype).eps * (low < high)
             lower = xp.where(logs.mask, low - margin * (1 + abs(low)), lower).astype(box.dtype)
             upper = xp.where(logs.mask, high + margin * (1 + abs(high)), upper).astype(box.dtype)
+        log_integers = logs.integers if logs is not None and np.any(logs.integers) else None
         if not integers.any():
-            return cls(lower, upper, None, box.size)
+            return cls(lower, upper, None, box.size, log_integers=log_integers)
         lower = xp.where(integers, xp.ceil(lower) - 0.5, lower)
         upper = xp.where(integers, xp.floor(upper) + 0.5, upper)
-        return cls(lower, upper, integers, box.size)  # type: ignore[arg-type]
+        return cls(lower, upper, integers, box.size, log_integers=log_integers)  # type: ignore[arg-type]
 
     def around(self, centre: Any, scale: Any) -> "Space":
         """The same hard bounds, and within them a starting region up to `SCALES * scale` wide."""
@@ -57,9 +62,8 @@ class Space:
         width = SCALES * scale if self.integers is None else xp.maximum(SCALES * scale, self.integers)
         lower = xp.maximum(xp.minimum(centre - width / 2, ceiling - width), floor)
         upper = xp.minimum(lower + width, ceiling)
-        return Space(
-            lower.astype(self.dtype), upper.astype(self.dtype), self.integers, self.dim, (floor, ceiling)
-        )
+        lower, upper = lower.astype(self.dtype), upper.astype(self.dtype)
+        return dataclasses.replace(self, lower=lower, upper=upper, hard_bounds=(floor, ceiling))
 
     @property
     def bounded(self) -> bool:
@@ -127,6 +131,32 @@ class Space:
             return x
         whole = jnp.clip(jnp.round(x), jnp.ceil(self.floor), jnp.floor(self.ceiling))
         return jnp.where(self.integers, whole + 0.0, x)
+
+    @property
+    def discrete(self) -> Any:
+        """A mask of the integer variables on either scale; False if there are none."""
+        masks = [mask for mask in (self.integers, self.log_integers) if mask is not None]
+        return functools.reduce(operator.or_, masks, False)
+
+    @property
+    def whole_range(self) -> tuple[Array, Array]:
+        """The first and the last value of each `discrete` variable."""
+        return jnp.ceil(self._plain(self.floor)), jnp.floor(self._plain(self.ceiling))
+
+    def as_seen(self, x: Array) -> Array:
+        """With `discrete` variables as whole values, so that points are equal if they seem so to `fun`."""
+        if self.log_integers is None:
+            return self.round(x)
+        return jnp.where(self.discrete, jnp.clip(jnp.round(self._plain(x)), *self.whole_range) + 0.0, x)
+
+    def from_seen(self, seen: Array) -> Array:
+        """A point that `as_seen` takes to this one."""
+        if self.log_integers is None:
+            return seen
+        return jnp.where(self.log_integers, jnp.log(jnp.maximum(seen, 1)), seen)
+
+    def _plain(self, x: Array) -> Array:
+        return x if self.log_integers is None else jnp.where(self.log_integers, jnp.exp(x), x)
 
 
 def clamp(x: Array, low: Any, high: Any) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmonkey.core import count
@@ -54,6 +55,7 @@ class Limits(NamedTuple):
     tol: Array  # a gain is a fall of more than this share of the value
     patience: Array  # evaluations without a gain that end a run; infinite for no such limit
     patience_growth: Array  # what each evaluation before the last gain adds to that; 0 if the user chose it
+    repair_calls: Array  # a count: of host constraints, to find a first point that meets `keep_feasible`
 
     @property
     def reserve(self) -> Array:
@@ -76,6 +78,7 @@ class Tally(NamedTuple):
     history_score: Array
     last_gain_score: Array  # the answer's, when it last fell by more than `tol`
     last_gain_nfev: Array  # a count
+    gradient_failed: Array  # at some point with a finite value, JAX's gradient was not finite
     groups: Array | None = None  # two rows: variables, and the group of each, or -1 for an unused place
     repairs: Array | None = None  # a count of the calls of host constraints that moving points took
     misled: Array | None = None  # with noise: a point that seemed best has turned out to fail nearly always
@@ -98,6 +101,7 @@ class Tally(NamedTuple):
             *history,
             worst,
             none,
+            gradient_failed=no,
             misled=no if noisy else None,
         )
 
@@ -175,10 +179,17 @@ class Tally(NamedTuple):
         waited = count.value(self.nfev - self.last_gain_nfev, dtype)
         return (waited >= patience) & (self.last_gain_score < jnp.inf)
 
+    def cannot_get_inside(self, limits: Limits) -> Any:
+        """Whether repair has used its calls of host constraints, and no point has had a value yet."""
+        if self.repairs is None:
+            return np.False_
+        return (count.until(self.repairs, limits.repair_calls) == 0) & (self.best.value == jnp.inf)
+
     def status(self, limits: Limits) -> Any:
         """The first limit that is met. Works on NumPy arrays too, with any leading axes."""
         reasons = [
             (Status.CONVERGED, (self.idle >= MOST_IDLE_ITERATIONS) | self.has_stalled(limits)),
+            (Status.CONVERGED, self.cannot_get_inside(limits)),
             (Status.MAX_ITERS, count.until(self.nit, limits.max_iters) == 0),
             (Status.MAX_EVALS, count.until(self.nfev, limits.max_evals) <= limits.reserve),
             (Status.ERROR, self.halted),

@@ -1,6 +1,7 @@
 """The region to search, as the user states it."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmonkey.objective.aliases import PyTree
-from jaxmonkey.objective.checks import is_traced, whole_number
+from jaxmonkey.objective.checks import caller_level, is_traced, whole_number
 from jaxmonkey.objective.variables import (
     Logarithms,
     Variables,
@@ -208,7 +209,19 @@ def _everywhere(x0: Any) -> Box:
     picks = jax.tree.map(_is_continuous, x0)
     if not any(jax.tree.leaves(picks)):
         raise ValueError(f"x0 holds no floating-point numbers to search: got {x0!r:.80}.")
+    held = [path for path, leaf in jax.tree.leaves_with_path(x0) if _is_integer_array(leaf)]
+    if held:
+        names = ", ".join(f"x0{jax.tree_util.keystr(path)}" for path in held)
+        warnings.warn(
+            f"These hold integers, and are held fixed: {names}. To search them, convert them to floats. To "
+            "choose, and to silence this, give bounds=jm.Box(-inf, inf, like=x0, search=...).",
+            stacklevel=caller_level(),
+        )
     return Box(-np.inf, np.inf, like=x0, search=picks)
+
+
+def _is_integer_array(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and is_numeric(leaf) and bool(jnp.issubdtype(leaf.dtype, jnp.integer))
 
 
 def _is_continuous(leaf: Any) -> bool:

@@ -21,6 +21,17 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def caller_level() -> int:
+    """The `stacklevel` at which a warning points to the user's own line."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "jaxmonkey",
+        "contextlib",
+    ):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
 def known_name(kind: str, name: object, names: Iterable[str]) -> str:
     """The one of `names` that `name` spells, in any letter case and with `-` or `_`."""
     spellings = {_plain(known): known for known in names}

@@ -1,4 +1,6 @@
-"""Is this the same function? One answer, for the caches of programs, checkpoints and studies.
+"""Is this the same Python object? That is asked of host functions, of the user's methods, and of patches.
+
+A JAX function is known more exactly, by the program that it traces to: see `program.py`.
 
 A `Fingerprint` follows an object to everything that decides what it does: code, closures, the globals that
 it reads, classes, attributes, and helpers in the user's other modules. A library's code is known by its name
@@ -92,6 +94,10 @@ class Fingerprint:
             if kind is str and value.isidentifier():
                 self._names.add(value)
             return hex(value) if kind is int else ascii(value), ()
+        if kind.__module__.startswith("jaxmonkey.") and hasattr(kind, "portable"):  # it has its own digest
+            return ("digest", (value.digest,)) if value.portable else self._unreadable(None)
+        if isinstance(value, jax.Device):
+            return f"device {value.platform} {value.id}", ()
         if kind is tuple:
             return "tuple", value
         if isinstance(value, jax.core.Tracer):
@@ -152,6 +158,7 @@ class Fingerprint:
         if isinstance(value, jax.tree_util.PyTreeDef):
             return value.node_data(), *value.children()  # type: ignore[attr-defined]
         if type(value).__name__ in ("Jaxpr", "ClosedJaxpr"):
+            self.unread.append("jaxpr")  # its text leaves things out, such as an exported model's weights
             consts = map(as_bytes, getattr(value, "consts", ()))
             return without_addresses(str(value)), *consts, *constants(value)
         bases = [_library_of(base, self._trusting) for base in type(value).__mro__]
@@ -304,7 +311,7 @@ def nested(jaxpr: Any) -> Iterator[Any]:
     """A jaxpr, and all those inside it."""
     yield jaxpr
     for equation in jaxpr.eqns:
-        for inner in jax.tree.leaves(equation.params):
+        for inner in jax.tree.leaves(equation.params) if equation.params else ():
             if hasattr(inner, "eqns"):
                 yield from nested(inner)
 

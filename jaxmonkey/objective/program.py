@@ -1,66 +1,61 @@
 """A traced function as the key of what is compiled from it.
 
 `jax.jit` knows a function by its identity: it compiles an equal lambda again, and misses a change to a
-global that the function reads. Knowing it by its traced program avoids both.
+global that the function reads. Knowing it by what XLA is given avoids both.
 """
 
+import contextlib
 import functools
 import hashlib
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Literal, Primitive, Var
 
 from jaxmonkey.objective.checks import is_traced
-from jaxmonkey.objective.identity import Fingerprint, constants, nested
+from jaxmonkey.objective.identity import as_bytes, constants, nested, without_addresses
 
 # Primitives that run as fast with a literal passed as data. XLA gains from a constant divisor or exponent.
 _TAKE_DATA = {"add", "sub", "mul", "max", "min", "lt", "le", "gt", "ge", "clip", "_where"}
 # More numbers than this come from an unrolled loop, and loading them would crowd out the work.
 MOST_NUMBERS = 32
-# JAX's primitives that run code which is not in the jaxpr.
-_OPEN = ("ffi_call", "call_hi_primitive", "custom_partitioning")
 _DERIVATIVE_RULES = ("custom_jvp", "custom_vjp", "call_hi_primitive")
+MOST_DIGESTS = 256
+
+_digests: dict[Any, bytes] = {}
 
 
 class Program:
-    """A jaxpr that equals any other with the same operations and constants.
+    """A jaxpr that equals any other with the same `digest`, callbacks and primitives.
 
-    views:    closed jaxprs that show what its own text does not, such as a custom derivative rule.
-    rules:    a hash of these, and of what is passed to primitives that are not JAX's; empty without any.
-    digest:   bytes that tell it from any other program, but for what `callbacks` run.
-    portable: whether the digest vouches for it in another process too.
+    views:    closed jaxprs of its custom rules, such as a derivative, which its own StableHLO lacks.
+    digest:   a hash of it and its views. It is None if there is none, and the program then equals no other.
+    portable: whether the digest shows all of it, and so stands for it in another process too.
     """
+
+    portable = False
 
     def __init__(
         self, jaxpr: Any, views: Sequence[Any] = (), batched: Callable[..., Any] | None = None
     ) -> None:
         self.jaxpr = self.as_traced = jaxpr
         self.batched = batched
+        self.views = (
+            () if is_traced([view.consts for view in views]) else views
+        )  # a cache must not keep those
         jaxprs = [jaxpr, *(view.jaxpr for view in views)]
-        equations = [equation for outer in jaxprs for inner in nested(outer) for equation in inner.eqns]
-        self.callbacks = [e.params["callback"] for e in equations if "callback" in e.params]
-        own = _jax_primitives(len(sys.modules))
-        foreign = [e for e in equations if e.primitive not in own or e.primitive.name in _OPEN]
-        self._unseen: list[Any] = [*self.callbacks, *(equation.primitive for equation in foreign)]
-        if is_traced([view.consts for view in views]):
-            views, self._unseen = (), [object()]
-        hidden = [*views, *(equation.params for equation in foreign)]
-        self.rules = Fingerprint(hidden).digest if hidden else ""
-        self.trusting_rules = self.rules  # as earlier releases stored them
-        if foreign:
-            self.trusting_rules = Fingerprint(hidden, trusting=True).digest
-        text = str(jaxpr)
-        digest = hashlib.sha256(f"{text} {self.rules} {batched is None}".encode())
-        for constant in constants(jaxpr):
-            digest.update(constant)
-        self.digest = digest.digest()
-        self.portable = not self._unseen and " at 0x" not in text
+        self.equations = [e for outer in jaxprs for inner in nested(outer) for e in inner.eqns]
+        self.callbacks = [e.params["callback"] for e in self.equations if "callback" in e.params]
+        self._unseen = [*self.callbacks, *(e.primitive for e in self.equations if is_foreign(e.primitive))]
+        self.digest: bytes | None = None
+        with contextlib.suppress(Exception):  # a digest only saves compiling, so it must not stop a search
+            view_data = [as_bytes(array) for view in views for array in view.consts]
+            self.digest = _hash([*map(_jaxpr_digest, jaxprs), *view_data, bytes([batched is None])])
+        self.portable = self.digest is not None and not self._unseen
         self.has_own_derivative = has_rule(jaxpr, _DERIVATIVE_RULES)
-        # Only such a program is sure to have derivatives in both modes.
-        self.is_plain = not self._unseen and not has_rule(jaxpr, ("while", "custom_vjp", "custom_linear"))
         # The elements in the largest array that one evaluation makes.
         made = (variable for inner in nested(jaxpr) for e in inner.eqns for variable in e.outvars)
         self.size = max((getattr(variable.aval, "size", 1) for variable in made), default=1)
@@ -69,11 +64,55 @@ class Program:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and (self.digest, self._unseen) == (other.digest, other._unseen)
+        if not isinstance(other, Program) or self.digest is None:
+            return self is other
+        return (self.digest, self._unseen) == (other.digest, other._unseen)
+
+
+def _jaxpr_digest(jaxpr: Any) -> bytes:
+    """A hash of the StableHLO and its constants. The jaxpr counts too: `stop_gradient` lowers to nothing.
+
+    Lowering takes longer than the rest of a warm call. So it is done once for all jaxprs that have equal
+    operations, parameters and contexts, which is how JAX's own caches tell operations apart.
+    """
+    printed = _hash([without_addresses(str(jaxpr)).encode(), *constants(jaxpr)])
+    operations = printed, *(_operation(equation) for inner in nested(jaxpr) for equation in inner.eqns)
+    if (digest := _digests.get(operations)) is None:
+        if len(_digests) >= MOST_DIGESTS:
+            _digests.clear()
+        digest = _digests[operations] = _hash([printed, *_lowered(jaxpr)])
+    return digest
+
+
+def _operation(equation: Any) -> tuple:
+    # An inner jaxpr has equations of its own. The Python of a custom rule is not lowered, and is in a view.
+    is_rule = equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+    parameters = [] if is_rule else jax.tree.leaves(equation.params)
+    return equation.primitive, equation.ctx, *(value for value in parameters if not hasattr(value, "eqns"))
+
+
+def _lowered(jaxpr: Any) -> list[bytes]:
+    """The StableHLO, and the arrays that JAX passes to it as hidden arguments."""
+
+    def function(data: list[Any], inputs: list[Any]) -> Any:
+        return jax.core.eval_jaxpr(jaxpr, data, *inputs)
+
+    types = ([variable.aval for variable in variables] for variables in (jaxpr.constvars, jaxpr.invars))
+    lowered: Any = jax.jit(function).lower(*types)
+    return [lowered.as_text().encode(), *map(as_bytes, lowered._lowering.const_args)]
+
+
+def _hash(parts: Sequence[bytes]) -> bytes:
+    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).digest()
 
 
 def has_rule(jaxpr: Any, kinds: tuple[str, ...]) -> bool:
     return any(e.primitive.name.startswith(kinds) for inner in nested(jaxpr) for e in inner.eqns)
+
+
+def is_foreign(primitive: Primitive) -> bool:
+    """Whether another library defines it. Its rules for derivatives and `vmap` may then change unseen."""
+    return primitive not in _jax_primitives(len(sys.modules))
 
 
 @functools.lru_cache(maxsize=1)

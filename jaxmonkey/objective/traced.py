@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmonkey.objective.arguments import at_row, is_data, is_rows, partition
 from jaxmonkey.objective.checks import is_traced
-from jaxmonkey.objective.identity import Fingerprint, as_bytes
+from jaxmonkey.objective.identity import as_bytes
 from jaxmonkey.objective.program import Program, has_rule, hoisted, without_data
 from jaxmonkey.objective.records import record, static
 
@@ -45,6 +45,11 @@ class TracedFunction:
 
     def at(self, x: Array, key: Array) -> Array:
         return self.all_at(x, key)[0]
+
+    @property
+    def place_of_x(self) -> int:
+        """Among the inputs of its jaxpr."""
+        return len(self.closed_over) + (0 if self.numbers is None else len(self.numbers))
 
     def all_at(self, x: Array, key: Array) -> list[Array]:
         data = [*self.closed_over, *(() if self.numbers is None else self.numbers)]
@@ -123,7 +128,7 @@ def _views(function: TracedFunction, point: Any, key: Any) -> Iterator[Any]:
     def mapped(x: Array, key: Array, f: TracedFunction) -> Array:
         return jax.vmap(f.at)(jnp.stack([x, x]), jnp.stack([key, key]))
 
-    if has_rule(function.program.jaxpr, ("custom_vmap",)):
+    if has_rule(function.program.jaxpr, ("custom_vmap", "call_hi_primitive")):
         yield jax.make_jaxpr(mapped)(point, key, function)
     for derivative in (backward, forward) if function.program.has_own_derivative else ():
         with contextlib.suppress(Exception):  # there is none, which matters only to a method that asks for it
@@ -146,7 +151,8 @@ def _batched(first: Any, one: Callable[[], Any], many: Callable[[int], Any]) -> 
     @functools.cache
     def jaxpr_for(rows: int) -> Any:
         again, whole = one(), many(rows)
-        unchanged = same_data(again) and Fingerprint(again.jaxpr).digest == Fingerprint(first.jaxpr).digest
+        digest = Program(first.jaxpr).digest
+        unchanged = same_data(again) and digest is not None and digest == Program(again.jaxpr).digest
         return without_data(whole.jaxpr) if unchanged and same_data(whole) else None
 
     return jaxpr_for

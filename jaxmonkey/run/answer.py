@@ -21,6 +21,7 @@ from jaxmonkey.objective.auxiliary import AuxCache, pair, row_of
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.constraints import Constraint
 from jaxmonkey.objective.traced import MOST_ELEMENTS, TracedFunction, trace
+from jaxmonkey.run.devices import memory
 from jaxmonkey.run.request import Request
 
 
@@ -41,6 +42,13 @@ class Aux:
         if not differentiable and is_traced(function):
             function = jax.lax.stop_gradient(function)
         return combine(all_outputs(function, tally.answer.x))[0]
+
+    @property
+    def bytes(self) -> int:
+        """Of one run's aux, where that is known before the search."""
+        if not self._request.has_aux or self._request.aux_cache is not None:
+            return 0
+        return memory.bytes_of([output.aval for output in self._traced[0].program.jaxpr.outvars])
 
     def prune(self, tallies: Callable[[], Tally]) -> None:
         """Drop cached aux that no run can return. Called between slices.

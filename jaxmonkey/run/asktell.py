@@ -25,8 +25,8 @@ from jaxmonkey.objective.values import plain
 from jaxmonkey.objective.variables import namespace
 from jaxmonkey.objective.wrappers import Marked
 from jaxmonkey.run import debugging
-from jaxmonkey.run.devices import placement
-from jaxmonkey.run.disk import compiling, provenance
+from jaxmonkey.run.devices import memory
+from jaxmonkey.run.disk import compiling, library
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
 from jaxmonkey.run.start_values import with_known
@@ -161,7 +161,7 @@ class AskTell:
             The state before any evaluation.
         """
         self._refresh_code_digest()
-        placement.check_memory(self._task, placement.run_bytes(self._task), 1, jax.local_devices()[0])
+        memory.check(self._task, memory.Needs.of(self._task, "wide"), jax.local_devices()[0])
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
         return compiling.call(_begin, self._task, seed_words(key), number)
 
@@ -217,7 +217,7 @@ class AskTell:
         return self._request.result(tally, self._task.limits)
 
     def _refresh_code_digest(self) -> None:
-        self._task = dataclasses.replace(self._task, code=provenance.of_method(self._task.method))
+        self._task = dataclasses.replace(self._task, code=library.of_method(self._task.method))
 
     def _numbers(self, name: str, given: Any) -> Any:
         given = plain(given)

@@ -24,7 +24,7 @@ from jaxmonkey.run.disk.files import read_archive, remove_partial_writes, write_
 from jaxmonkey.run.disk.probes import agree, box_probes, probes, scores_again
 from jaxmonkey.run.request import Request
 
-FORMAT, VERSION = "jaxmonkey checkpoint", 3
+FORMAT, VERSION = "jaxmonkey checkpoint", 4
 # Saving takes at most a twentieth of the time.
 LEAST_INTERVAL, INTERVAL_IN_SAVES = 1.0, 20
 
@@ -117,6 +117,7 @@ class Checkpoint:
             ) from error
         arrays.setdefault("tally.repairs", np.zeros((self._runs, 2), np.int32))  # absent from early files
         arrays.setdefault("tally.misled", np.zeros(self._runs, bool))
+        arrays.setdefault("tally.gradient_failed", np.zeros(self._runs, bool))
 
         def restore(path: Any, shape: Any) -> np.ndarray:
             array = arrays.get(migration.name(path))

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmonkey.core.least_squares import jacobian
 from jaxmonkey.core.least_squares.covariance import (
+    MOST_DIM,
     Linearisation,
     covariance,
     difference_points,
@@ -20,7 +21,6 @@ from jaxmonkey.core.task import Task, numpy_rules
 from jaxmonkey.objective.arguments import stacks
 from jaxmonkey.objective.traced import MOST_ELEMENTS
 
-MOST_DIM = 1024  # above this, there is no covariance: it is a dense matrix
 COPIES = 8  # about this many arrays as large as a run's Jacobian are held at once
 
 
@@ -63,7 +63,9 @@ def _of_run(objective: Objective, space: Space, x: Array, absolute_sigma: Array)
         residuals, rows = jax.lax.cond(is_exact, lambda: (residuals, rows), by_differences)
         model = Linearisation.of_jacobian(residuals, rows, is_exact)
     else:
-        model = Linearisation.of_normal_equations(*jacobian.normal_equations(function, modes, x, key))
+        model = Linearisation.of_normal_equations(
+            *jacobian.normal_equations(function, modes, space, x, key)[:3]
+        )
     return model.residuals, covariance(space, x, model, _active_normals(objective, space, x), absolute_sigma)
 
 

@@ -1,18 +1,22 @@
 """The work behind `minimize` and its kin: check the arguments, place the runs, and drive them."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmonkey.core import count
+from jaxmonkey.core.implicit.unknown import with_unknown_derivatives
 from jaxmonkey.core.meshes import ambient, varying
 from jaxmonkey.core.tally import Status
 from jaxmonkey.core.task import Task
 from jaxmonkey.objective.arguments import with_rows
 from jaxmonkey.objective.checks import (
+    caller_level,
     is_traced,
     real_number,
     takes_one,
@@ -29,7 +33,7 @@ from jaxmonkey.run.driver import Driver
 from jaxmonkey.run.fit import Fit
 from jaxmonkey.run.monitoring import monitor
 from jaxmonkey.run.request import Request, seed_words
-from jaxmonkey.run.result import Result
+from jaxmonkey.run.result import GRADIENT_FAILED, Result
 from jaxmonkey.run.start_values import with_known
 
 # The arguments that go to `Request.read` as they are.
@@ -86,7 +90,8 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
 
     def report(tally: Any, stopped: Status | None = None) -> Result:
         tally = as_requested(tally)
-        return request.result(tally, task.limits, stopped, aux.of(tally, implicit_diff))
+        auxiliary = _if_it_fits("aux", lambda: aux.of(tally, implicit_diff))
+        return request.result(tally, task.limits, stopped, auxiliary)
 
     staged = compiling.is_staged((task, words))
     if staged and least_squares and request.fun.on_host:
@@ -108,10 +113,12 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
             result = report(tally)
             if fit is not None:
                 result = fit.completed(result, task, bindings, as_requested(tally))
+            if implicit_diff:
+                result = _with_unknown_derivatives(result, task)
             return varying.restored(result, axes)
 
         together = any(option is not None for option in (max_time, callback, checkpoint))
-        task, placed = _place(request, task, len(numbers), devices, together)
+        task, placed = _place(request, task, len(numbers), devices, together, aux.bytes)
         driver, file = Driver(task, placed, words, numbers, bindings), None
         if checkpoint is not None:
             file = Checkpoint(checkpoint, request, task, bindings, args, words, numbers)
@@ -119,16 +126,38 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
                 driver.resume(saved)
         slices = driver.slices(max_time, round_length, file is not None)
         result = monitor(driver, slices, report, aux, callback, file, progress)
-        return (
-            result if fit is None else fit.completed(result, task, bindings, as_requested(driver.tallies()))
-        )
+        if np.any(result._gradient_failed):
+            warnings.warn(GRADIENT_FAILED, RuntimeWarning, stacklevel=caller_level())
+        if fit is None:
+            return result
+        complete = functools.partial(fit.completed, result, task, bindings, as_requested(driver.tallies()))
+        return _if_it_fits("residuals or errors", complete) or result
+
+
+def _if_it_fits(what: str, make: Callable[[], Any]) -> Any:
+    """`make()`, or None if memory runs out: a search that may have taken hours keeps its answers."""
+    try:
+        return jax.block_until_ready(make())
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+            raise
+    warnings.warn(f"Memory ran out, so the result has no {what}.", RuntimeWarning, stacklevel=caller_level())
+    return None
+
+
+def _with_unknown_derivatives(result: Result, task: Task) -> Result:
+    """Only the answer has derivatives. The other real fields would seem to have ones of 0."""
+    others = {name: getattr(result, name) for name in ("minima", "history", "covariance", "stderr")}
+    return dataclasses.replace(result, **with_unknown_derivatives(others, task))
 
 
 def _place(
-    request: Request, task: Task, runs: int, devices: Any, together: bool
+    request: Request, task: Task, runs: int, devices: Any, together: bool, aux_bytes: int
 ) -> tuple[Task, placement.Placement]:
     if (mesh := ambient.current()) is None:
-        return placement.place(task, request.layout, request.functions, runs, devices, together)
+        return placement.place(
+            task, request.layout, request.functions, runs, devices, together, aux_bytes=aux_bytes
+        )
     if devices is not None:
         raise ValueError("devices is given, but a mesh is set or the data is sharded: leave devices out.")
     return placement.on_mesh(task, request.layout, request.functions, runs, mesh)

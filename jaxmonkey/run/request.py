@@ -29,12 +29,14 @@ from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.variables import Fixed, namespace
 from jaxmonkey.objective.wrappers import Marked, marked
 from jaxmonkey.run import debugging
-from jaxmonkey.run.disk import compiling, provenance
+from jaxmonkey.run.disk import compiling, library
 from jaxmonkey.run.result import Result, summarise
 from jaxmonkey.run.start_values import known_values
 
-# Each batch compares all pairs of the minima that are kept.
 MOST_MINIMA = 1000
+# A run gives up when this many steps, each with differences of a host constraint, have found no point that
+# meets `keep_feasible`. That is all the steps of about 30 points.
+FRUITLESS_NEWTON_STEPS = 2000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -159,7 +161,10 @@ class Request:
                 f"minima needs local descents, but {reason}. With exact values, use the default method, "
                 "'basin-hopping', 'polish', or a Chain that has one of them."
             )
-        limits, code = self.limits_for(method), provenance.of_method(method)
+        limits, code = self.limits_for(method), library.of_method(method)
+        if any(layout.guarded or layout.exact for layout in objective.hosted):
+            calls = count.of(FRUITLESS_NEWTON_STEPS * (self.space.dim + 1))
+            limits = limits._replace(repair_calls=calls)  # type: ignore[arg-type]
         return Task(
             objective, self.space, limits, method, self.start, Execution(), minima=self.minima, code=code
         )
@@ -209,6 +214,7 @@ def _limits(
         tol=namespace(tol).asarray(tol, dtype),
         patience=namespace(patience).asarray(np.inf if patience is None else patience, dtype),
         patience_growth=dtype.type(0),
+        repair_calls=count.of(count.UNLIMITED),  # type: ignore[arg-type]
     )
 
 

@@ -34,6 +34,14 @@ _REASONS = {
     Status.ERROR: "A host function raised an exception.",
 }
 _STALLED = "Converged: the best value has not improved by more than tol within patience evaluations."
+_NEVER_INSIDE = (
+    "Gave up: no point that was tried met the keep_feasible constraints and had a finite value. Check that "
+    "they can be met inside the box, or give an x0 that meets them."
+)
+GRADIENT_FAILED = (
+    "JAX's gradient was NaN or infinite at a point with a finite value, so finite differences were used "
+    "there. The usual cause is the norm of a zero vector, or a root or a logarithm that jnp.where masks."
+)
 
 
 class History(NamedTuple):
@@ -101,6 +109,8 @@ class Result:
     residuals: jax.Array | None = None
     covariance: jax.Array | None = None
     stderr: PyTree = None
+    _gradient_failed: Any = None  # whether differences stood in for a gradient that was not finite
+    _never_inside: Any = None  # whether it gave up on meeting `keep_feasible`
 
     @property
     @debugging.suspended()
@@ -118,6 +128,10 @@ class Result:
             raise TypeError("message is text, which cannot be traced: return the Result, or use status.")
         fields = map(np.asarray, (self.status, self.fun, self.feasible, self.success, self._stalled))
         messages = np.vectorize(_message, otypes=[object])(*fields)
+        if self._never_inside is not None:
+            messages[np.asarray(self._never_inside)] = _NEVER_INSIDE
+        if self._gradient_failed is not None:
+            messages[np.asarray(self._gradient_failed)] += f" {GRADIENT_FAILED}"
         if self.residuals is not None:
             residuals, feasible = np.asarray(self.residuals), np.asarray(self.feasible)
             for run in map(tuple, np.argwhere(~np.isfinite(np.asarray(self.fun)))):
@@ -230,6 +244,8 @@ def summarise(
         _sign=sign,
         _groups=tally.groups,
         _stalled=tally.has_stalled(limits),
+        _gradient_failed=tally.gradient_failed,
+        _never_inside=None if tally.repairs is None else tally.cannot_get_inside(limits),
         minima=None if tally.minima is None else _minima(xp, tally.minima, variables, sign),
     )
     return dataclasses.replace(result if traced else _on_device(result), aux=aux)

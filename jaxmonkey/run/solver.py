@@ -22,7 +22,7 @@ from jaxmonkey.objective.identity import Fingerprint
 from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux
 from jaxmonkey.run.caller_thread import CallerThread
-from jaxmonkey.run.devices import placement, staged
+from jaxmonkey.run.devices import memory, placement, staged
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import Result
@@ -145,7 +145,7 @@ class Solver:
         task, bindings = self._task(request, args)
         seed = seed_words(key)
         if not debugging.tools().disable_jit:  # measuring would trace the method
-            placement.check_memory(task, placement.run_bytes(task), 1, jax.local_devices()[0])
+            memory.check(task, memory.Needs.of(task, task.execution.layout), jax.local_devices()[0])
         task = constant(with_known(task, request.fun0, bindings))
         number = run if is_traced(run) else np.int32(whole_number("run", run, 0))
         return _with_aux(

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from jaxmonkey.core.method import Method, fields
 from jaxmonkey.objective import identity
 from jaxmonkey.objective.identity import Fingerprint
+from jaxmonkey.objective.program import Program
 from jaxmonkey.objective.traced import TracedFunction
 from jaxmonkey.reports.outcome import Outcome
 from jaxmonkey.run.disk import first_hashes
@@ -24,8 +25,8 @@ from jaxmonkey.studies.cell import Cell
 class Identity:
     """All that decides a cell's results, as plain data. Finding it traces the objective, and may raise.
 
-    The settings are those of the first release, with more where its hashes could miss a change. So most
-    cells keep the keys that it gave them, and `recall` finds the rest.
+    The settings are those of the first release, with more where its hashes could miss a change. So the keys
+    of all earlier releases can be made again, and `recall` finds their cells.
     """
 
     def __init__(self, cell: Cell) -> None:
@@ -36,9 +37,8 @@ class Identity:
         traced = [f for f in functions if isinstance(f, TracedFunction)]
         code = [_first_code(*pair) for pair in zip(functions, request.functions, strict=True)]
         constraints = [(c.lower, c.upper, c.args) for c in request.constraints]
-        classes = _own_classes(cell.method)
-        members = _members(classes)
-        self.on_host, self._cell = task.objective.on_host, cell
+        members = _members(_own_classes(cell.method))
+        self.on_host, self._noisy, self._cell = task.objective.on_host, task.objective.noisy, cell
         self.settings = {
             "method": first_hashes.settings(cell.method),
             "method_code": first_hashes.source_digest(members) if members else "",
@@ -63,45 +63,51 @@ class Identity:
         self.settings |= {name: value for name, value in marks.items() if value}
         stops = {"tol": cell.tol, "patience": cell.patience}
         self.settings |= {name: value for name, value in stops.items() if value is not None}
-        self._first_key = _key(self.settings)
-
-        method = Fingerprint(cell.method)
-        callbacks = [callback for f in traced for callback in f.program.callbacks]
-        hosted = request.host_code(cell.args)
-        python = Fingerprint((hosted, callbacks))
-        rules = [f.program.rules for f in traced if f.program.rules]
-        old_rules = [f.program.trusting_rules for f in traced if f.program.rules]
-        old_method = Fingerprint(cell.method, trusting=True)
-        old_python = Fingerprint((hosted, callbacks), trusting=True)
-        in_python = bool(hosted or callbacks)
-        self._trusting_key = _key(self.settings | _code(old_method, old_python, old_rules, in_python))
-        self.settings |= _code(method, python, rules, in_python)
+        self._first_settings, self._programs = self.settings, [f.program for f in traced]
+        self._python = request.host_code(cell.args), [c for f in traced for c in f.program.callbacks]
+        self.settings = self._first_settings | self._code(trusting=False, rules=[])
+        if traced:
+            self.settings["programs"] = identity.digest([program.digest for program in self._programs])
         self.key = _key(self.settings)
-        self._readable, self._has_rules = not python.unread, any(map(_has_users_rule, traced))
-        self._first_knew_method = not method.own or first_hashes.covers(members, method, classes)
-        self._first_knew_python = first_hashes.covers(([part[:2] for part in hosted], callbacks), python)
         # Cells that agree in this share their compiled programs.
         programs = tuple(f.program if isinstance(f, TracedFunction) else None for f in functions)
         self.program = jax.tree.structure(cell.method), programs, space.dim, cell.runs
 
     def recall(self, read: Callable[[str], Outcome | None]) -> Outcome | None:
         """This cell's outcome, if `read` has one that is shown to be its own. `key` is then where it lies."""
-        if (saved := read(self.key)) is not None:
-            return saved if self._readable or self._has_its_values(saved) else None
-        # Earlier releases left packages without a version out of the key, so the values must vouch for them.
-        if self._trusting_key != self.key and (saved := read(self._trusting_key)) is not None:
-            if not self._has_its_values(saved):
-                return None
-            self.key = self._trusting_key
-            return saved
-        if not self._first_knew_method or (saved := read(self._first_key)) is None:
-            return None
-        if self._has_rules and (saved.result.ngev.any() or self._cell.problem.constraints):
-            return None  # derivatives were used, and nothing tells by which rule
-        if not (self._first_knew_python or self._has_its_values(saved)):
-            return None
-        self.key = self._first_key
-        return saved
+        for key, is_proof in self._keys(read):
+            if (saved := read(key)) is not None and (is_proof or self._has_its_values(saved)):
+                self.key = key
+                return saved
+        return None
+
+    def _keys(self, read: Callable[[str], Outcome | None]) -> Iterator[tuple[str, bool]]:
+        """Its key, then those of earlier releases; and whether each covers all of the problem's code."""
+        python = Fingerprint(self._python)
+        yield self.key, not python.unread and all(program.digest for program in self._programs)
+
+        is_printed = all(first_hashes.is_printed_whole(program, self._noisy) for program in self._programs)
+        for trusting in False, True:  # the second release knew a package without a version by its name
+            rules = [first_hashes.rules(program, trusting) for program in self._programs]
+            key = _key(self._first_settings | self._code(trusting, list(filter(None, rules))))
+            yield key, is_printed and not (python.unread or trusting)
+
+        method, classes = Fingerprint(self._cell.method), _own_classes(self._cell.method)
+        if method.own and not first_hashes.covers(_members(classes), method, classes):
+            return
+        key, (hosted, callbacks) = _key(self._first_settings), self._python
+        saved = read(key) if any(map(_has_users_rule, self._programs)) else None
+        if saved is not None and (saved.result.ngev.any() or self._cell.problem.constraints):
+            return  # derivatives were used, and nothing tells by which rule
+        yield key, is_printed and first_hashes.covers(([part[:2] for part in hosted], callbacks), python)
+
+    def _code(self, trusting: bool, rules: list[str]) -> dict[str, str]:
+        """The setting for the code that a traced program does not show, if there is any."""
+        method = Fingerprint(self._cell.method, trusting)
+        if not (method.own or method.unread or any(self._python) or rules):
+            return {}
+        python = Fingerprint(self._python, trusting)
+        return {"code": identity.digest((method.digest if method.own else "", python.digest, rules))}
 
     def _has_its_values(self, saved: Outcome) -> bool:
         """Whether the functions give the saved values at the best points of the first runs."""
@@ -117,13 +123,6 @@ class Identity:
             return False
 
 
-def _code(method: Fingerprint, python: Fingerprint, rules: list[str], in_python: bool) -> dict[str, str]:
-    """The setting for the code that a traced program does not show, if there is any."""
-    if not (method.own or method.unread or in_python or rules):
-        return {}
-    return {"code": identity.digest((method.digest if method.own else "", python.digest, rules))}
-
-
 def _key(settings: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:24]
 
@@ -137,9 +136,9 @@ def _first_code(function: Any, source: Any) -> str:
     return identity.digest((identity.without_addresses(str(jaxpr)), list(identity.constants(jaxpr)), called))
 
 
-def _has_users_rule(function: TracedFunction) -> bool:
+def _has_users_rule(program: Program) -> bool:
     """Whether it has a custom rule other than those that JAX gives to `relu` and its like."""
-    equations = [e for jaxpr in identity.nested(function.program.jaxpr) for e in jaxpr.eqns]
+    equations = [e for jaxpr in identity.nested(program.jaxpr) for e in jaxpr.eqns]
     for params in (e.params for e in equations if e.primitive.name.startswith(("custom_jvp", "custom_vjp"))):
         primal = getattr(params["call_jaxpr"], "jaxpr", params["call_jaxpr"])
         for part in primal, params.get("jvp_jaxpr_fun"):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxmonkey.run import driver
-from jaxmonkey.run.devices import placement
+from jaxmonkey.run.devices import hardware, memory, placement
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.studies.cell import Cell
 from jaxmonkey.studies.cell_identity import Identity
@@ -29,14 +29,14 @@ class Job(NamedTuple):
 
 def check_size(cells: int, runs: int, coordinates: int) -> int:
     """The bytes of a study's results, if they fit. `coordinates` counts those of every run's point."""
-    needed, available = 8 * coordinates + RUN_BYTES * runs, placement.memory(jax.local_devices()[0])
+    needed, available = 8 * coordinates + RUN_BYTES * runs, hardware.memory(jax.local_devices()[0])
     if cells > MOST_CELLS:
-        raise placement.TooLarge(
+        raise memory.TooLarge(
             f"The study has {cells:,} cells, and the limit is {MOST_CELLS:,}. "
             "Use fewer methods, problems or dims, or split it."
         )
     if 2 * needed > available:
-        raise placement.TooLarge(
+        raise memory.TooLarge(
             f"The results of the study's {runs:,} runs need about {2 * needed / 1e9:,.1f} GB, and "
             f"{available / 1e9:,.1f} GB of memory are available. Use fewer runs or smaller dims, or split it."
         )
@@ -53,14 +53,14 @@ def check_memory(
             request = cell._request()
             task, _ = request.task(cell.args)
             task, placed = placement.place(task, "auto", request.functions, cell.runs, devices, False)
-        except placement.TooLarge:
+        except memory.TooLarge:
             raise
         except Exception as error:  # one cell's own fault, which a real run reports when its turn comes
             fail(cell, error)
             continue
-        state, at_once = placement.run_bytes(task), placed.batch * placed.threads
-        working = state * placement.WORKING_COPIES[task.execution.layout] + placement.objective_bytes(task)
-        most = max(most, at_once * working + min(cell.runs, placed.batch * placed.open_batches) * state)
+        needs, at_once = memory.Needs.of(task, task.execution.layout), placed.batch * placed.threads
+        open_runs = min(cell.runs, placed.batch * placed.open_batches)
+        most = max(most, at_once * needs.working + open_runs * needs.state)
     return most
 
 

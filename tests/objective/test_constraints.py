@@ -103,6 +103,15 @@ def test_keep_feasible_shields_the_objective_and_repair_is_reported():
     assert result.fun == pytest.approx(-1.4, abs=0.01)
 
 
+@pytest.mark.parametrize("limits", [[lambda x: x @ x + 1], [lambda x: x[0] - 0.2, lambda x: 0.8 - x[0]]])
+def test_keep_feasible_that_cannot_be_met_on_the_host_fails_soon_and_says_why(limits):
+    rules = [NonlinearConstraint(jm.host(limit), -np.inf, 0, keep_feasible=True) for limit in limits]
+    result = jm.minimize(jnp.sum, [(0, 1)] * 2, method="de", constraints=rules)
+    assert result.nfev <= 100
+    assert not result.success
+    assert "keep_feasible" in result.message
+
+
 def test_jax_code_never_sees_a_point_that_breaks_keep_feasible():
     seen = []
 

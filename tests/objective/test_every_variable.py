@@ -147,3 +147,10 @@ def test_an_annotation_need_not_be_defined():
         return x
 
     assert takes_one(constraint)
+
+
+def test_integer_arrays_in_x0_are_said_to_be_held_fixed():
+    x0 = {"w": np.zeros(2), "n": np.array([1, 2])}
+    with pytest.warns(UserWarning, match=r"held fixed: x0\['n'\]") as said:
+        jm.Solver(lambda p: p["w"] @ p["n"], x0=x0, scale=1)
+    assert said[0].filename == __file__

@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import pallas as pl
 
 import jaxmonkey as jm
 from jaxmonkey import studies
 from jaxmonkey.objective.identity import Fingerprint
 from jaxmonkey.run.request import Request
+from jaxmonkey.studies import cell_identity
 from jaxmonkey.studies.cell_identity import Identity
 from jaxmonkey.studies.store import Store
 
@@ -300,6 +302,10 @@ def test_an_edited_noisy_host_function_does_not_resume(load, tmp_path):
         search(checkpoint=tmp_path / "run.npz")
 
 
+def released_key(identity, release):
+    return [key for key, _ in identity._keys(lambda key: None)][-release]
+
+
 @pytest.mark.parametrize(("use", "found"), [("host", True), ("field", False), ("derivative", False)])
 def test_a_cell_under_the_first_releases_key_is_used_if_it_is_shown_to_be_the_same(
     use, found, load, tmp_path
@@ -307,7 +313,61 @@ def test_a_cell_under_the_first_releases_key_is_used_if_it_is_shown_to_be_the_sa
     model, store = load(), Store(tmp_path)
     studies.run([cell(use, model)], tmp_path)
     first = Identity(cell(use, model))
-    store.path(first.key).rename(store.path(first._first_key))
+    store.path(first.key).rename(store.path(cell_identity._key(first._first_settings)))
     assert (first.recall(store.read) is not None) == found
     edit(model, EDITS["helper"], 0)
     assert Identity(cell(use, model)).recall(store.read) is None
+
+
+def exported(centre):
+    model = jax.export.export(jax.jit(lambda x: ((x - centre) ** 2).sum()))(START)
+    return jm.vectorized(lambda x: jax.lax.map(model.call, x))
+
+
+def with_setting(choice):
+    def fun(x):
+        with jax.threefry_partitionable(bool(choice)):
+            return (x * jax.random.uniform(jax.random.key(0), (2,))).sum()
+
+    return fun
+
+
+def with_index_map(block):
+    def copy(given, out):
+        out[...] = given[...]
+
+    specs = {"in_specs": [pl.BlockSpec((1,), lambda i: block)], "out_specs": pl.BlockSpec((1,), lambda i: i)}
+    call = pl.pallas_call(copy, jax.ShapeDtypeStruct((1,), float), grid=(1,), interpret=True, **specs)
+    return lambda x: call(x)[0]
+
+
+def with_inner_array(k):
+    inner = jax.jit(lambda x: x @ np.arange(200.0).reshape(2, 100) ** k)
+    return lambda x: inner(x).sum()
+
+
+@pytest.mark.parametrize("make", [exported, with_setting, with_index_map, with_inner_array])
+def test_what_a_printed_jaxpr_leaves_out_is_seen(make, tmp_path):
+    def entry(fun):
+        return studies.Cell(Once(), jm.Problem(fun, BOX), runs=1, max_iters=0, x0=START)
+
+    def search(fun, **options):
+        return jm.minimize(fun, BOX, method=Once(), x0=START, max_iters=0, **options).fun
+
+    old, new = make(0), make(1)
+    true = new(START[None])[0] if make is exported else new(START)
+    assert program(old) == program(make(0)) != program(new)
+    assert search(old, checkpoint=tmp_path / "run.npz") != search(new) == pytest.approx(true)
+    with pytest.raises(ValueError, match="another problem"):
+        search(new, checkpoint=tmp_path / "run.npz")
+
+    studies.run([entry(old)], tmp_path)
+    store, stored = Store(tmp_path), Identity(entry(old))
+    assert Identity(entry(new)).recall(store.read) is None
+    store.path(stored.key).rename(store.path(released_key(stored, 3)))
+    assert Identity(entry(new)).recall(store.read) is None
+    assert Identity(entry(old)).recall(store.read) is not None
+
+
+def test_stop_gradient_is_seen_though_it_lowers_to_nothing():
+    assert program(lambda x: x @ jax.lax.stop_gradient(x)) != program(lambda x: x @ x)

@@ -120,6 +120,63 @@ def test_ask_and_tell_lists_no_point_that_breaks_an_undeclared_constraint():
     assert (exchange.result(state).minima.fun == np.inf).all()
 
 
+def bowl(x):
+    return ((x - 1) ** 2).sum()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fun": lambda x: bowl(x) if x.sum() < 1 else np.nan},
+        pytest.param({"fun": bowl, "constraints": lambda x: x @ x - 1}, marks=slow),
+        pytest.param(
+            {
+                "fun": lambda x: bowl(x) if x.sum() < 1 else np.nan,
+                "constraints": lambda x: x[0] - 4,
+                "method": "auto",
+            },
+            marks=slow,
+        ),
+    ],
+)
+def test_a_stall_at_a_wall_is_no_minimum(options):
+    assert np.isfinite(search(**options, max_evals=4000).minima.fun).sum() == 1
+
+
+def test_a_minimum_beside_a_wall_is_one():
+    result = search(fun=lambda x: wells(x) if x[0] < 3.7 else np.nan, max_evals=3000)
+    assert_all_four(*result.minima)
+
+
+@slow
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    ("fun", "width", "count"),
+    [
+        (lambda x: 1 - jnp.cos(x[0]), 1200, 20),
+        (lambda x: (x[0] - 1) ** 4 + 1, 10, 1),
+        (lambda x: (x[0] ** 2 - 1) ** 2 + 1000, 10, 2),
+    ],
+)
+def test_each_is_listed_once_in_either_precision(fun, width, count, x64):
+    with jax.enable_x64(x64):
+        found = jm.minimize(fun, [(-width / 2, width / 2)], method="basin-hopping", minima=20).minima
+    assert np.isfinite(found.fun).sum() == count
+    gaps = np.diff(np.sort(found.x[:count, 0]))
+    assert count == 1 or 1.9 < gaps.min() < 6.3
+
+
+@slow
+def test_their_derivatives_are_not_known_and_spoil_no_other():
+    def solved(a):
+        options = {"method": "polish", "max_evals": 50, "minima": 2, "implicit_diff": True}
+        result = jm.minimize(lambda x: ((x - a) ** 2).sum() + a, [(-9, 9)], **options)
+        return jnp.stack([result.x[0], result.minima.x[0, 0], result.history.fun[-1]])
+
+    for mode in jax.jacfwd, jax.jacrev:
+        np.testing.assert_allclose(mode(solved)(3.0), [1, np.nan, np.nan])
+
+
 @pytest.mark.parametrize("chosen", ["de", "cmaes", jm.Chain(["de", "pso"]), jm.Auto(parts="cmaes")])
 def test_a_method_without_descents_refuses(chosen):
     with pytest.raises(ValueError, match="minima needs local descents"):

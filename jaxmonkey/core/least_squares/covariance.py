@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxmonkey.core.space import Space
 
+MOST_DIM = 1024  # above this, there is no covariance: it is a dense matrix
 NEAR_BOUND = 1e-4  # share of the width
 
 

@@ -1,6 +1,5 @@
 """The Jacobian of a JAX function's residuals, in the cheaper mode and in bounded memory."""
 
-import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmonkey.objective.arguments import at_row
-from jaxmonkey.objective.program import has_rule
+from jaxmonkey.core.differences import neighbour
+from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.control_flow import any_run
+from jaxmonkey.objective.derivatives import has_forward_mode, has_reverse_mode, unit_products
 from jaxmonkey.objective.traced import MOST_ELEMENTS, TracedFunction
 
 # Above this, a Jacobian for each point costs more than the steps that it saves.
@@ -30,30 +31,9 @@ class LeastSquares(NamedTuple):
         return cls(gauss_newton=is_small, sketch=max(256, 8 * dim) if is_small else 0)
 
     @classmethod
-    def traced(cls, function: TracedFunction, point: jax.ShapeDtypeStruct) -> "LeastSquares":
-        """A `while_loop` has only the forward mode, a `custom_vjp` the reverse, and a callback neither."""
-        forward, reverse = _modes(at_row(function, 0), point)
-        return cls(forward, reverse, gauss_newton=(forward or reverse) and point.shape[0] <= MOST_DIM)
-
-    @property
-    def differentiable(self) -> bool:
-        return self.reverse or (self.forward and self.gauss_newton)
-
-
-def _modes(function: TracedFunction, point: jax.ShapeDtypeStruct) -> list[bool]:
-    if function.program.is_plain:
-        return [True, True]
-
-    def works(mode: Callable) -> bool:
-        def derivative(function: TracedFunction, x: Array) -> Array:
-            return mode(function.at)(x, jnp.zeros(2, jnp.uint32))
-
-        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-            jax.jit(derivative).lower(function, point)
-            return True
-        return False
-
-    return [works(jax.jacfwd), works(jax.jacrev)]
+    def traced(cls, function: TracedFunction, dim: int) -> "LeastSquares":
+        forward, reverse = has_forward_mode(function), has_reverse_mode(function)
+        return cls(forward, reverse, gauss_newton=(forward or reverse) and dim <= MOST_DIM)
 
 
 def residual_function(function: TracedFunction, key: Array) -> Callable[[Array], Array]:
@@ -67,39 +47,56 @@ def is_affordable(function: TracedFunction, fit: LeastSquares, dim: int) -> bool
 
 def jacobian(function: TracedFunction, fit: LeastSquares, x: Array, key: Array) -> tuple[Array, Array]:
     """The residuals, and their Jacobian with a row for each variable."""
-    residuals = residual_function(function, key)
-    count = function.program.jaxpr.outvars[1].aval.size
-    in_chunks = max(MOST_ELEMENTS // function.program.size, 1)
-
-    def mapped(product: Callable[[Array], Array], size: int) -> Array:
-        def unit_product(k: Array) -> Array:
-            return product((jnp.arange(size) == k).astype(x.dtype))
-
-        numbers = jnp.arange(size)
-        if size <= in_chunks:
-            return jax.vmap(unit_product)(numbers)
-        return lax.map(unit_product, numbers, batch_size=in_chunks)
-
+    residuals, program = residual_function(function, key), function.program
+    count = program.jaxpr.outvars[1].aval.size
     if fit.forward and (len(x) <= count or not fit.reverse):
-        return residuals(x), mapped(lambda tangent: jax.jvp(residuals, (x,), (tangent,))[1], len(x))
+        return residuals(x), unit_products(
+            program, lambda tangent: jax.jvp(residuals, (x,), (tangent,))[1], x
+        )
     values, pull_back = jax.vjp(residuals, x)
-    return values, mapped(lambda cotangent: pull_back(cotangent)[0], count).T
+    return values, unit_products(program, lambda cotangent: pull_back(cotangent)[0], values).T
+
+
+def _mended(
+    function: TracedFunction, space: Space, x: Array, key: Array, values: Array, rows: Array
+) -> Array:
+    """The Jacobian's `rows`, with forward differences in place of any entry that is not finite.
+
+    JAX's derivative is NaN where it meets 0 times infinity, as that of (t / tau) ** 0.5 does at t = 0.
+    """
+
+    def quotients() -> Array:
+        ends = space.clip(neighbour(space, x, jnp.finfo(x.dtype).eps ** 0.5 * space.width))
+
+        def along(unit: Array) -> Array:
+            moved = jnp.where(unit > 0, ends, x)
+            return (residual_function(function, key)(moved) - values) / (moved - x).sum()
+
+        return jnp.where(jnp.isfinite(rows), rows, unit_products(function.program, along, x))
+
+    rows = lax.cond(any_run(_has_failed(values, rows)), quotients, lambda: rows)
+    return jnp.where(jnp.isfinite(rows), rows, 0)
+
+
+def _has_failed(values: Array, derivatives: Array) -> Array:
+    return jnp.isfinite(values).all() & ~jnp.isfinite(derivatives).all()
+
+
+class NormalEquations(NamedTuple):
+    residuals: Array  # r
+    gradient: Array  # J'r
+    matrix: Array  # J'J
+    failed: Array  # whether JAX's derivatives were not finite, though the residuals are
 
 
 def normal_equations(
-    function: TracedFunction, fit: LeastSquares, x: Array, key: Array
-) -> tuple[Array, Array, Array]:
-    """The residuals r, and J'r and J'J."""
+    function: TracedFunction, fit: LeastSquares, space: Space, x: Array, key: Array
+) -> NormalEquations:
     if is_affordable(function, fit, len(x)):
-        values, rows = jacobian(function, fit, x, key)
-        rows = jnp.where(jnp.isfinite(rows), rows, 0)
-        gradient = jnp.dot(rows, values, precision="highest")
-        if fit.reverse and has_rule(function.program.jaxpr, ("pow", "sqrt", "cbrt")):
-            # A root has an infinite derivative at 0, as in (t / tau) ** 0.5 at t = 0. In the forward mode,
-            # that residual's derivatives are then all NaN. The reverse loses only those of the root's inputs.
-            (in_reverse,) = jax.vjp(residual_function(function, key), x)[1](values)
-            gradient = jnp.where(jnp.isfinite(in_reverse), in_reverse, gradient)
-        return values, gradient, jnp.dot(rows, rows.T, precision="highest")
+        values, from_jax = jacobian(function, fit, x, key)
+        rows = _mended(function, space, x, key, values, from_jax)
+        gradient, matrix = (jnp.dot(rows, right, precision="highest") for right in (values, rows.T))
+        return NormalEquations(values, gradient, matrix, _has_failed(values, from_jax))
 
     # One column at a time, as J' (J e), so that J is never held.
     residuals = residual_function(function, key)
@@ -108,4 +105,5 @@ def normal_equations(
     def column(unit: Array) -> Array:
         return pull_back(jax.jvp(residuals, (x,), (unit,))[1])[0]
 
-    return values, pull_back(values)[0], lax.map(column, jnp.eye(len(x), dtype=x.dtype))
+    gradient, matrix = pull_back(values)[0], lax.map(column, jnp.eye(len(x), dtype=x.dtype))
+    return NormalEquations(values, gradient, matrix, _has_failed(values, gradient))

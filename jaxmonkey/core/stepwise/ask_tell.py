@@ -194,7 +194,9 @@ def told(
     search = replace(search, tally=reply.added_to(search.tally, search.execution))
     state = part.tell(search, state, reply, own, rng)
     if search.tally.minima is not None and (found := part.minima(state)) is not None:
-        listed = minima.merged(search.space, search.tally.minima, found)
+        # A part reports a minimum until its next batch.
+        is_new = own & (found.score < search.tally.score_to_beat).any()
+        listed = only_if(is_new, lambda old: minima.merged(search.space, old, found), search.tally.minima)
         search = replace(search, tally=search.tally._replace(minima=listed))
     return search, state
 

@@ -29,7 +29,7 @@ class Reply(NamedTuple):
     samples: Sample  # a row that was not evaluated scores infinity
     done: Array
     halted: Array  # a host function failed or was stopped
-    gradient: Array | None = None  # at each row
+    gradient: Array | None = None  # at each row; it may not be finite
     gradients: Any = None  # how many were taken
     jacobian: Array | None = None
     hessian: Array | None = None  # Gauss-Newton's, at each row that has a gradient
@@ -53,7 +53,9 @@ class Reply(NamedTuple):
         reply, first = cls(samples, none, none[..., 0]), job.points[..., 0, :]
         if job.with_gradient is not None:
             reply = reply._replace(
-                gradient=xp.zeros_like(job.points), gradients=none[..., 0].astype(xp.int32)
+                samples=samples._replace(gradient_failed=none),
+                gradient=xp.zeros_like(job.points),
+                gradients=none[..., 0].astype(xp.int32),
             )
             if objective.gives_hessians:
                 reply = reply._replace(hessian=xp.zeros((*job.points.shape, first.shape[-1]), dtype=dtype))
@@ -65,7 +67,10 @@ class Reply(NamedTuple):
 
     def added_to(self, tally: Tally, execution: Execution) -> Tally:
         tally = tally.with_samples(self.samples, self.done, self.halted, execution)
-        return tally if self.gradient is None else tally._replace(gradients=tally.gradients + self.gradients)
+        if self.gradient is None:
+            return tally
+        failed = tally.gradient_failed | self.samples.gradient_failed.any()  # type: ignore[union-attr]
+        return tally._replace(gradients=tally.gradients + self.gradients, gradient_failed=failed)
 
 
 def noise_keys(search: Evaluator, numbers: Array) -> Array:
@@ -111,7 +116,10 @@ def _evaluated(
     def evaluate(points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any, Any]:
         if differentiate:
             return objective.evaluate_with_gradients(space, points, keys, live, job.unprojected)
-        return *objective.evaluate(space, points, keys, live, job.unprojected), (None, None)
+        samples, done, halted = objective.evaluate(space, points, keys, live, job.unprojected)
+        if job.with_gradient is not None:
+            samples = samples._replace(gradient_failed=jnp.zeros_like(live))
+        return samples, done, halted, (None, None)
 
     def put_row(new: Any, old: Any, number: Array) -> Any:
         return old if new is None else lax.dynamic_update_slice_in_dim(old, new, number, 0)

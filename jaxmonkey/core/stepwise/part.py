@@ -121,7 +121,7 @@ class Part:
         return None
 
     def minima(self, state: Any) -> Population | None:
-        """For a part that makes local descents, where its latest ones converged. Others score infinity."""
+        """For a part that makes local descents, where any has just converged. The others score infinity."""
         return None
 
     def is_unconfirmed(self, state: Any) -> Array | None:
@@ -140,7 +140,7 @@ def as_job(part: Part, search: Evaluator, proposal: Proposal, keys_used: Array) 
     wanted = jnp.where(part.filled & (proposal.wanted > 0), part.rows, proposal.wanted)
     live = rows < jnp.minimum(wanted, search.room)
     if needs.distinct_points:
-        points = search.space.round(proposal.points)
+        points = search.space.as_seen(proposal.points)
         same = (points[:, None] == points).all(axis=2)
         repeats = (same & (rows < rows[:, None])).any(axis=1)
         live &= (rows < proposal.wanted) | ~repeats

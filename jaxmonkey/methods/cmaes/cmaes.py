@@ -73,3 +73,7 @@ class SeparableCMAES(CMAES):
 
     _diagonal = True
     _lighter = "a smaller population_size"
+
+    def _working_states(self, layout: str) -> int:
+        """Its state is a few rows, and a generation is many."""
+        return 24

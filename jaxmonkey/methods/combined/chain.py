@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmonkey.core import count
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Context, Method, setting
 from jaxmonkey.core.random import Stream
@@ -124,4 +125,18 @@ class Chain(Method):
         for k, stream in enumerate(rng.split(len(self.methods))):
             search, states[k] = step_stage(k, search, stream)
         idle = jnp.where(advances | (search.tally.spent > spent), 0, chain.idle + 1)
+        search, has_stalled = _with_new_patience(search, advances, stage < len(self.methods) - 1)
+        idle = jnp.where(has_stalled, IDLE_ITERATIONS, idle)
         return search, ChainState(stage=stage, start_progress=start_progress, idle=idle, states=tuple(states))
+
+
+def _with_new_patience(search: Evaluator, is_new: Array, has_next: Array) -> tuple[Evaluator, Array]:
+    """`patience` starts afresh for a new stage, and ends one that has a next. Also whether it has done so."""
+    tally, limits = search.tally, search.limits
+    now = count.add(tally.nfev, tally.spent)
+    tally = tally._replace(last_gain_nfev=jnp.where(is_new, now, tally.last_gain_nfev))
+    # Under noise, a resampling may follow before the run looks at its patience.
+    later = tally._replace(spent=tally.spent + limits.reserve).settled(0, limits)
+    has_stalled = has_next & later.has_stalled(limits)
+    tally = tally._replace(last_gain_nfev=jnp.where(has_stalled, now, tally.last_gain_nfev))
+    return dataclasses.replace(search, tally=tally), has_stalled

@@ -107,6 +107,7 @@ class SQP(Part):
             values = jnp.column_stack([samples.value, samples.constraints])
         least = reply.score.min()
         state = state._replace(
+            minimum_score=jnp.full_like(least, jnp.inf),
             best_score=jnp.minimum(state.best_score, least),
             descents_since_best=jnp.where(
                 _clearly_below(least, state.best_score), 0, state.descents_since_best
@@ -125,9 +126,9 @@ class SQP(Part):
 
     def _difference_points(self, search: Evaluator, x: Array, descent: SQPDescent) -> tuple[Array, Array]:
         """The next batch for the Jacobian at `x`, and how many of its rows are needed."""
-        if self.takes_gradients(search):
-            return jnp.broadcast_to(x, (self.rows, len(x))), jnp.int32(1)
-        axes = difference_axes(search.space, descent, self.rows)
+        has_gradient = self.takes_gradients(search)
+        axes = difference_axes(search.space, descent.axes_done - has_gradient, self.rows)
+        axes &= ~(has_gradient & (descent.axes_done == 0))  # that batch is `x` itself, with JAX's derivatives
         points = jnp.where(axes, perturbed(search.space, x, descent.difference_step), x)
         return points, axes.any(axis=1).sum()
 

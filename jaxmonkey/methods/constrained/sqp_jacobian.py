@@ -14,7 +14,6 @@ from jaxmonkey.methods.constrained.sqp_state import (
     DIFFERENTIATING,
     SOLVING_QP,
     UPDATING_MODEL,
-    SQPDescent,
     SQPState,
 )
 
@@ -27,10 +26,13 @@ def free_variables(space: Space) -> Array:
     return free if space.integers is None else free & ~space.integers
 
 
-def difference_axes(space: Space, descent: SQPDescent, rows: int) -> Array:
-    """For each row of the next batch, a mask of the axis along which it takes a difference, if any."""
+def difference_axes(space: Space, first: Array, rows: int) -> Array:
+    """For each row of the next batch, a mask of the axis along which it takes a difference, if any.
+
+    The first row takes free variable number `first`.
+    """
     free = free_variables(space)
-    return free & (jnp.cumsum(free) - 1 == descent.axes_done + jnp.arange(rows)[:, None])
+    return free & (jnp.cumsum(free) - 1 == first + jnp.arange(rows)[:, None])
 
 
 def perturbed(space: Space, x: Array, relative_step: Any) -> Array:
@@ -42,28 +44,31 @@ def perturbed(space: Space, x: Array, relative_step: Any) -> Array:
 def record_derivatives(
     space: Space, state: SQPState, reply: Reply, values: Array, has_gradient: bool
 ) -> SQPState:
-    """The state after a batch of differences. `values` has the objective and constraints of each row."""
+    """The state after a batch of differences. `values` has the objective and constraints of each row.
+
+    With `has_gradient`, the first batch asks JAX alone, and counts as one in `axes_done`.
+    """
     model, descent, rows = state.model, state.descent, len(values)
-    axes = difference_axes(space, descent, rows)
+    is_from_jax = has_gradient & (descent.axes_done == 0)
+    axes = difference_axes(space, descent.axes_done - has_gradient, rows) & ~is_from_jax
     steps = (axes * (reply.samples.x - model.x) / widths(space)).sum(axis=1, keepdims=True)
     quotients = jnp.nan_to_num((values - model.values) / steps, nan=0, posinf=0, neginf=0)
     estimate = jnp.where(
         axes.any(axis=0)[:, None], row(quotients, axes.argmax(axis=0)), state.difference_jacobian
     )
-    axes_done = descent.axes_done + rows
+    axes_done = descent.axes_done + jnp.where(is_from_jax, 1, rows)
 
     autodiff = jnp.full_like(model.jacobian, jnp.inf)
     if reply.jacobian is not None:
         autodiff = autodiff.at[1:].set(reply.jacobian)
-    if has_gradient:  # no differences are needed
+    if has_gradient:
         autodiff = autodiff.at[0].set(reply.gradient[0])  # type: ignore[index]
-        estimate = state.difference_jacobian
-        axes_done += space.dim
+    is_exact = is_from_jax & (jnp.isfinite(autodiff) | ~free_variables(space)).all()
     # Only the first batch at an iterate asks JAX for derivatives.
     autodiff = jnp.where(descent.axes_done == 0, (autodiff * widths(space)).T, state.autodiff_jacobian)
 
     # An objective whose output is rounded looks flat over a short step, so a zero gradient is tried again.
-    complete = axes_done >= free_variables(space).sum()
+    complete = is_exact | (axes_done - has_gradient >= free_variables(space).sum())
     retries = complete & (estimate[:, 0] == 0).all() & (descent.difference_step < MAX_DIFFERENCE_STEP)
     retries &= (not has_gradient) & free_variables(space).any()
     longer_step = jnp.minimum(1000 * descent.difference_step, MAX_DIFFERENCE_STEP)

@@ -32,6 +32,7 @@ class SQPDescent(NamedTuple):
     corrections: Array  # second-order corrections of this step
     rejections: Array  # of steps, in a row
     avoids_bounds: Array  # since a function was not finite on one, as log(0) is not
+    at_wall: Array  # whether a function was not finite at a trial very near the iterate
 
     @classmethod
     def start(cls, model: Model) -> "SQPDescent":
@@ -51,6 +52,7 @@ class SQPDescent(NamedTuple):
             corrections=jnp.int32(0),
             rejections=jnp.int32(0),
             avoids_bounds=jnp.array(False),
+            at_wall=jnp.array(False),
         )
 
 
@@ -64,7 +66,7 @@ class SQPState(NamedTuple):
     descents: Array  # that have ended
     descents_since_best: Array  # since one improved `best_score`
     passes: Array  # `descents` if there are integers, and else 0. Only other parts move those, so it yields
-    minimum_x: Array  # where a descent last converged
+    minimum_x: Array  # where a descent has just converged
     minimum_score: Array
 
     def invalidated(self, changed: Array) -> "SQPState":

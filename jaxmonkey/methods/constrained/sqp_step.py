@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmonkey.core import minima
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
@@ -72,7 +73,7 @@ def solve_subproblem(search: Evaluator, state: SQPState) -> SQPState:
         consistent=jnp.where(is_correction, descent.consistent, consistent),
     )
     # Differences leave the model too rough to call a point stationary, so the trust region shrinks instead.
-    converged = ends & descent.feasible & ~unpromising
+    converged = ends & descent.feasible & ~unpromising & ~descent.at_wall
     x, score = select(converged, (model.x, model.values[0]), (state.minimum_x, state.minimum_score))
     return state._replace(model=model, descent=descent, minimum_x=x, minimum_score=score)
 
@@ -125,6 +126,7 @@ def judge_trial(search: Evaluator, state: SQPState, reply: Reply, values: Array,
         corrections=jnp.where(corrects, descent.corrections + 1, 0),
         rejections=jnp.where(accepts, 0, descent.rejections + ~corrects),
         avoids_bounds=descent.avoids_bounds | failed_on_bound,
+        at_wall=minima.are_near(space, x, model.x) & (descent.at_wall | ~is_valid),
     )
     x, trial_values = select(accepts, (x, trial_values), (model.x, model.values))
     return state._replace(model=model._replace(x=x, values=trial_values), descent=descent)

@@ -37,14 +37,14 @@ class Cache(NamedTuple):
             enumerated=jnp.where(changed, 0, self.enumerated),
         )
 
-    def find(self, points: Array) -> tuple[Array, tuple[Array, Array]]:
+    def find(self, space: Space, points: Array) -> tuple[Array, tuple[Array, Array]]:
         """Whether each point is known, and where."""
-        buckets, fingerprints = _hash(points)
+        buckets, fingerprints = _hash(space, points)
         matches = row(self.fingerprints, buckets) == fingerprints[:, None]
         return matches.any(axis=1), (buckets, jnp.argmax(matches, axis=1))
 
-    def added(self, samples: Sample, done: Array) -> "Cache":
-        buckets, fingerprints = _hash(samples.x)
+    def added(self, space: Space, samples: Sample, done: Array) -> "Cache":
+        buckets, fingerprints = _hash(space, samples.x)
         earlier_in_bucket = (jnp.tri(len(done), k=-1, dtype=bool) & done & (buckets == buckets[:, None])).sum(
             axis=1
         )
@@ -80,7 +80,7 @@ class CachingPortfolio(Portfolio):
         return super().init(search, x)._replace(memory=cache)
 
     def informed(self, search: Evaluator, state: PortfolioState, reply: Reply) -> PortfolioState:
-        cache = state.memory.added(reply.samples, jnp.ones_like(reply.done))
+        cache = state.memory.added(search.space, reply.samples, jnp.ones_like(reply.done))
         return super().informed(search, state, reply)._replace(memory=cache)
 
     def ask(
@@ -105,8 +105,8 @@ class CachingPortfolio(Portfolio):
         nearby = neighbours(space, search.best.x, 3 * self.rows, rng.split(len(self.members) + 1)[-1])
         candidates = jnp.concatenate([proposed, nearby, enumerated_points(space, enumerated + indices)])
         valid = jnp.concatenate([indices < wanted, jnp.ones(len(nearby), bool), enumerated + indices < total])
-        cached, _ = cache.find(candidates)
-        new = distinct(candidates, valid & ~cached)
+        cached, _ = cache.find(space, candidates)
+        new = distinct(space, candidates, valid & ~cached)
 
         # At least one new point is evaluated, so that a part that repeats itself cannot stall the run.
         count = self.rows if self.filled else jnp.maximum(new[: self.rows].sum(), 1)
@@ -125,8 +125,8 @@ class CachingPortfolio(Portfolio):
         self, search: Evaluator, state: PortfolioState, reply: Reply, own: Array, rng: Stream
     ) -> PortfolioState:
         """Cache the batch, and then tell the part the results of the points that it proposed."""
-        cache = state.memory.added(reply.samples, reply.done)
-        known, location = cache.find(cache.proposed)
+        cache = state.memory.added(search.space, reply.samples, reply.done)
+        known, location = cache.find(search.space, cache.proposed)
         known &= jnp.arange(self.rows) < cache.wanted
 
         def looked_up(table: Array, given: Array) -> Array:
@@ -136,7 +136,8 @@ class CachingPortfolio(Portfolio):
         results = jax.tree.map(looked_up, cache.results, _results(reply.samples))
 
         # Constraints' values and derivatives take too much memory to cache, so only new points have them.
-        same = (cache.proposed[:, None] == reply.samples.x).all(axis=2) & reply.done
+        seen = search.space.as_seen
+        same = (seen(cache.proposed)[:, None] == seen(reply.samples.x)).all(axis=2) & reply.done
 
         def of_proposed(rows: Array, missing: float) -> Array:
             is_new = jnp.expand_dims(same.any(axis=1), range(1, rows.ndim))
@@ -155,8 +156,9 @@ def _results(samples: Sample) -> dict[str, Any]:
     return {field: getattr(samples, field) for field in ("score", "value", "violation")}
 
 
-def _hash(points: Array) -> tuple[Array, Array]:
+def _hash(space: Space, points: Array) -> tuple[Array, Array]:
     """For each point a bucket, and a fingerprint that is not 0."""
+    points = space.as_seen(points)
     words = lax.bitcast_convert_type(jnp.where(points == 0, 0, points), jnp.uint32).reshape(len(points), -1)
     zero, indices = jnp.uint32(0), jnp.arange(words.shape[1], dtype=jnp.uint32)
     bucket, fingerprint = (
@@ -165,9 +167,9 @@ def _hash(points: Array) -> tuple[Array, Array]:
     return (bucket % BUCKETS).astype(jnp.int32), jnp.maximum(fingerprint, 1)
 
 
-def distinct(points: Array, mask: Array) -> Array:
+def distinct(space: Space, points: Array, mask: Array) -> Array:
     """The mask, with only the first of any equal points."""
-    buckets, fingerprints = _hash(points)
+    buckets, fingerprints = _hash(space, points)
     same = (buckets == buckets[:, None]) & (fingerprints == fingerprints[:, None])
     return mask & ~(same & mask & jnp.tri(len(mask), k=-1, dtype=bool)).any(axis=1)
 
@@ -175,15 +177,16 @@ def distinct(points: Array, mask: Array) -> Array:
 def neighbours(space: Space, x: Array, count: int, rng: Stream) -> Array:
     """Points ever farther from `x`: the first differ by about one unit, and the last by about the box."""
     share = jnp.linspace(0, 1, count, dtype=space.dtype)[:, None]
-    nearest = jnp.where(space.integers, 0.3 + 0.4 / space.dim**0.5, 1e-3 * space.width)  # type: ignore[arg-type]
+    unit = space.from_seen(space.as_seen(x) + 1) - space.from_seen(space.as_seen(x))
+    nearest = jnp.where(space.discrete, (0.3 + 0.4 / space.dim**0.5) * unit, 1e-3 * space.width)
     deviations = nearest ** (1 - share**2) * (space.width / 2) ** share**2
     return space.round(space.clip(x + deviations * rng.normal((count, space.dim))))
 
 
 def _value_counts(space: Space) -> Array:
     """How many values each variable has."""
-    whole = jnp.floor(space.ceiling) - jnp.ceil(space.floor) + 1
-    return jnp.where(space.integers, whole, jnp.where(space.ceiling > space.floor, jnp.inf, 1))  # type: ignore[arg-type]
+    first, last = space.whole_range
+    return jnp.where(space.discrete, last - first + 1, jnp.where(space.ceiling > space.floor, jnp.inf, 1))
 
 
 def _point_count(space: Space) -> Array:
@@ -196,11 +199,12 @@ def enumerated_points(space: Space, indices: Array) -> Array:
     """The points with these indices. An index is a mixed-radix number, with a digit for each variable."""
     counts = jnp.where(_point_count(space) > 0, _value_counts(space), 1).astype(jnp.int32)
     digits = indices[:, None] // (jnp.cumprod(counts) // counts) % counts
-    return space.round(space.clip(jnp.where(space.integers, jnp.ceil(space.floor), space.floor) + digits))  # type: ignore[arg-type]
+    first = jnp.where(space.discrete, space.whole_range[0], space.floor)
+    return space.round(space.clip(space.from_seen(first + digits)))
 
 
 def _first_untried(space: Space, cache: Cache) -> Array:
     def tried(index: Array) -> Array:
-        return (index < _point_count(space)) & cache.find(enumerated_points(space, index[None]))[0][0]
+        return (index < _point_count(space)) & cache.find(space, enumerated_points(space, index[None]))[0][0]
 
     return lax.while_loop(tried, lambda index: index + 1, cache.enumerated)

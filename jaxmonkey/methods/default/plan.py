@@ -47,6 +47,7 @@ class Facts(NamedTuple):
     gradients: bool = False  # whether exact ones are both available and allowed
     noisy: bool = False
     integers: bool = False
+    log_integers: bool = False
     constrained: bool = False
     equalities: bool = False
     host_equalities: bool = False
@@ -66,6 +67,7 @@ class Facts(NamedTuple):
             gradients=gradients and objective.differentiable,
             noisy=objective.noisy,
             integers=context.space.integers is not None,
+            log_integers=context.space.log_integers is not None,
             constrained=bool(objective.constraints),
             equalities=bool(objective.equality_mask.any()),
             host_equalities=any(layout.errors for layout in objective.hosted),
@@ -110,7 +112,8 @@ def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | No
     if "gradient-sweep" in names and not facts.gradients:
         raise ValueError("parts names 'gradient-sweep', which needs a JAX objective and gradients=True.")
     # A projection moves a point after it has been looked up, and the cache holds no residuals.
-    can_cache = facts.integers and not (facts.noisy or facts.projected or facts.gauss_newton)
+    is_discrete = facts.integers or facts.log_integers
+    can_cache = is_discrete and not (facts.noisy or facts.projected or facts.gauss_newton)
     if remember and not can_cache:
         raise ValueError(
             "remember needs integer variables, and no noise, equalities, keep_feasible or least squares: "

@@ -71,6 +71,10 @@ class MAGA(Method):
 
     _lighter = "a smaller lattice_size"
 
+    def _working_states(self, layout: str) -> int:
+        """Unless agents take turns, each has nine children at once."""
+        return {"compact": 3, "mixed": 6, "wide": 13}[layout]
+
     def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, Lattice]:
         search, agents = search.populate(rng, self.lattice_size**2)
         return search, Lattice.of(agents)

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmonkey.core import minima
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.selection import Population
 
 ENOUGH = 3
-SAME = 1e-3  # two minima are one within this share of the width, or of the value
+AS_GOOD = 1e-3  # a descent also confirms the best value if it ends within this share of it
 
 
 class Confirmations(NamedTuple):
@@ -30,8 +31,8 @@ class Confirmations(NamedTuple):
         best = Population(search.best.x, search.best.score)
 
         def is_best(other: Population) -> Array:
-            is_near = (abs(other.x - best.x) <= SAME * search.space.width).all(axis=-1)
-            return is_near | (abs(other.score - best.score) <= SAME * abs(best.score))
+            is_as_good = abs(other.score - best.score) <= AS_GOOD * abs(best.score)
+            return is_as_good | minima.are_same(search.space, other, best)
 
         added = (counts & self.is_random & is_best(ended)).sum(dtype=jnp.int32)
         return self._replace(best=best, count=jnp.where(is_best(self.best), self.count, 0) + added)

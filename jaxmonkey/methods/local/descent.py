@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmonkey.core import minima
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
@@ -32,7 +33,7 @@ class Walker(NamedTuple):
     x: Array
     score: Array  # of x; infinite while it is unknown
     gradient: Array | None  # if it is exact: at x, or at the line search's best trial
-    differences: Differences | None  # otherwise
+    differences: Differences  # for a gradient that is not exact, or is not finite
     memory: Any  # the model of the curvature
     line: LineSearch
     has_gradient: Array  # the gradient at x is complete, and the next step is yet to be chosen
@@ -45,7 +46,8 @@ class Walker(NamedTuple):
 
 class Move(NamedTuple):
     gain: Array
-    converged: Array
+    ends: Array  # whether the descent can gain no more
+    is_minimum: Array  # whether it has ended at a local minimum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Descent:
             x=x,
             score=score,
             gradient=jnp.zeros_like(x) if self.exact else None,
-            differences=None if self.exact else Differences.blank(space, self.sketch).started(score),
+            differences=Differences.blank(space, self.sketch).started(score),
             memory=with_precision(self.rule.init(x), space.dtype),
             line=LineSearch.along(jnp.zeros_like(x), jnp.zeros_like(score), score, going=no),
             has_gradient=no,
@@ -91,14 +93,13 @@ class Descent:
         )
 
     def rows_wanted(self, walker: Walker) -> Array:
-        if walker.differences is None:
-            return jnp.int32(1)
-        return jnp.where(walker.line.going, 1, walker.differences.missing)
+        return jnp.where(walker.line.going | self._is_exact(walker), 1, walker.differences.missing)
 
     def point(self, space: Space, walker: Walker, number: Array) -> Array:
         """The one that it wants after `number` others."""
         table, line, x = walker.differences, walker.line, walker.x
-        measured = x if table is None else differences.point(space, x, table.spacing, table.done + number)
+        entry = jnp.where(self._is_exact(walker), 0, table.done + number)
+        measured = differences.point(space, x, table.spacing, entry)
         return jnp.where(line.going, x + line.length * line.step, measured)
 
     def with_values(
@@ -109,17 +110,17 @@ class Descent:
         searches, measures = (count > 0) & old_line.going, (count > 0) & ~old_line.going
         line = select(searches, old_line.after(search, walker.score, score, self._flatness()), old_line)
         walker = walker._replace(line=line, has_step=searches & ~line.going)
-        if table is None:
-            is_best = measures | (line.best_length != old_line.best_length)
+        is_first = measures & self._is_exact(walker)
+        if self.exact:
+            is_best = is_first | (line.best_length != old_line.best_length)
             gradient = jnp.where(is_best, row(reply.gradient, first), walker.gradient)  # type: ignore[arg-type]
+            walker = walker._replace(gradient=gradient)
             if walker.hessian is not None:
                 walker = walker._replace(hessian=select(is_best, row(reply.hessian, first), walker.hessian))
-            return walker._replace(
-                score=jnp.where(measures, score, walker.score), gradient=gradient, has_gradient=measures
-            )
+            table = table._replace(done=jnp.where(is_first, 0, table.done))
         table = table.with_samples(reply.samples, first, jnp.where(measures, count, 0))
         score = jnp.where(measures, table.scores[0], walker.score)
-        has_gradient = measures & (table.missing == 0)
+        has_gradient = measures & ((table.missing == 0) | self._is_exact(walker))
         # There is no gradient to measure at a point that is not feasible.
         has_gradient |= measures & ~search.feasible(score)
         return walker._replace(score=score, differences=table, has_gradient=has_gradient)
@@ -127,15 +128,17 @@ class Descent:
     def aimed(self, search: Evaluator, walker: Walker) -> Walker:
         """With the gradient at hand: update the curvature, and begin a line search."""
         space, x, gradient, hessian = search.space, walker.x, walker.gradient, walker.hessian
-        if walker.differences is not None:
-            gradient, hessian = differences.gradient_and_hessian(search, x, walker.differences)
-        assert gradient is not None
+        quotients, from_sketch = differences.gradient_and_hessian(search, x, walker.differences)
+        gradient = quotients if gradient is None else jnp.where(jnp.isfinite(gradient), gradient, quotients)
+        hessian = from_sketch if hessian is None else hessian
         feasible = search.feasible(walker.score)
         blocked = ((x <= space.floor) & (gradient > 0)) | ((x >= space.ceiling) & (gradient < 0))
         gradient = jnp.where(blocked | ~feasible, 0, gradient)
         memory: Any
         if isinstance(self.rule, LevenbergMarquardt):
             assert hessian is not None
+            # For a sum of squares, this is a lower bound on the diagonal.
+            hessian = jnp.where(jnp.isfinite(hessian), hessian, jnp.diag(gradient**2 / (2 * walker.score)))
             step, memory = self.rule.step(walker.memory, x, gradient, hessian, walker.continued)
         else:
             step, memory = self.rule.step(walker.memory, x, walker.score, gradient, walker.continued)
@@ -156,26 +159,31 @@ class Descent:
         # The first failure brings central differences, and the second a step of steepest descent.
         forgets = (failures == 2) | (self.rule.may_be_stale(walker.memory) & (stride < STALE_STEP * planned))
 
-        table, doubts = walker.differences, walker.doubts
-        if table is not None:
-            old_table, table = table, table.refined(stride)
-            if self.detects_noise:
-                agrees = gain * planned > -LEAST_AGREEMENT * line.slope * stride
-                doubts = jnp.where(agrees, 0, doubts + 1)
-                table, forgets = table.coarsened(old_table, stride, doubts == 2), forgets | (doubts == 2)
-            table = table.started(score)
+        table, doubts = walker.differences.refined(stride), walker.doubts
+        if self.detects_noise and not self.exact:
+            agrees = gain * planned > -LEAST_AGREEMENT * line.slope * stride
+            doubts = jnp.where(agrees, 0, doubts + 1)
+            table, forgets = table.coarsened(walker.differences, stride, doubts == 2), forgets | (doubts == 2)
+        table = table.started(score)
         walker = walker._replace(
             x=x,
             score=score,
             differences=table,
             memory=select(forgets, cast_like(self.rule.init(x), walker.memory), walker.memory),
-            has_gradient=jnp.array(self.exact),
+            has_gradient=jnp.asarray(self._is_exact(walker)),
             has_step=jnp.array(False),
             continued=jnp.array(True),
             failures=failures,
             doubts=doubts,
         )
-        return walker, Move(gain, (failures >= 3) | ~search.feasible(score))
+        # A trial that failed this near to the end shows a wall, of NaN or of a constraint.
+        at_wall = minima.are_near(space, x, x + line.wall_length * line.step) & (line.wall_length < jnp.inf)
+        ends = (failures >= 3) | ~search.feasible(score)
+        return walker, Move(gain, ends, is_minimum=ends & search.feasible(score) & ~at_wall)
+
+    def _is_exact(self, walker: Walker) -> Any:
+        """Whether JAX's gradient serves. Before the first value, it is yet to be asked for."""
+        return self.exact and jnp.isfinite(walker.gradient).all()  # type: ignore[arg-type]
 
     def _flatness(self) -> float | None:
         if not self.rule.searches_lines():
@@ -189,7 +197,8 @@ def relocated(walker: Walker, x: Array, score: Array) -> Walker:
     return walker._replace(
         x=x,
         score=score,
-        differences=None if table is None else table.started(score),
+        gradient=None if walker.gradient is None else jnp.zeros_like(x),
+        differences=table.started(score),
         line=walker.line._replace(going=no),
         continued=no,
         failures=jnp.zeros_like(walker.failures),

@@ -124,7 +124,8 @@ class GradientSweep(Part):
                 return _integrated(integrals, state.windows, points, *sample), None
 
             numbers = state.done + jnp.arange(self.rows, dtype=jnp.int32)
-            samples: Any = numbers, reply.gradient, reply.score < jnp.inf
+            gradients = jnp.nan_to_num(reply.gradient, posinf=0, neginf=0)  # type: ignore[arg-type]
+            samples: Any = numbers, gradients, reply.score < jnp.inf
             return lax.scan(add, integrals, samples)[0]
 
         gain = jnp.where(search.best.score < state.record, state.record - search.best.score, 0)

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmonkey.core import minima
 from jaxmonkey.core.random import Stream
+from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
 
 REDRAWN = 3  # about this many coordinates are drawn afresh in a hop of the second kind
 # The step grows after a hop that fell back, and shrinks after any other, so about one in six falls back.
 GROWTH, SHRINKAGE, LONGEST_STEP = 1.15, 0.97, 0.5
-SAME_MINIMUM = 0.01  # two minima are taken for one if they differ by this share of the usual difference
+LEVEL = 0.01  # a hop has found nothing new if the value has changed by this share of the usual difference
 DECADES = 3  # over which a start is spread, in a range that reaches down to about 0
 
 
@@ -40,9 +42,9 @@ class Hops:
     def after(self, space: Space, basin: Basin, x: Array, score: Array, rng: Stream) -> Basin:
         """With the minimum at which a descent has ended. `score` is infinite if that is not feasible."""
         rise, eps = score - basin.score, jnp.finfo(space.dtype).eps
-        is_near = abs((x - basin.x) / space.nonzero_width).max() < SAME_MINIMUM * basin.step
-        is_level = abs(rise) <= jnp.maximum(SAME_MINIMUM * basin.gap, eps**0.75 * abs(basin.score))
-        fell_back = jnp.isfinite(rise) & (is_near | is_level)
+        is_same = minima.are_same(space, Population(x, score), Population(basin.x, basin.score))
+        is_level = abs(rise) <= jnp.maximum(LEVEL * basin.gap, eps**0.75 * abs(basin.score))
+        fell_back = jnp.isfinite(rise) & (is_same | is_level)
         accepted = (score < basin.score) | (rise < -self.temperature * basin.gap * jnp.log1p(-rng.uniform()))
 
         step = jnp.clip(basin.step * jnp.where(fell_back, GROWTH, SHRINKAGE), eps**0.5, LONGEST_STEP)

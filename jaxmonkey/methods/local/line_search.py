@@ -20,11 +20,21 @@ class LineSearch(NamedTuple):
     best_score: Array
     trials: Array
     going: Array
+    wall_length: Array  # of the shortest trial that was not feasible; infinite if all were
 
     @classmethod
     def along(cls, step: Array, slope: Array, score: Array, going: Array) -> "LineSearch":
         one = jnp.ones_like(score)
-        return cls(step, slope, one, best_length=0 * one, best_score=score, trials=jnp.int32(0), going=going)
+        return cls(
+            step,
+            slope,
+            one,
+            0 * one,
+            best_score=score,
+            trials=jnp.int32(0),
+            going=going,
+            wall_length=one * jnp.inf,
+        )
 
     def after(
         self, search: Evaluator, start_score: Array, score: Array, flatness: float | None
@@ -50,6 +60,7 @@ class LineSearch(NamedTuple):
             length=self.length * factor,
             best_length=jnp.where(improved, self.length, self.best_length),
             best_score=jnp.where(improved, score, self.best_score),
+            wall_length=jnp.where(feasible, self.wall_length, jnp.minimum(self.wall_length, self.length)),
             trials=self.trials + 1,
             going=going & (self.trials + 1 < MOST_TRIALS),
         )

@@ -41,7 +41,7 @@ class Walkers(NamedTuple):
 
     walkers: Walker
     basins: Basin
-    minimum_x: Array  # where its last descent converged
+    minimum_x: Array  # where a descent has just converged
     minimum_score: Array
     leader: Array  # the walker whose descent holds the best point, or NOBODY
     record: Array  # the best score that any of them has had
@@ -124,6 +124,7 @@ class Lockstep(Part):
             leader=jnp.where(sets_record, jnp.argmax(has_best_row).astype(jnp.int32), state.leader),
             record=jnp.where(sets_record, least, state.record),
             stepped=walkers.has_step.any(),
+            minimum_score=jnp.full_like(state.minimum_score, jnp.inf),
         )
 
     def adapt(self, search: Evaluator, state: Walkers, rng: Stream) -> Walkers:
@@ -178,7 +179,7 @@ class Lockstep(Part):
         """The leader, or else the first walker, moves to a better point that none of them has found."""
         best, walkers, number = search.best, state.walkers._replace(memory=None), jnp.maximum(state.leader, 0)
         moves = (jnp.arange(self.count) == number) & (best.score < state.record)
-        if walkers.differences is not None:  # the evaluations of an unfinished step are not thrown away
+        if not self.descent.exact:  # the evaluations of an unfinished step are not thrown away
             moves &= ~walkers.line.going & (walkers.differences.done <= 1)
         walkers = jax.vmap(lambda flag, old: select(flag, relocated(old, best.x, best.score), old))(
             moves, walkers
@@ -196,13 +197,13 @@ class Lockstep(Part):
         distance = moved.score - search.tally.score_to_beat + RESOLUTION * state.basins.gap
         is_hopeless = (move.gain < self.hopeless * distance) & (jnp.arange(self.count) != state.leader)
         is_hopeless &= self.descent.rule.searches_lines()
-        is_minimum = due & move.converged & search.feasible(moved.score)
+        is_minimum = due & move.is_minimum
         state = state._replace(
             walkers=jax.vmap(select)(due, moved, state.walkers),
             minimum_x=jnp.where(is_minimum[:, None], moved.x, state.minimum_x),
             minimum_score=jnp.where(is_minimum, moved.score, state.minimum_score),
         )
-        return state, due & (move.converged | is_hopeless)
+        return state, due & (move.ends | is_hopeless)
 
     def _restarted(self, search: Evaluator, state: Walkers, ends: Array, rng: Stream) -> Walkers:
         space, numbers = search.space, jnp.arange(self.count, dtype=jnp.int32)

@@ -13,14 +13,11 @@ from jaxmonkey.core.execution import FULL_KERNEL, Execution
 from jaxmonkey.core.task import Task
 from jaxmonkey.core.xla.control_flow import has_loop
 from jaxmonkey.core.xla.kernels import SMALL_PRODUCT
-from jaxmonkey.objective.traced import MOST_ELEMENTS, TracedFunction
+from jaxmonkey.objective.traced import TracedFunction
 from jaxmonkey.objective.wrappers import Marked
-from jaxmonkey.run.devices import cost
-from jaxmonkey.run.devices.hardware import cores, memory
-from jaxmonkey.run.disk.compiling import state_shapes
+from jaxmonkey.run.devices import cost, memory
+from jaxmonkey.run.devices.hardware import cores
 
-# Working memory of an iteration, in states: old and new, proposals, and MAGA's nine children an agent.
-WORKING_COPIES = {"wide": 12, "mixed": 6, "compact": 4}
 # A CPU batch whose state is larger than this leaves the cache, and wider batches gain nothing.
 CPU_BATCH_BYTES = 2**21
 # Runs advance side by side while their states fit in this, so that stopping early leaves none unstarted.
@@ -84,6 +81,7 @@ def place(
     devices: Any = None,
     together: bool = False,
     threaded: bool = True,
+    aux_bytes: int = 0,
 ) -> tuple[Task, Placement]:
     """Split `runs` into batches. `together` says that every run's state must be at hand throughout."""
     eager = threaded
@@ -95,13 +93,10 @@ def place(
     devices = evaluation_devices[:1] or devices
     platform, dim = devices[0].platform, point_size(task)
     threads = min(cores(), runs) if threaded and platform == "cpu" and len(devices) == 1 else 1
-    state_bytes = run_bytes(task)
-    working = state_bytes * WORKING_COPIES[execution(layout, platform, dim, 1, functions).layout]
-    working += objective_bytes(task)
-    result_bytes = 4 * (task.space.dim * task.space.dtype.itemsize + 8192)
-    kept = state_bytes if together else result_bytes  # for each run that is not in progress
-    check_memory(task, state_bytes, runs, devices[0], held=runs * kept // len(devices))
-    fitting = max(1, (memory(devices[0]) - runs * kept // len(devices)) // (2 * working))
+    needs = memory.Needs.of(task, execution(layout, platform, dim, 1, functions).layout, aux_bytes)
+    state_bytes = needs.state
+    room = memory.check(task, needs, devices[0], math.ceil(runs / len(devices)), together)
+    fitting = max(1, room // (2 * needs.working))
     threads = min(threads, fitting)
     widest = max(1, fitting // threads)
     if platform == "cpu" and not task.objective.on_host:
@@ -192,31 +187,3 @@ def as_devices(devices: Any) -> tuple[Any, ...]:
     if not chosen or not valid or len(set(chosen)) < len(chosen):
         raise ValueError(f"devices must be different entries of jax.local_devices(), got {devices!r:.80}.")
     return chosen
-
-
-def run_bytes(task: Task) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state_shapes(task)))
-
-
-def objective_bytes(task: Task) -> int:
-    """An estimate of the objective's working memory: three arrays for each of about 200 points."""
-    size = task.objective.size
-    return 3 * task.space.dtype.itemsize * min(200 * size, max(size, MOST_ELEMENTS))
-
-
-def check_memory(task: Task, state_bytes: int, runs: int, device: Any, held: int = 0) -> None:
-    """Refuse work that cannot fit: one run in progress, and `held` bytes for the others."""
-    working, available = state_bytes * WORKING_COPIES[task.execution.layout], memory(device)
-    if working + held <= available:
-        return
-    method = task.method
-    remedy = method._lighter if working > available else "fewer runs in one call"
-    what = f"{method._name} in {task.space.dim:,} dimensions" + (f" with {runs:,} runs" * (runs > 1))
-    raise TooLarge(
-        f"{what} needs about {working + held:,} bytes ({(working + held) / 1e9:,.1f} GB), "
-        f"and {available / 1e9:,.1f} GB of memory are available. Use {remedy}."
-    )
-
-
-class TooLarge(MemoryError, ValueError):
-    """Work that cannot fit in memory, refused before it starts."""

@@ -1,4 +1,4 @@
-"""A folder of pickles that outlive the process. Nothing here raises: a fault costs only time.
+"""A folder of pickles that outlive the process. A name of None stands for what is not kept.
 
 Loading a pickle runs code, so a folder or a file that another user could write to is left alone.
 """
@@ -39,38 +39,27 @@ def folder() -> Path | None:
     return None
 
 
-def read(name: str) -> Any:
+def read(name: str | None) -> Any:
     """The entry, or None if it is absent or damaged."""
-    if (place := folder()) is None:
+    if name is None or (place := folder()) is None or not (path := _path(place, name)).exists():
         return None
-    path = _path(place, name)
-    try:
-        with path.open("rb") as file:
-            check, data = file.read(32), file.read()
-            if not _private(os.fstat(file.fileno())) or check != _checksum(name, data):
-                return None
-        with contextlib.suppress(OSError):
-            path.touch()  # the least recently used go first
-        return pickle.loads(zlib.decompress(data))
-    except Exception:
-        return None
+    with path.open("rb") as file:
+        check, data = file.read(32), file.read()
+        if not _private(os.fstat(file.fileno())) or check != _checksum(name, data):
+            return None
+    with contextlib.suppress(OSError):
+        path.touch()  # the least recently used go first
+    return pickle.loads(zlib.decompress(data))
 
 
-def write(name: str, entry: Any) -> None:
-    if (place := folder()) is None:
+def write(name: str | None, entry: Any) -> None:
+    if name is None or (place := folder()) is None:
         return
-    with contextlib.suppress(OSError, pickle.PicklingError):
-        data = zlib.compress(pickle.dumps(entry), 1)
-        with atomic_write(_path(place, name)) as file:
-            os.chmod(file.name, 0o600)
-            file.write(_checksum(name, data) + data)
-        _trim(place)
-
-
-def remove(name: str) -> None:
-    if (place := folder()) is not None:
-        with contextlib.suppress(OSError):
-            _path(place, name).unlink()
+    data = zlib.compress(pickle.dumps(entry), 1)
+    with atomic_write(_path(place, name)) as file:
+        os.chmod(file.name, 0o600)
+        file.write(_checksum(name, data) + data)
+    _trim(place)
 
 
 def _path(place: Path, name: str) -> Path:

@@ -4,9 +4,9 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import hashlib
+import logging
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -21,20 +21,16 @@ from jaxmonkey.core.meshes import ambient, varying
 from jaxmonkey.core.task import State, Task, numpy_rules
 from jaxmonkey.core.xla.options import compile_with
 from jaxmonkey.objective.checks import is_traced
-from jaxmonkey.objective.hosted import HostFunction
-from jaxmonkey.objective.program import Program
+from jaxmonkey.objective.identity import Fingerprint
 from jaxmonkey.run import debugging
-from jaxmonkey.run.disk import cache, provenance
+from jaxmonkey.run.disk import cache, compiler
+from jaxmonkey.run.disk.library import library
 
 # Each takes some hundreds of a process's 65,530 memory maps.
 MOST_HELD = 48
 
 _held: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
-
-
-class _Foreign(Exception):
-    """A program depends on code that is not the library's, and that may change unseen."""
 
 
 class _Type(NamedTuple):
@@ -83,7 +79,7 @@ class Dispatcher:
         leaves, structure = jax.tree.flatten(arguments)
         # Under a trace, only the abstract mesh can be read.
         mesh = jax.sharding.get_abstract_mesh()
-        setting = structure, get_opaque_trace_state(), mesh, provenance.library.edits
+        setting = structure, get_opaque_trace_state(), mesh, library.edits
         last_setting, program = self._last
         if setting == last_setting:
             with contextlib.suppress(TypeError, ValueError):  # it refuses other types and devices
@@ -121,11 +117,12 @@ def compiled(
         jitted = jax.jit(flat, donate_argnums=range(len(types) - spent, len(types)))
         lowered = jitted.lower(*map(_Type.struct, types))
         # What JAX's own cache has loaded cannot be serialised again: the copy lacks its machine code.
-        keeps = cache.folder() is not None and not jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+        keeps = not jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
         pool = ThreadPoolExecutor(1, thread_name_prefix="jaxmonkey-compile")
         program = pool.submit(compile_with, lowered, options)
-        calls_lapack = "lapack_" in lowered.as_text()
-        stored = pool.submit(_stored, program, name if keeps else None, calls_lapack)
+        text = lowered.as_text()
+        calls_lapack, calls_python = "lapack_" in text, "callback" in text
+        stored = pool.submit(_stored, program, name if keeps and not calls_python else None, calls_lapack)
         pool.shutdown(wait=False)
         return Executable(stored.result, calls_lapack)
 
@@ -138,9 +135,8 @@ def compiled(
         settings = debugging.thread_settings()
 
         def compile_again() -> Any:
-            cache.remove(name)
             with settings():  # the first run may be on another thread
-                return compile_in_background(None).flat
+                return compile_in_background(name).flat
 
         stored = _Stored(program, compile_again, spent)
         return Executable(lambda: stored, calls_lapack)
@@ -158,14 +154,14 @@ def shapes(function: Callable[..., Any], arguments: tuple) -> Any:
     types = tuple(each._replace(sharding=None) for each in _types(leaves))
 
     def make(name: str | None) -> Any:
-        entry = cache.read(name) if name else None
-        if entry is None:
-            shaped = jax.eval_shape(_flat(function, structure), *map(_Type.struct, types))
-            outputs, tree = jax.tree.flatten(shaped)
-            entry = tree, [(output.shape, output.dtype) for output in outputs]
-            if name:
-                cache.write(name, entry)
-        return jax.tree.unflatten(entry[0], [jax.ShapeDtypeStruct(*pair) for pair in entry[1]])
+        with _optional("read the cache"):
+            if (entry := cache.read(name)) is not None:
+                return entry
+        shaped = jax.eval_shape(_flat(function, structure), *map(_Type.struct, types))
+        shaped = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), shaped)
+        with _optional("write to the cache"):
+            cache.write(name, shaped)
+        return shaped
 
     return _remembered(make, function, structure, _default_device(), types, "shapes")
 
@@ -184,44 +180,52 @@ def _remembered(
     mesh = jax.sharding.get_abstract_mesh()
     settings = repr(sorted(jax.config.values.items()))
     key = function, structure, device, facts, None if mesh.empty else mesh, settings
-    with _lock:
-        if (entry := (key, provenance.library.edits)) in _held:
+    with _optional("look for a program in memory"), _lock:
+        if (entry := (key, library.edits)) in _held:
             _held.move_to_end(entry)
             return _held[entry]
-    try:
-        known = provenance.library.code(), provenance.compiler(device), key
-        name = None if known[1] is None else hashlib.sha256(repr(_plain(known)).encode()).hexdigest()
-    except _Foreign:
-        name = None
+    name = None
+    with _optional("name a program"):
+        found = Fingerprint((library.code(), setting := compiler.setting(device), key))
+        name = None if setting is None or found.own or found.unread else found.digest
     made = make(name)
-    with _lock:
-        _held[key, provenance.library.edits] = made
+    with _optional("keep a program in memory"), _lock:
+        _held[key, library.edits] = made
         while len(_held) > MOST_HELD:
             _held.popitem(last=False)
     return made
 
 
+@contextlib.contextmanager
+def _optional(action: str) -> Iterator[None]:
+    """The cache only saves time, so whatever goes wrong with it, the search compiles and goes on."""
+    try:
+        yield
+    except Exception as error:
+        logging.getLogger("jaxmonkey").debug("Could not %s: %r", action, error)
+
+
 def _stored(compiling: Future, name: str | None, calls_lapack: bool) -> Any:
     program = compiling.result()
-    with contextlib.suppress(Exception):  # not every program can be serialised
-        if name:
+    with _optional("write to the cache"):
+        if name is not None and cache.folder() is not None:
             cache.write(name, (serialize_executable.serialize(program), calls_lapack))
     return program
 
 
 def _loaded(name: str, device: Any) -> tuple[Any, bool]:
     """The stored program, or None; and whether it calls LAPACK."""
-    try:
-        if (entry := cache.read(name)) is None:
-            return None, False
-        (data, inputs, outputs), calls_lapack = entry
-        if calls_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one for a CPU
-            matrix = jax.ShapeDtypeStruct((1, 1), np.float32)
-            jax.jit(jnp.linalg.cholesky).trace(matrix).lower(lowering_platforms=(device.platform,))
-        program = serialize_executable.deserialize_and_load(data, inputs, outputs, device.client, [device])
-    except Exception:
-        return None, False
-    return program, calls_lapack
+    with _optional("load a program"):
+        if (entry := cache.read(name)) is not None:
+            (data, inputs, outputs), calls_lapack = entry
+            if calls_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one for a CPU
+                matrix = jax.ShapeDtypeStruct((1, 1), np.float32)
+                jax.jit(jnp.linalg.cholesky).trace(matrix).lower(lowering_platforms=(device.platform,))
+            program = serialize_executable.deserialize_and_load(
+                data, inputs, outputs, device.client, [device]
+            )
+            return program, calls_lapack
+    return None, False
 
 
 class _Stored:
@@ -278,31 +282,3 @@ def _types(leaves: Sequence[Any]) -> tuple[_Type, ...]:
 def _default_device() -> Any:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
-def _plain(value: Any) -> Any:
-    """What a program depends on, as numbers and text that mean the same in another process."""
-    if isinstance(value, bool | int | float | str | bytes | None):
-        return value
-    if isinstance(value, _Type):
-        return value.shape, str(value.dtype), value.weak_type, value.sharding is None
-    if isinstance(value, provenance.Code) and not value.portable:
-        raise _Foreign
-    if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return _plain((value.node_data(), value.children()))
-    if isinstance(value, jax.Device):
-        return value.id, value.device_kind, value.client.platform_version, value.client.device_count()
-    if isinstance(value, Program) and value.portable:
-        return value.digest
-    named = value if hasattr(value, "__qualname__") else type(value)
-    package, name = named.__module__.partition(".")[0], (named.__module__, named.__qualname__)
-    if package == "builtins" and isinstance(value, type):
-        return name
-    if package == "jaxmonkey" and named is not HostFunction and "<" not in named.__qualname__:
-        if named is value:
-            return name
-        if dataclasses.is_dataclass(value):
-            return name, _plain([getattr(value, field.name) for field in dataclasses.fields(value)])
-    raise _Foreign

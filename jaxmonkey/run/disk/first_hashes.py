@@ -1,4 +1,4 @@
-"""How the first release hashed code. It misses some edits, and is kept, frozen, to recognise its files."""
+"""How earlier releases hashed code. They miss some edits, and are kept, frozen, to recognise their files."""
 
 import functools
 import inspect
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmonkey.objective import identity
 from jaxmonkey.objective.arguments import is_data
+from jaxmonkey.objective.program import Program, is_foreign
 
 
 def settings(method: Any) -> Any:
@@ -31,6 +32,23 @@ def _as_released(value: Any) -> Any:
 
 def source_digest(value: Any) -> str:
     return identity.digest(list(_captured(value, {}, with_source=True)))
+
+
+def rules(program: Program, trusting: bool) -> str:
+    """The hash of what a jaxpr only names: its custom rules, and the parameters of some primitives."""
+    opaque = ("ffi_call", "call_hi_primitive", "custom_partitioning")
+    foreign = [e.params for e in program.equations if is_foreign(e.primitive) or e.primitive.name in opaque]
+    hidden = [*program.views, *foreign]
+    return identity.Fingerprint(hidden, trusting and bool(foreign)).digest if hidden else ""
+
+
+def is_printed_whole(program: Program, noisy: bool) -> bool:
+    """Whether the text of its jaxpr, which those releases hashed, shows all that it computes.
+
+    It leaves out the settings of random numbers too, but the values of a noisy function prove no more.
+    """
+    opaque = {"call_exported", "pallas_call", "ffi_call", *(() if noisy else ("random_bits", "random_split"))}
+    return opaque.isdisjoint(equation.primitive.name for equation in program.equations)
 
 
 def covers(hashed: Any, found: identity.Fingerprint, classes: Iterable[type] = ()) -> bool:

@@ -41,6 +41,11 @@ def test_a_method_that_converges_hands_on_early():
     assert seen == [50] + [49] * 7 + [49] + [39] * 91
 
 
+def test_a_stage_that_stalls_hands_on_and_only_the_last_ends_the_run():
+    seen = visited(jm.Chain([Sitter(-1), Sitter(-10)], shares=[9, 1]), max_evals=1000, patience=14)
+    assert seen == [50] + [49] * 21 + [49] + [39] * 21
+
+
 def test_a_restart_comes_after_its_patience_and_forgets_x0():
     seen = np.reshape(visited(jm.Restart(Sitter(), patience=21), max_evals=22 * 5), (5, 22))
     assert (seen == seen[:, :1]).all()

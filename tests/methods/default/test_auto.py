@@ -10,7 +10,7 @@ from jaxmonkey.core.stepwise.part import Part
 from jaxmonkey.methods.baselines import shade
 from jaxmonkey.methods.local import coordinate
 from jaxmonkey.methods.shared import portfolio
-from jaxmonkey.run.devices import placement
+from jaxmonkey.run.devices import memory
 from jaxmonkey.run.request import Request
 
 
@@ -55,4 +55,4 @@ def test_shade_remembers_means_weighted_by_gain():
 
 def test_memory_is_linear_in_many_dimensions():
     request = Request.read(jnp.sum, jm.Box(0, 1, shape=1_000_000))
-    assert placement.run_bytes(request.task(())[0]) < 8 * 120 * 1_000_000
+    assert memory.Needs.of(request.task(())[0], "wide").state < 8 * 120 * 1_000_000

@@ -29,6 +29,14 @@ def test_an_exhausted_space_ends_the_run():
     assert (result.status, result.nfev, len(seen), len(set(seen))) == (jm.Status.CONVERGED, 120, 120, 120)
 
 
+def test_integers_on_a_log_scale_are_paid_for_once_and_can_be_exhausted():
+    seen = []
+    result = jm.minimize(
+        jm.host(logged(seen)), jm.Box(1, 12, shape=2, log=True), integrality=True, max_evals=200
+    )
+    assert (result.status, result.fun, len(seen), len(set(seen))) == (jm.Status.CONVERGED, 0, 144, 144)
+
+
 def test_real_variables_are_refined_beside_integers():
     seen = []
     objective, mixed = jm.host(logged(seen, np.array([0.3, 2, -1]))), [False, True, True]

@@ -11,7 +11,8 @@ import pytest
 
 import jaxmonkey as jm
 from examples.own_method import Hiker
-from jaxmonkey.run.disk import cache, compiling, provenance
+from jaxmonkey.objective import identity, program
+from jaxmonkey.run.disk import cache, compiler, compiling, library
 
 BOX = jm.Box(-5, 5, shape=3)
 
@@ -49,6 +50,44 @@ def test_a_kept_program_gives_the_same_result_and_a_damaged_one_is_made_again(fo
     assert afresh() == (value, 0)
 
 
+STEPS = [
+    *((program, name) for name in ("_lowered", "_operation", "_jaxpr_digest", "constants")),
+    (library, "Fingerprint"),
+    *((library.Library, name) for name in ("code", "_find_patches")),
+    (identity.Fingerprint, "_open"),
+    *((compiler, name) for name in ("setting", "get_compile_options", "_processor")),
+    (compiling, "Fingerprint"),
+    *((compiling.serialize_executable, name) for name in ("serialize", "deserialize_and_load")),
+    *((cache, name) for name in ("folder", "read", "write", "_checksum", "_trim", "atomic_write")),
+]
+
+
+@pytest.mark.parametrize(("owner", "step"), STEPS, ids=[step for _, step in STEPS])
+def test_a_fault_in_any_step_of_the_key_or_the_cache_costs_only_time(
+    owner, step, folder, afresh, monkeypatch
+):
+    def fail(*_, **__):
+        faults.append(step)
+        raise RuntimeError(step)
+
+    faults, (value, _) = [], afresh(method="pso")
+    for entry in sorted(folder.iterdir(), key=os.path.getsize)[:-1]:  # so that it both reads and writes
+        entry.unlink()
+    program._digests.clear()
+    monkeypatch.setattr(owner, step, fail)
+    assert afresh(method="pso")[0] == value
+    assert faults
+
+
+def test_the_library_as_it_is_imported_is_kept_and_a_patched_one_is_not(monkeypatch):
+    assert library.library.code().portable
+    for owner, name in (jm.DE, "step"), (jnp, "where"), (jm.DE.step, "__defaults__"):
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, (1,))
+            assert not library.library.code().portable
+        assert library.library.code().portable
+
+
 def test_a_new_objective_of_a_stepwise_method_compiles_only_itself(afresh):
     afresh(method="coordinate")
     assert afresh(lambda x: abs(x).sum(), "coordinate")[1] == 1
@@ -73,7 +112,7 @@ def test_the_name_of_a_program_covers_what_it_depends_on(folder, monkeypatch):
     with jax.default_matmul_precision("highest"):
         names.append(name())
     for part, value in ("jaxlib.__version__", "0"), ("os.cpu_count", os.getpid), ("_CORES_AT_IMPORT", (77,)):
-        monkeypatch.setattr(f"jaxmonkey.run.disk.provenance.{part}", value)
+        monkeypatch.setattr(f"jaxmonkey.run.disk.compiler.{part}", value)
         names.append(name())
     for variable in "XLA_FLAGS", "LIBTPU_INIT_ARGS":
         monkeypatch.setenv(variable, "--changed")
@@ -142,7 +181,7 @@ def test_a_kept_program_that_fails_to_run_is_made_again(afresh, monkeypatch):
 
 def test_an_accelerators_flags_that_changed_since_the_start_cannot_be_known(monkeypatch):
     monkeypatch.setenv("LIBTPU_INIT_ARGS", "--changed")
-    assert provenance.compiler(types.SimpleNamespace(platform="tpu")) is None
+    assert compiler.setting(types.SimpleNamespace(platform="tpu")) is None
 
 
 def test_asktell_sees_an_edit_to_a_method(monkeypatch):

@@ -18,6 +18,7 @@ from jaxmonkey.run.disk.renamed import is_same_field
 from jaxmonkey.run.request import Request
 from tests.released.default_1 import calls
 from tests.released.default_2 import calls as calls_2
+from tests.released.default_3 import calls as calls_3
 
 # All that may be dropped: an unfinished line search, generation, set of lines, or batch.
 SCRATCH = re.compile(
@@ -154,6 +155,16 @@ def test_a_checkpoint_of_format_2_drops_only_scratch_and_goes_on(name, tmp_path)
         assert_kept([key for key in old if key.endswith(".doublings")], old, new)
 
     later = calls_2.search(name, path, max_iters=60 if "noisy" in name else 8)
+    assert (later.nfev > result.nfev).all()
+    assert "noisy" in name or (later.fun <= result.fun).all()
+
+
+@pytest.mark.parametrize("name", calls_3.CALLS)
+def test_a_checkpoint_of_format_3_opens_whole_and_goes_on(name, tmp_path):
+    path, old, new, result = opened(calls_3, name, tmp_path)
+    for key in old:
+        np.testing.assert_array_equal(new[key], old[key], err_msg=key)
+    later = calls_3.search(name, path, max_iters=60 if "noisy" in name else 8)
     assert (later.nfev > result.nfev).all()
     assert "noisy" in name or (later.fun <= result.fun).all()
 
