@@ -126,7 +126,7 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
                 driver.resume(saved)
         slices = driver.slices(max_time, round_length, file is not None)
         result = monitor(driver, slices, report, aux, callback, file, progress)
-        if np.any(result._gradient_failed):
+        if np.asarray(result._gradient_failed).any():
             warnings.warn(GRADIENT_FAILED, RuntimeWarning, stacklevel=caller_level())
         if fit is None:
             return result

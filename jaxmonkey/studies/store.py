@@ -24,6 +24,7 @@ from jaxmonkey.run.result import History, Result
 
 FORMAT = 1
 _ARRAYS = "x", "fun", "nfev", "ngev", "nit", "success", "status", "feasible", "violation"
+_FLAGS = "stalled", "gradient_failed"  # these shape the message, and are stored only if a run has one set
 
 
 def versions() -> dict[str, str]:
@@ -37,7 +38,8 @@ def plain(result: Result) -> Result:
     leaves = [leaf for leaf in jax.tree.leaves(result.x) if hasattr(leaf, "shape")]
     x = np.concatenate([np.reshape(np.asarray(leaf), (len(arrays["fun"]), -1)) for leaf in leaves], axis=1)
     history = History(*map(np.asarray, result.history))
-    return Result(x=x, history=history, _stalled=np.asarray(result._stalled), **arrays)
+    arrays |= {f"_{name}": np.asarray(getattr(result, f"_{name}")) for name in _FLAGS}
+    return Result(x=x, history=history, **arrays)
 
 
 class Store:
@@ -71,8 +73,8 @@ class Store:
         header = {"format": FORMAT} | {name: getattr(outcome, name) for name in names}
         arrays = {name: getattr(outcome.result, name) for name in _ARRAYS}
         arrays |= {"history_nfev": outcome.result.history.nfev, "history_fun": outcome.result.history.fun}
-        if np.any(outcome.result._stalled):
-            arrays["stalled"] = outcome.result._stalled
+        flags = {name: getattr(outcome.result, f"_{name}") for name in _FLAGS}
+        arrays |= {name: flag for name, flag in flags.items() if np.any(flag)}
         with writing(self.path(key)):
             write_archive(self.path(key), header, arrays)
 
@@ -85,8 +87,10 @@ class Store:
             header, saved = read_archive(path)
             if header["format"] == FORMAT:
                 history = History(saved["history_nfev"], saved["history_fun"])
-                stalled = saved.get("stalled", np.zeros(saved["status"].shape, bool))
-                result = Result(history=history, _stalled=stalled, **{name: saved[name] for name in _ARRAYS})
+                flags = {
+                    f"_{name}": saved.get(name, np.zeros(saved["status"].shape, bool)) for name in _FLAGS
+                }
+                result = Result(history=history, **flags, **{name: saved[name] for name in _ARRAYS})
                 del header["format"]
                 return Outcome(result=result, **header)
         except (ValueError, KeyError, TypeError) as error:
