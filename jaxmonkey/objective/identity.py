@@ -94,7 +94,7 @@ class Fingerprint:
             if kind is str and value.isidentifier():
                 self._names.add(value)
             return hex(value) if kind is int else ascii(value), ()
-        if kind.__module__.startswith("jaxmonkey.") and hasattr(kind, "portable"):  # it has its own digest
+        if str(kind.__module__).startswith("jaxmonkey.") and hasattr(value, "portable"):  # it has a digest
             return ("digest", (value.digest,)) if value.portable else self._unreadable(None)
         if isinstance(value, jax.Device):
             return f"device {value.platform} {value.id}", ()

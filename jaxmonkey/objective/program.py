@@ -36,8 +36,6 @@ class Program:
     portable: whether the digest shows all of it, and so stands for it in another process too.
     """
 
-    portable = False
-
     def __init__(
         self, jaxpr: Any, views: Sequence[Any] = (), batched: Callable[..., Any] | None = None
     ) -> None:

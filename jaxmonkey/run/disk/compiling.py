@@ -208,7 +208,7 @@ def _optional(action: str) -> Iterator[None]:
 def _stored(compiling: Future, name: str | None, calls_lapack: bool) -> Any:
     program = compiling.result()
     with _optional("write to the cache"):
-        if name is not None and cache.folder() is not None:
+        if name and cache.folder():
             cache.write(name, (serialize_executable.serialize(program), calls_lapack))
     return program
 
