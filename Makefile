@@ -44,18 +44,9 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m pip install -q --no-deps mealpy
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
-	$(BIN)/python -m benchmarks.default
-	$(BIN)/python -m benchmarks.small
-	$(BIN)/python -m benchmarks.bbob --stop --dims 2 5 10 --solvers auto differential_evolution
-	$(BIN)/python -m benchmarks.bbob --dims 2 5 10 20 40 --instances 11 --plot out/bench/bbob.png
-	$(BIN)/python -m benchmarks.clusters
-	$(BIN)/python -m benchmarks.cec2011
-	$(BIN)/python -m benchmarks.parts
-	$(BIN)/python -m benchmarks.gradients
-	$(BIN)/python -m benchmarks.gradients --million
+	$(BIN)/python -m benchmarks.scorecard --store scorecard $(if $(NIST),--nist $(NIST))
 	$(BIN)/python -m benchmarks.grouped
-	$(BIN)/python -m benchmarks.least_squares $(if $(NIST),--nist $(NIST))
-	$(BIN)/python -m benchmarks.constrained
+	$(BIN)/python -m benchmarks.least_squares
 	$(BIN)/python -m benchmarks.layouts
 
 # The CUDA compiler is 4 GB, so it has an environment of its own.

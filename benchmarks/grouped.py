@@ -6,6 +6,7 @@ python -m benchmarks.grouped --seconds 120
 import argparse
 import contextlib
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,28 @@ import numpy as np
 from scipy import optimize
 
 import jaxmonkey as jm
-from benchmarks.shifted import Finished, diagonal_cma
+from benchmarks.scorecard.line import Finished
 
 DIM, SIZE, EDGE = 10_000, 25, 5.0
 INTERVAL = 20  # seconds between two marks
+
+
+def diagonal_cma(fun, box, rng):
+    import cma
+
+    warnings.filterwarnings("ignore", "elements of z2")  # thousands of them, on Rosenbrock
+
+    lower, upper = box.lb[0], box.ub[0]
+    options = {
+        "CMA_diagonal": True,
+        "bounds": [lower, upper],
+        "seed": int(rng.integers(1, 2**31)),
+        "verbose": -9,
+    }
+    strategy = cma.CMAEvolutionStrategy(rng.uniform(box.lb, box.ub), (upper - lower) / 4, options)
+    while not strategy.stop():
+        points = strategy.ask()
+        strategy.tell(points, fun(np.array(points)).tolist())
 
 
 def problem(seed):

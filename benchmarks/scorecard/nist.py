@@ -1,4 +1,4 @@
-"""Reads NIST's Statistical Reference Datasets for nonlinear regression from a folder of their .dat files.
+"""NIST's Statistical Reference Datasets for nonlinear regression, read from a folder of their .dat files.
 
 Each becomes a global problem: a parameter's range runs from 0 to ten times the largest of its two starting
 values and its certified one.
@@ -8,9 +8,15 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
+
+import jaxmonkey as jm
+from benchmarks.scorecard.line import Line
 
 FIRST_DATA_LINE = 60
+RUNS = 8
 
 
 class Dataset(NamedTuple):
@@ -57,8 +63,39 @@ def read(path):
     )
 
 
-def datasets(folder):
-    paths = sorted(Path(folder).glob("*.dat"))
-    if not paths:
-        raise SystemExit(f"{folder} has no .dat files.")
-    return [read(path) for path in paths]
+def scipy_fit(residuals, bounds, rng):
+    lower, upper = np.transpose(bounds)
+    try:
+        fit = optimize.least_squares(
+            residuals, rng.uniform(lower, upper), bounds=(lower, upper), x_scale="jac"
+        )
+    except ValueError:  # the residuals are not finite at the start
+        return np.inf
+    return 2 * fit.cost
+
+
+def fitted(solver, setting, path):
+    """The share of runs that are right, their median evaluations, and the worst error of a standard error."""
+    data, seeds = read(path), setting.seeds(RUNS)
+    if solver == "best of ten SciPy fits":
+        rng, plain = np.random.default_rng(seeds[0]), data.residuals(np)
+        values = [min(scipy_fit(plain, data.bounds, rng) for _ in range(10)) for _ in seeds]
+        return [data.is_right(values).mean()]
+    result = jm.least_squares(
+        data.residuals(jnp), data.bounds, method=setting.method(), runs=seeds, progress=False
+    )
+    is_right = data.is_right(result.fun)
+    # Terms of one form may be found in any order, so the errors are compared after sorting.
+    errors = np.sort(np.asarray(result.stderr)[is_right], axis=1)
+    worst = abs(errors / np.sort(data.deviations) - 1).max(initial=0)
+    return [is_right.mean(), np.median(result.nfev), worst]
+
+
+def lines(setting):
+    if setting.nist is None:
+        return
+    cases = [(path,) for path in sorted(Path(setting.nist).glob("*.dat"))]
+    if not cases:
+        raise SystemExit(f"{setting.nist} has no .dat files.")
+    title, peers = "NIST's certified fits with no start, share right", ("best of ten SciPy fits",)
+    yield Line(title, fitted, cases, lambda fits: np.mean([fit[0] for fit in fits]), peers=peers)
