@@ -90,10 +90,11 @@ def test_tol_alone_stops_early_with_the_answer_and_maximising_mirrors_it(name):
 
 
 @pytest.mark.slow
-def test_a_chain_that_stalls_in_its_first_stage_ends_there():
-    """`patience` is about the run, whatever its method is made of."""
+def test_each_stage_of_a_chain_has_its_own_patience():
+    """The second stage's iterations are short, so it ends within a generation of its patience."""
     result, _ = solve(jm.Chain(), lambda x: 1.0, patience=200, max_evals=30_000)
-    assert (result.status, result.nfev) == (CONVERGED, GENERATION + 200)
+    assert result.status == CONVERGED
+    assert GENERATION + 2 * 200 <= result.nfev < 2 * GENERATION + 2 * 200
 
 
 def test_each_run_of_a_batch_stops_by_itself():
