@@ -66,7 +66,7 @@ def gpu_task(fun, name, dim, budget):
     is_stepwise = jm.METHODS[name]._separable
     limit = {"max_evals": budget or SIZES[dim][1]} if is_stepwise or budget else {"max_iters": ITERATIONS}
     task, _ = Request.read(fun, jm.Box(-BOUND, BOUND, shape=dim), name, **limit).task(())
-    return dataclasses.replace(task, execution=placement.execution("auto", "gpu", dim, RUNS, []))
+    return dataclasses.replace(task, execution=placement.execution(task, "auto", "gpu", [], RUNS))
 
 
 def first_slice(task, length):

@@ -39,6 +39,7 @@ MANY_PROGRAMS = {
         "options_together",
     ),
     *("evaluation_cache", "samples", "scipy_method", "simulators", "study_processes", "wide_layout"),
+    "wide_batch",
 }
 
 _compilations = []

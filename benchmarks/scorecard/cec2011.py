@@ -16,7 +16,7 @@ from benchmarks import store
 from benchmarks.scorecard.line import Line
 
 PROBLEMS = [1, *range(5, 23)]
-FOR_TUNING = [1, 5, 9, 14, 17, 18, 21]
+FOR_TUNING = [1, 5, 9, 14, 16, 17, 18, 21]
 BUDGET, RUNS = 50_000, 3
 TITLE = "CEC 2011, mean rank less ARRDE's"
 

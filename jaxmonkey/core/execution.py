@@ -31,6 +31,13 @@ class Execution:
     rows: int = 1
     accelerator: bool = False  # whether branches and loops take the form that never waits for the host
     runs_in_turn: bool = False  # whether the runs of a batch go one after another, and not under `vmap`
+    block: int | None = None  # in the mixed layout, the rows of a stepwise method evaluated at a time
+
+    def rows_per_turn(self, differentiates: bool) -> int | None:
+        """How many rows of a stepwise method's batch one turn of a loop takes, or None for all at once."""
+        if self.layout == "wide":
+            return None
+        return 1 if differentiates or self.layout == "compact" else self.block
 
     def agents_per_turn(self, agents: int, choices: int, rare: bool) -> int | None:
         """How many agents of a run one turn of the loop takes, or None to take all at once."""

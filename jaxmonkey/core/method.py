@@ -79,6 +79,7 @@ class Context(NamedTuple):
     budget: int | None  # in evaluations; None if the user has set no limit on those or on iterations
     batch: int | None  # the points that a host function would like at a time
     minima: bool = False  # whether the user wants several local minima
+    workers: int = 1  # the points that a host function evaluates at once
 
 
 @dataclass_transform(frozen_default=True)

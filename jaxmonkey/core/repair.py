@@ -57,7 +57,7 @@ def repair(
             needed = pending if layout.guarded or layout.exact else pending & ~unprojected
             values, jacobians = _linearise(constraint, slice(1, layout.totals), space, points, needed)
             calls += jnp.where(needed, 0 if isinstance(constraint, TracedFunction) else space.dim + 1, 0)
-            residuals = jnp.where(layout.exact | ~unprojected, values[:, : layout.errors], 0)
+            residuals = jnp.where(layout.exact | ~unprojected[..., None], values[:, : layout.errors], 0)
             equations.append((residuals, jacobians[:, : layout.errors]))
             violated |= abs(residuals).max(axis=1, initial=0) > tolerance
             if layout.guarded:  # the last column is the violation of the `keep_feasible` inequalities

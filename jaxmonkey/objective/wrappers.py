@@ -22,6 +22,11 @@ class Marked:
     def __call__(self, *args: Any) -> Any:
         return self.fn(*args)
 
+    @property
+    def threads(self) -> int:
+        """1 for a pool of the user's own, whose size is not known."""
+        return 1 if callable(self.workers) else self.workers
+
 
 def marked(fn: Any, name: str = "fun") -> Marked:
     if not callable(fn):
@@ -43,7 +48,8 @@ def host(
         vectorized: Whether it gets a batch of points along a leading axis, and returns a value for each.
         workers: Evaluates a batch in parallel: a number of threads, or a function like `map`, such as that of
             a process pool.
-        batch: The points that the default method evaluates at a time. By default as many as `workers`.
+        batch: The points that the default method evaluates at a time. By default a multiple of
+            `workers`, which grows with the budget.
 
     Returns:
         `fn`, marked so that a search calls it in this way.
@@ -63,8 +69,6 @@ def host(
         raise ValueError("Give vectorized or workers, not both: a vectorized function gets the whole batch.")
     if batch is not None:
         batch = whole_number("batch", batch)
-    elif not callable(workers) and workers > 1:
-        batch = workers
     return dataclasses.replace(function, on_host=True, vectorized=vectorized, workers=workers, batch=batch)
 
 

@@ -257,7 +257,7 @@ def _begin(task: Task, seed: Array, run: Array) -> Exchange:
 def _next_batch(task: Task, run: State) -> tuple[State, Job]:
     """A run that has stopped repeats its answer."""
     run, job = ask_tell.ask(task, run, engine.is_running(task, run))
-    points = jnp.where(job.live[0], job.points, run.tally.answer.x)
+    points = jnp.where(job.live.any(), job.points, run.tally.answer.x)
     return run, job._replace(points=task.space.round(points))
 
 

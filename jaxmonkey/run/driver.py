@@ -137,7 +137,11 @@ class Driver:
         if batch.left is None:
             batch.left = np.full(self.placement.batch, round_length or count.BASE, np.int32)
         with self._settings():
-            state, going = self._slice(batch, Length(batch.left, np.full_like(batch.left, planned)))
+            # A checkpoint may be written from the last state while this slice overwrites it.
+            start = jax.device_put(before, may_alias=False) if keep_states else before
+            state, going = self._slice(
+                batch.numbers, start, Length(batch.left, np.full_like(batch.left, planned))
+            )
         going = np.asarray(going)
         batch.running, round_done = bool(going.any()), False
         if before is not None and round_length:
@@ -155,10 +159,10 @@ class Driver:
             batch.resumable_state = batch.state
         return round_done
 
-    def _slice(self, batch: Batch, length: Length) -> tuple[State, Any]:
-        if batch.state is not None:
-            return self.programs.advance(self.time_used, length, batch.state)
-        state, going = self.programs.begin(self.seed, batch.numbers)
+    def _slice(self, numbers: np.ndarray, state: State | None, length: Length) -> tuple[State, Any]:
+        if state is not None:
+            return self.programs.advance(self.time_used, length, state)
+        state, going = self.programs.begin(self.seed, numbers)
         if self.task.method._separable:  # its first population is yet to be evaluated
             return self.programs.advance(0.0, length._replace(iterations=0 * length.iterations), state)
         return state, going

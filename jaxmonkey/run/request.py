@@ -153,7 +153,8 @@ class Request:
 
     def task_for(self, objective: Objective) -> Task:
         batch = max(function.batch or 0 for function in self.functions)
-        context = Context(objective, self.space, self.budget, batch or None, self.minima is not None)
+        workers = max(function.threads for function in self.functions)
+        context = Context(objective, self.space, self.budget, batch or None, self.minima is not None, workers)
         method = self.method._planned(context)
         if self.minima is not None and (objective.noisy or not method._descends()):
             reason = "fun is noisy" if objective.noisy else f"{method._name} makes none here"

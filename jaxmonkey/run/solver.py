@@ -220,9 +220,7 @@ class Solver:
 
     def _traced(self, request: Request, args: Any) -> tuple[Task, list[Binding]]:
         task, bindings = request.task(args)
-        execution = placement.execution(
-            request.layout, jax.default_backend(), placement.point_size(task), 1, request.functions
-        )
+        execution = placement.execution(task, request.layout, jax.default_backend(), request.functions)
         task = dataclasses.replace(task, execution=execution)
         self._outline = dataclasses.replace(task, objective=task.objective.outline(True))
         return task, bindings

@@ -57,7 +57,7 @@ class Identity:
         marks = {
             "variables": request.variables_digest(),
             "shared": request.fun.shared,
-            "batch": request.fun.batch,
+            "batch": request.fun.batch or (request.fun.threads if request.fun.threads > 1 else None),
             "kept": [np.ravel(c.kept).tolist() for c in summed] if task.objective.guarded else None,
         }
         self.settings |= {name: value for name, value in marks.items() if value}

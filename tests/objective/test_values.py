@@ -63,12 +63,8 @@ def test_what_is_not_a_real_number_is_refused(bad):
 
 def test_marks_are_checked_and_combine():
     fun = jm.host(jm.noisy(np.sum, shared=True), workers=4)
-    assert (fun.shared, fun.batch, jm.host(np.sum).batch, jm.host(np.sum, batch=9).batch) == (
-        True,
-        4,
-        None,
-        9,
-    )
+    assert (fun.shared, fun.workers) == (True, 4)
+    assert (jm.host(np.sum).batch, jm.host(np.sum, batch=9).batch) == (None, 9)
     with pytest.raises(ValueError, match="batch"):
         jm.host(np.sum, batch=0)
     with pytest.raises(TypeError, match="shared"):

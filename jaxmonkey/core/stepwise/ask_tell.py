@@ -41,6 +41,16 @@ class Progress(NamedTuple):
         """Whether the batch is the part's own."""
         return ~self.starting & ~self.is_resampling
 
+    def counted(self, active: Array, used: Array) -> "Progress":
+        return self._replace(batches=self.batches + active, used=self.used + used)
+
+    def reset_if(self, ends: Array) -> "Progress":
+        return self._replace(
+            starting=self.starting & ~ends,
+            batches=jnp.where(ends, 0, self.batches),
+            used=jnp.where(ends, 0, self.used),
+        )
+
 
 class Pause(NamedTuple):
     """The counts at which a run pauses; None for no such limit."""
@@ -124,7 +134,7 @@ def ask(task: Task, state: State, active: Array, buffer: Array | None = None) ->
 
     def first_points(default: Proposal) -> Proposal:
         points = first.batch(search, progress.used, _first_stream(task, state))
-        return Proposal(points, first.count(search) - progress.used).completed(search, default)
+        return Proposal(points, first.count(search) - progress.used).completed(search, default.noise_key)
 
     def resample(job: Job) -> Job:
         again = resampling.job(search, progress.resampling, part.rows, keys_used)
@@ -143,39 +153,48 @@ def ask(task: Task, state: State, active: Array, buffer: Array | None = None) ->
 def tell(task: Task, state: State, reply: Reply, active: Array) -> State:
     """The state after the batch that `ask` gave. A run that was not `active` stays as it is."""
     before, part, rng = _context(task, state)
-    progress, first = state.progress, task.precise_method.first_points(part)
-    search, inner = told(part, before, state.method, reply, active & progress.is_searching, rng)
-    used = progress.used + search.tally.spent
+    search, inner = told(part, before, state.method, reply, active & state.progress.is_searching, rng)
+    progress = state.progress.counted(active, search.tally.spent)
 
-    # The iteration ends where the part says so, where it has nothing left to try, and with the budget.
-    complete = part.iteration_ends(search, inner, used)
-    complete = jnp.where(progress.starting, used >= first.count(search), complete)
-    exhausted = active & ~reply.done.any() & ~reply.halted
-    ends = active & ~progress.is_resampling & (complete | exhausted | (search.room <= 0))
+    has_nothing_left = active & ~reply.done.any() & ~reply.halted
+    is_complete = _is_complete(task, search, part, inner, progress) | has_nothing_left
+    search_ends = active & ~progress.is_resampling & is_complete
 
     def finish_first_points(inner: Any) -> Any:
+        first = task.precise_method.first_points(part)
         return first.finished(search, inner, reply, _first_stream(task, state))
 
-    inner = only_if(ends & progress.starting, finish_first_points, inner)
+    inner = only_if(search_ends & progress.starting, finish_first_points, inner)
 
-    tally, pending = search.tally, progress.resampling
-    if pending is not None:  # under noise, the iteration also waits for any resampling that is due
-        after_resampling = resampling.learn(before, pending, reply)
-        search = replace(search, tally=resampling.searched(tally))
-        challenged = _challenged(task, search, part, inner, progress, rng)
-        after_searching = select(ends, challenged, (search.tally, pending))
-        tally, pending = select(progress.is_resampling, after_resampling, after_searching)
-        ends = active & (ends | progress.is_resampling) & (pending.left == 0)
+    tally, iteration_ends = search.tally, search_ends
+    if progress.resampling is not None:
+        # Under noise, the iteration goes on until any resampling that it has made due is over.
+        after_search = _after_noisy_search(task, search, part, inner, progress, search_ends, rng)
+        after_resampling = resampling.learn(before, progress.resampling, reply)
+        tally, pending = select(progress.is_resampling, after_resampling, after_search)
+        iteration_ends = active & (search_ends | progress.is_resampling) & (pending.left == 0)
+        progress = progress._replace(resampling=pending)
 
-    tally = tally.settled((ends & ~progress.starting).astype(jnp.int32), task.limits)
-    idle = jnp.where(exhausted, MOST_IDLE_ITERATIONS, state.tally.idle)
-    progress = Progress(
-        starting=progress.starting & ~ends,
-        batches=jnp.where(ends, 0, progress.batches + active),
-        used=jnp.where(ends, 0, used),
-        resampling=pending,
-    )
-    return State(state.key, _with_reports(tally._replace(idle=idle), part, inner), inner, progress)
+    tally = tally.settled((iteration_ends & ~progress.starting).astype(jnp.int32), task.limits)
+    # An empty batch means that nothing is left to try. The count of idle iterations then stops the run.
+    tally = tally._replace(idle=jnp.where(has_nothing_left, MOST_IDLE_ITERATIONS, state.tally.idle))
+    return State(state.key, _with_reports(tally, part, inner), inner, progress.reset_if(iteration_ends))
+
+
+def _after_noisy_search(
+    task: Task, search: Evaluator, part: Part, inner: Any, progress: Progress, ends: Array, rng: Stream
+) -> tuple[Tally, Any]:
+    """The tally after a batch of the part's, and the resampling that is due if that `ends` its search."""
+    searched = replace(search, tally=resampling.searched(search.tally))
+    challenged = _challenged(task, searched, part, inner, progress, rng)
+    return select(ends, challenged, (searched.tally, progress.resampling))
+
+
+def _is_complete(task: Task, search: Evaluator, part: Part, inner: Any, progress: Progress) -> Array:
+    """Whether the first points are all evaluated, the part ends its iteration, or the budget is spent."""
+    first_points = task.precise_method.first_points(part).count(search)
+    is_part_done = part.iteration_ends(search, inner, progress.used)
+    return jnp.where(progress.starting, progress.used >= first_points, is_part_done) | (search.room <= 0)
 
 
 def proposed(

@@ -1,6 +1,7 @@
 """A batch on its way to the objective, and what comes back. This is a stepwise method's one call site."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,16 +14,17 @@ from jaxmonkey.core.execution import Execution
 from jaxmonkey.core.objective import Objective, Sample
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Tally
-from jaxmonkey.core.xla.control_flow import any_run
+from jaxmonkey.core.xla.control_flow import any_run, if_any
+from jaxmonkey.core.xla.kernels import position_of, row, running_count
 
 
 class Job(NamedTuple):
     points: Array
-    live: Array  # the rows that count, which come first
+    live: Array  # the rows that count
     keys: Array | None = None  # with noise
-    with_gradient: Any = None  # whether the live rows' gradients are wanted; None if they never are
-    with_jacobian: Any = None  # the same for the constraints' Jacobian at the first row
-    unprojected: Any = None  # whether the points are to stay off the equalities; None if they never are
+    with_gradient: Any = None  # a mask of the rows whose gradients are wanted; None if none ever is
+    with_jacobian: Any = None  # the same for the constraints' Jacobian, which is taken at one row
+    unprojected: Any = None  # the same for the points that are to stay off the equalities
 
 
 class Reply(NamedTuple):
@@ -52,18 +54,37 @@ class Reply(NamedTuple):
             samples = samples._replace(residuals=xp.zeros((*worst.shape, objective.sketch), dtype=dtype))
         reply, first = cls(samples, none, none[..., 0]), job.points[..., 0, :]
         if job.with_gradient is not None:
+            gradient = xp.zeros((*job.with_gradient.shape, first.shape[-1]), dtype=dtype)
             reply = reply._replace(
                 samples=samples._replace(gradient_failed=none),
-                gradient=xp.zeros_like(job.points),
+                gradient=gradient,
                 gradients=none[..., 0].astype(xp.int32),
             )
             if objective.gives_hessians:
-                reply = reply._replace(hessian=xp.zeros((*job.points.shape, first.shape[-1]), dtype=dtype))
+                reply = reply._replace(hessian=xp.zeros((*gradient.shape, first.shape[-1]), dtype=dtype))
         if job.with_jacobian is not None:
             reply = reply._replace(
                 jacobian=xp.zeros((*first.shape[:-1], slots, first.shape[-1]), dtype=dtype)
             )
         return reply
+
+    def without(self, rows: Array) -> "Reply":
+        """As if the rows of this mask had not been evaluated."""
+        samples = self.samples._replace(score=jnp.where(rows, jnp.inf, self.score))
+        return self._replace(samples=samples, done=self.done & ~rows)
+
+    def by_row(self) -> "Reply":
+        """The fields that have rows."""
+        return self._replace(halted=None, gradients=None, jacobian=None)  # type: ignore[arg-type]
+
+    def taken(self, rows: slice) -> "Reply":
+        """The reply for these rows alone."""
+        own = jax.tree.map(lambda field: field[rows], self.by_row())
+        return own._replace(halted=self.halted, jacobian=self.jacobian)
+
+    def split(self, count: int) -> "Reply":
+        """The fields that have rows, as this many equal slices along a new first axis."""
+        return jax.tree.map(lambda field: field.reshape(count, -1, *field.shape[1:]), self.by_row())
 
     def added_to(self, tally: Tally, execution: Execution) -> Tally:
         tally = tally.with_samples(self.samples, self.done, self.halted, execution)
@@ -89,65 +110,89 @@ def performed_on_host(objective: Objective, job: Job) -> Reply:
 
 def perform(objective: Objective, space: Space, execution: Execution, job: Job) -> Reply:
     """Evaluate the live rows, with any derivatives that the job wants."""
-    values = functools.partial(_evaluated, objective, space, execution, job)
+    reply = Reply.blank(job._replace(with_jacobian=None), objective)
+    values = functools.partial(_evaluated, objective, space, job, False)
+    # A host function skips the other rows by itself.
+    block = None if objective.on_host else execution.rows_per_turn(differentiates=False)
     if job.with_gradient is None:
-        reply = values(differentiate=False)
+        reply = _in_blocks(values, job.live, block, reply)
     else:
-        gradients = functools.partial(values, differentiate=True)
-        reply = lax.cond(any_run(job.with_gradient), gradients, lambda: values(differentiate=False))
-        taken = reply.done & job.with_gradient
-        if objective.guarded:  # a point that breaks `keep_feasible` counts, but is not evaluated
-            taken &= reply.samples.value < jnp.inf  # type: ignore[operator]
-        reply = reply._replace(gradients=taken.sum(dtype=jnp.int32))
+        rows = len(job.with_gradient)
+        is_plain = job.live & ~jnp.pad(job.with_gradient, (0, len(job.live) - rows))
+        reply = if_any(is_plain.any(), functools.partial(_in_blocks, values, is_plain, block), reply)
+        reply = _with_gradients(objective, space, execution, job, reply)
     if job.with_jacobian is None:
         return reply
-    x, nothing = reply.samples.x[0], Reply.blank(job, objective).jacobian
-    jacobian = lax.cond(any_run(job.with_jacobian), lambda: objective.jacobian(x), lambda: nothing)
-    return reply._replace(jacobian=jacobian)
+    wanted, nothing = job.with_jacobian & job.live, Reply.blank(job, objective).jacobian
+    x = row(reply.samples.x, jnp.argmax(wanted))
+    jacobian = lax.cond(any_run(wanted.any()), lambda: objective.jacobian(x), lambda: nothing)
+    return reply._replace(jacobian=jnp.where(wanted.any(), jacobian, nothing))  # type: ignore[arg-type]
+
+
+def _with_gradients(
+    objective: Objective, space: Space, execution: Execution, job: Job, reply: Reply
+) -> Reply:
+    rows = len(job.with_gradient)
+    wanted = job.live[:rows] & job.with_gradient
+    evaluate = functools.partial(_evaluated, objective, space, job, True)
+    block = None if objective.on_host else execution.rows_per_turn(differentiates=True)
+    reply = if_any(wanted.any(), functools.partial(_in_blocks, evaluate, wanted, block), reply)
+    taken = wanted & reply.done[:rows]
+    if objective.guarded:  # a point that breaks `keep_feasible` counts, but is not evaluated
+        taken &= reply.samples.value[:rows] < jnp.inf  # type: ignore[index]
+    return reply._replace(gradients=taken.sum(dtype=jnp.int32))
 
 
 def _evaluated(
-    objective: Objective, space: Space, execution: Execution, job: Job, differentiate: bool
+    objective: Objective,
+    space: Space,
+    job: Job,
+    differentiate: bool,
+    take: Callable,
+    points: Array,
+    live: Array,
 ) -> Reply:
-    keys = jnp.zeros((len(job.live), 2), jnp.uint32) if job.keys is None else job.keys
-    blank = Reply.blank(job._replace(with_jacobian=None), objective)
-    moves_points = space.integers is not None or objective.equalities or objective.guarded
+    """The reply for some rows, which `take` picks from any field. What they leave as it is, is None."""
+    keys = jnp.zeros((len(live), 2), jnp.uint32) if job.keys is None else take(job.keys)
+    inputs = space, take(points), keys, live, None if job.unprojected is None else take(job.unprojected)
+    gradient = hessian = None
+    if differentiate:
+        samples, done, halted, (gradient, hessian) = objective.evaluate_with_gradients(*inputs)
+    else:
+        samples, done, halted = objective.evaluate(*inputs)
+    if not (space.integers is not None or objective.equalities or objective.guarded or objective.on_host):
+        samples = samples._replace(x=None)  # type: ignore[arg-type]
+    return Reply(samples, done, halted, gradient=gradient, hessian=hessian)
 
-    def evaluate(points: Array, keys: Array, live: Array) -> tuple[Sample, Array, Any, Any]:
-        if differentiate:
-            return objective.evaluate_with_gradients(space, points, keys, live, job.unprojected)
-        samples, done, halted = objective.evaluate(space, points, keys, live, job.unprojected)
-        if job.with_gradient is not None:
-            samples = samples._replace(gradient_failed=jnp.zeros_like(live))
-        return samples, done, halted, (None, None)
 
-    def put_row(new: Any, old: Any, number: Array) -> Any:
-        return old if new is None else lax.dynamic_update_slice_in_dim(old, new, number, 0)
+def _in_blocks(evaluate: Callable[..., Reply], live: Array, size: int | None, reply: Reply) -> Reply:
+    """`reply`, with the `live` rows evaluated `size` at a time, or all rows at once. They are the first."""
+    counts = running_count(live)
 
-    def evaluate_row(carry: tuple[Array, Reply]) -> tuple[Array, Reply]:
-        number, reply = carry
-        inputs = (lax.dynamic_slice_in_dim(a, number, 1) for a in (reply.samples.x, keys, job.live))
-        sample, done, _, derivatives = evaluate(*inputs)
-        samples, done, (gradient, hessian) = jax.tree.map(
-            functools.partial(put_row, number=number),
-            (sample if moves_points else sample._replace(x=None), done, derivatives),  # type: ignore[arg-type]
-            (reply.samples, reply.done, (reply.gradient, reply.hessian)),
-            is_leaf=lambda leaf: leaf is None,
+    def evaluated(take: Callable, put: Callable, is_due: Array, reply: Reply) -> Reply:
+        def merge(new: Any, old: Any) -> Any:
+            if new is None or new.ndim == 0:
+                return old if new is None else old | new
+            return put(old, jnp.where(jnp.expand_dims(is_due, range(1, new.ndim)), new, take(old)))
+
+        return jax.tree.map(
+            merge, evaluate(take, reply.samples.x, is_due), reply, is_leaf=lambda a: a is None
         )
-        return number + 1, reply._replace(samples=samples, done=done, gradient=gradient, hessian=hessian)
 
-    # A CPU loops over the live rows where each is costly. A host function skips the others by itself.
-    is_costly = execution.layout == "compact" or (differentiate and execution.layout == "mixed")
-    if is_costly and not objective.on_host:
-        wanted = job.live.sum()
-        return lax.while_loop(lambda carry: any_run(carry[0] < wanted), evaluate_row, (jnp.int32(0), blank))[
-            1
-        ]
-    samples, done, halted, (gradient, hessian) = evaluate(job.points, keys, job.live)
-    return blank._replace(
-        samples=samples,
-        done=done,
-        halted=blank.halted if halted is None else halted,
-        gradient=blank.gradient if gradient is None else gradient,
-        hessian=blank.hessian if hessian is None else hessian,
-    )
+    def at_rows_from(first: Any, count: int) -> tuple[Callable, Callable]:
+        return (
+            lambda field: lax.dynamic_slice_in_dim(field, first, count),
+            lambda field, new: lax.dynamic_update_slice_in_dim(field, new, first, 0),
+        )
+
+    if size is None or size >= len(live):
+        return evaluated(*at_rows_from(0, len(live)), live, reply)
+
+    def turn(carry: tuple[Array, Reply]) -> tuple[Array, Reply]:
+        done, reply = carry
+        first = jnp.minimum(position_of(done[None], counts)[0], len(live) - size)
+        take, put = at_rows_from(first, size)
+        is_due = take(live) & (take(counts) > done)
+        return take(counts)[-1], evaluated(take, put, is_due, reply)
+
+    return lax.while_loop(lambda carry: any_run(carry[0] < counts[-1]), turn, (jnp.int32(0), reply))[1]

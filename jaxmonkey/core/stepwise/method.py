@@ -43,9 +43,9 @@ class Stepwise(Method):
             state, proposal = ask_tell.proposed(part, search, carry[0], jnp.array(True), keys_used, stream)
             job = as_job(part, search, proposal, keys_used)
             reply = perform(search.objective, search.space, search.execution, job)
-            search, state = ask_tell.told(part, search, state, reply, job.live[0], stream)
+            search, state = ask_tell.told(part, search, state, reply, job.live.any(), stream)
             ends = part.iteration_ends(search, state, search.tally.spent - spent_before)
-            return search.recorded(), (state, job.live[0] & ~ends)
+            return search.recorded(), (state, job.live.any() & ~ends)
 
         search, (state, _) = search.repeat(batch, (state, jnp.array(True)), 2**30, lambda carry: carry[1])
         return search, state

@@ -10,34 +10,45 @@ from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.stepwise.job import Job, Reply, noise_keys
 from jaxmonkey.core.xla.control_flow import if_any, kept, only_if
+from jaxmonkey.core.xla.kernels import running_count
 
 
 class Proposal(NamedTuple):
-    """The points of a batch. The first `wanted` are needed; a filled batch evaluates the others too."""
+    """The points of a batch. A part may give any later field for all rows at once."""
 
     points: Array
-    wanted: Any  # 0 says that there is nothing left to try
-    with_gradient: Any = False  # whether the gradients are wanted too
+    wanted: Any  # a mask of the rows to evaluate, or a number of first rows. Wanting none ends the run
+    with_gradient: Any = False  # whether a row's gradient is wanted too
     noise_key: Any = None  # common random numbers, for points that are compared across several batches
-    unprojected: Any = False  # whether to evaluate the points as they are, and not move them onto equalities
+    unprojected: Any = False  # whether to evaluate a row as it is, off any equalities
 
     @classmethod
     def empty(cls, search: Evaluator, points: Array, keys_used: Array) -> "Proposal":
         """One that wants none of its `points`."""
-        noise_key = noise_keys(search, keys_used[None])[0] if search.objective.shared else None
-        return cls(points, jnp.int32(0), jnp.array(False), noise_key, jnp.array(False))
+        no_rows, keys = jnp.zeros(len(points), bool), None
+        if search.objective.shared:
+            keys = jnp.broadcast_to(noise_keys(search, keys_used[None]), (len(points), 2))
+        return cls(points, wanted=no_rows, with_gradient=no_rows, noise_key=keys, unprojected=no_rows)
 
-    def completed(self, search: Evaluator, default: "Proposal") -> "Proposal":
-        """Clip the points to the box, and use the batch's noise key unless the proposal has one."""
-        uses_own = default.noise_key is not None and self.noise_key is not None
-        noise_key = self.noise_key if uses_own else default.noise_key
-        return self._replace(points=search.space.clip(self.points), noise_key=noise_key)
+    def completed(self, search: Evaluator, batch_keys: Array | None) -> "Proposal":
+        """Inside the box, and with an entry for each row in every field. Its key may be the batch's."""
+        rows, wanted = len(self.points), jnp.asarray(self.wanted)
+        keys = None
+        if batch_keys is not None:
+            keys = jnp.broadcast_to(batch_keys[0] if self.noise_key is None else self.noise_key, (rows, 2))
+        return Proposal(
+            points=search.space.clip(self.points),
+            wanted=wanted if wanted.ndim else jnp.arange(rows) < wanted,
+            with_gradient=jnp.broadcast_to(self.with_gradient, (rows,)),
+            noise_key=keys,
+            unprojected=jnp.broadcast_to(self.unprojected, (rows,)),
+        )
 
 
 class Needs(NamedTuple):
     """What a part asks of the loop, besides values. It is fixed when compiling."""
 
-    gradients: bool = False
+    gradients: int = 0  # the first rows, at which it may want them
     jacobian: bool = False  # of the constraints. Such a part also meets equalities by itself
     distinct_points: bool = False  # a filled batch leaves out the rows that repeat an earlier one
 
@@ -45,8 +56,7 @@ class Needs(NamedTuple):
 class Part:
     """A search that never calls the objective. `search` gives it the box, the best point and the budget.
 
-    A part defines `init`, `propose` and `learn`, and `iteration_ends` if it can run alone. The loop calls
-    `ask` and `tell`, which a part overrides if it must also see the batches of other parts.
+    A part defines `init`, `propose` and `learn`, and `iteration_ends` if it can run alone.
     """
 
     rows: int  # of every proposal
@@ -64,7 +74,7 @@ class Part:
         raise NotImplementedError
 
     def informed(self, search: Evaluator, state: Any, reply: Reply) -> Any:
-        """The first state, given `fun0`: the values at any number of rows of `x0`."""
+        """The state after any number of points that it did not propose: those of `x0`, or another part's."""
         return state
 
     def recentred(self, search: Evaluator, state: Any) -> Any:
@@ -85,6 +95,10 @@ class Part:
         """The costly work that `learn` has made due, under `only_if`. With none due, it changes nothing."""
         return state
 
+    def step(self, search: Evaluator, state: Any, reply: Reply, own: Array, rng: Stream) -> Any:
+        """`learn` and `adapt`. Under `vmap`, the runs whose `own` batch this was not stay as they are."""
+        return self.adapt(search, kept(own, self.learn(search, state, reply, rng), state), rng)
+
     def ask(
         self, search: Evaluator, state: Any, default: Proposal, own: Array, rng: Stream
     ) -> tuple[Any, Proposal]:
@@ -92,29 +106,29 @@ class Part:
 
         def propose(carry: tuple[Any, Proposal]) -> tuple[Any, Proposal]:
             state, proposal = self.propose(search, carry[0], rng)
-            return state, proposal.completed(search, carry[1])
+            return state, proposal.completed(search, carry[1].noise_key)
 
         return only_if(own, propose, (state, default))
 
     def tell(self, search: Evaluator, state: Any, reply: Reply, own: Array, rng: Stream) -> Any:
-        """The state after any batch: the part's `own`, another part's, or the rows of `x0`."""
-
-        def learn(state: Any) -> Any:
-            return self.adapt(search, kept(own, self.learn(search, state, reply, rng), state), rng)
-
-        return if_any(own, learn, state)
+        """The state after any batch: the part's `own`, the rows of `x0`, or a resampling."""
+        return if_any(own, lambda state: self.step(search, state, reply, own, rng), state)
 
     def iteration_ends(self, search: Evaluator, state: Any, used: Array) -> Array:
         """Whether an iteration that has made `used` evaluations ends here."""
         raise NotImplementedError
 
-    def demand(self, search: Evaluator, state: Any) -> Any:
-        """In a portfolio, the multiple of its usual share of the budget that it can use now."""
-        return 1.0
-
-    def passes(self, state: Any) -> Any:
-        """The descents or sweeps that it has finished. In a portfolio, finishing one ends its turn."""
+    def attempts(self, state: Any) -> Any:
+        """The descents, sweeps or populations that it has seen through to their end."""
         return 0
+
+    def is_independent(self, state: Any) -> Any:
+        """Whether its proposal, or each row of it, owes nothing to the best point that another part found."""
+        return False
+
+    def scope(self, search: Evaluator, state: Any) -> Any:
+        """How much of the problem it can work on now, or 0 for none. That scales its share of a portfolio."""
+        return 1.0
 
     def groups(self, state: Any) -> Array | None:
         """For a part that knows groups of interacting variables, `Tally.groups`."""
@@ -135,29 +149,30 @@ class Part:
 
 def as_job(part: Part, search: Evaluator, proposal: Proposal, keys_used: Array) -> Job:
     """The rows of a proposal that the budget covers. `keys_used` counts this iteration's noise keys."""
-    objective, needs = search.objective, part.needs(search)
-    rows = jnp.arange(part.rows, dtype=jnp.int32)
-    wanted = jnp.where(part.filled & (proposal.wanted > 0), part.rows, proposal.wanted)
-    live = rows < jnp.minimum(wanted, search.room)
-    if needs.distinct_points:
-        points = search.space.as_seen(proposal.points)
-        same = (points[:, None] == points).all(axis=2)
-        repeats = (same & (rows < rows[:, None])).any(axis=1)
-        live &= (rows < proposal.wanted) | ~repeats
+    objective, needs, wanted = search.objective, part.needs(search), proposal.wanted
+    if part.filled:
+        fillers = ~_repeats(search, proposal.points) if needs.distinct_points else True
+        wanted |= wanted.any() & fillers
+    numbers = running_count(wanted) - 1
 
-    keys = noise_keys(search, keys_used + rows) if objective.noisy else None
-    if keys is not None and objective.shared:
-        keys = jnp.broadcast_to(proposal.noise_key, keys.shape)
-    with_gradient = jnp.asarray(proposal.with_gradient, bool) if needs.gradients else None
-    job = Job(proposal.points, live, keys, with_gradient)
+    keys = proposal.noise_key
+    if objective.noisy and not objective.shared:
+        keys = noise_keys(search, keys_used + numbers)
+    with_gradient = proposal.with_gradient[: needs.gradients] if needs.gradients else None
+    job = Job(proposal.points, wanted & (numbers < search.room), keys, with_gradient)
     if not (needs.jacobian and search.constrained):
         return job
 
-    unprojected = jnp.asarray(proposal.unprojected, bool)
     has_jax_constraints = len(objective.hosted) < len(objective.constraints)
     # Projecting onto a host function's equality would take calls that are better spent on the search.
     has_host_equalities = any(layout.errors for layout in objective.hosted)
     return job._replace(
-        with_jacobian=unprojected & proposal.with_gradient if has_jax_constraints else None,
-        unprojected=unprojected | has_host_equalities,
+        with_jacobian=proposal.unprojected & proposal.with_gradient if has_jax_constraints else None,
+        unprojected=proposal.unprojected | has_host_equalities,
     )
+
+
+def _repeats(search: Evaluator, points: Array) -> Array:
+    """A mask of the rows that the objective could not tell from an earlier one."""
+    seen = search.space.as_seen(points)
+    return ((seen[:, None] == seen).all(axis=2) & jnp.tri(len(points), k=-1, dtype=bool)).any(axis=1)

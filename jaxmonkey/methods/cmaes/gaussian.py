@@ -74,6 +74,7 @@ class Rates(NamedTuple):
     decay: Any  # c_1 + c_mu times the sum of the weights
     decomposition_gap: Any  # in generations
     dim: Any  # n
+    mean_rate: Any = 1.0  # c_m
 
     @classmethod
     def of(cls, n: int, size: int, diagonal: bool) -> "Rates":
@@ -175,7 +176,7 @@ def updated(old: Gaussian, moments: Moments, rates: Rates, space: Space) -> Gaus
     path, kept = covariance_path(old, shift, h_sigma, rates)
     rank_one = rates.rank_one_rate * (path**2 if old.diagonal else jnp.outer(path, path))
     new = new._replace(
-        mean=old.mean + sampling_step_size(old, space) * shift,  # eq. 42
+        mean=old.mean + rates.mean_rate * sampling_step_size(old, space) * shift,  # eq. 42
         covariance=kept * old.covariance + rank_one + rates.rank_mu_rate * moments.scatter,  # eq. 47
         covariance_path=path,
     )

@@ -33,7 +33,7 @@ def updated(old: Gaussian, moments: Moments, rates: Rates, space: Space) -> Gaus
     # To first order, the root changes by half as much as the covariance in CMA-ES's update.
     root = ((1 + kept) * old.root + change) * (0.5 / scale)
     return new._replace(
-        mean=old.mean + gaussian.sampling_step_size(old, space) * shift,
+        mean=old.mean + rates.mean_rate * gaussian.sampling_step_size(old, space) * shift,
         step_size=gaussian.clipped_step_size(new.step_size * scale, space),
         covariance=(root**2).sum(axis=0),
         root=root,

@@ -24,6 +24,8 @@ from jaxmonkey.methods.cmaes.gaussian import Rates
 from jaxmonkey.methods.cmaes.generation import Generation
 from jaxmonkey.methods.cmaes.strategy import Strategy
 
+AMPLE = 150  # times n^1.5, the budget that the smallest population is meant for
+
 
 class Attempt(NamedTuple):
     """One run of CMA-ES, from its start to its stall."""
@@ -35,6 +37,21 @@ class Attempt(NamedTuple):
     best_quartile: Array
     stagnant: Array  # generations since `best_quartile` fell
     flat: Array  # generations in a row whose best quarter hardly differed
+
+    @classmethod
+    def at(
+        cls, search: Evaluator, family: Any, x: Array, step: Any, doublings: Array, local: Array
+    ) -> "Attempt":
+        worst, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
+        return cls(
+            gaussian=family.around(gaussian.out_of_box(x, search.space), step),
+            doublings=doublings,
+            local=local,
+            best=worst,
+            best_quartile=worst,
+            stagnant=zero,
+            flat=zero,
+        )
 
     def invalidated(self, changed: Array) -> "Attempt":
         best, quartile = (jnp.where(changed, jnp.inf, score) for score in (self.best, self.best_quartile))
@@ -100,21 +117,18 @@ class RestartCMAES(Stepwise):
 class Restarts(Part):
     rows: int
     family: Any  # the module whose `around`, `moments` and `updated` adapt the distribution
-    least_batches: int = 1  # of a generation
     doublings: int = 6
     initial_step: Any = 0.2
     local_effort: Any = 0.2
-    ample: float = 150  # times n^1.5, the budget that the smallest population is meant for
-    follows: bool = False  # whether it moves to any better point that another part has found
 
     def init(self, search: Evaluator, x: Array) -> Attempts:
         n = search.space.dim
         # A larger population smooths over more local minima, so skip the smallest ones if the budget allows.
-        affordable = search.budget / (self.ample * n**1.5) >= 2 ** np.arange(1, min(self.doublings, 2) + 1)
+        affordable = search.budget / (AMPLE * n**1.5) >= 2 ** np.arange(1, min(self.doublings, 2) + 1)
         diagonal = jax.eval_shape(self.family.around, x, self.initial_step).diagonal
         doublings = (affordable & (not diagonal)).sum(dtype=jnp.int32)
-        attempt = self._new_attempt(search, x, self.initial_step, doublings, jnp.array(False))
-        generation = Generation.blank(self.least_batches << self.doublings, self.rows, x.dtype)
+        attempt = Attempt.at(search, self.family, x, self.initial_step, doublings, jnp.array(False))
+        generation = Generation.blank(1 << self.doublings, self.rows, x.dtype)
         return Attempts(
             current=attempt,
             record=attempt.best,
@@ -125,8 +139,6 @@ class Restarts(Part):
 
     def propose(self, search: Evaluator, state: Attempts, rng: Stream) -> tuple[Attempts, Proposal]:
         state = state._replace(generation=state.generation.keyed(rng))
-        if self.follows:
-            state = state._replace(current=_moved_to_best(search, state))
         points = self._strategy(search, state, rng).sample(state.generation.batches)
         return state, Proposal(points, self.rows, noise_key=state.generation.key)
 
@@ -141,13 +153,13 @@ class Restarts(Part):
                 state.generation, rates
             )
             attempt = state.current._replace(gaussian=distribution)
-            attempt, stalled = _stall_test(
+            attempt, stalled = stall_test(
                 search, attempt, summary.best, summary.quartile, state.record, rates
             )
             credit = state.local_credit + rates.size * jnp.where(attempt.local, -1, self.local_effort)
             return state._replace(current=attempt, local_credit=credit, generation=summary.emptied), stalled
 
-        complete = state.generation.batches == self.least_batches << state.current.doublings
+        complete = state.generation.batches == 1 << state.current.doublings
         state, stalled = only_if(complete, evolve, (state, jnp.array(False)))
         return only_if(stalled, lambda state: self.restart(search, state, rng), state)
 
@@ -158,7 +170,7 @@ class Restarts(Part):
         return gaussian.into_box(state.current.gaussian.mean, search.space)
 
     def rates(self, search: Evaluator, attempt: Attempt) -> Rates:
-        sizes = [self.rows * self.least_batches << k for k in range(self.doublings + 1)]
+        sizes = [self.rows << k for k in range(self.doublings + 1)]
         table = [Rates.of(search.space.dim, size, attempt.gaussian.diagonal) for size in sizes]
         return Rates(*row(np.array(table, search.space.dtype), attempt.doublings))
 
@@ -170,22 +182,9 @@ class Restarts(Part):
         step = self.initial_step * jnp.where(local, 10 ** scaling.uniform((), -2, -0.3), 1)
         doublings = jnp.where(local, 0, jnp.minimum(state.global_count, self.doublings))
         return state._replace(
-            current=self._new_attempt(search, x, step, doublings, local),
+            current=Attempt.at(search, self.family, x, step, doublings, local),
             record=jnp.minimum(state.record, state.current.best),
             global_count=state.global_count + ~local,
-        )
-
-    def _new_attempt(self, search: Evaluator, x: Array, step: Any, doublings: Array, local: Array) -> Attempt:
-        start = self.family.around(gaussian.out_of_box(x, search.space), step)
-        worst, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
-        return Attempt(
-            gaussian=start,
-            doublings=doublings,
-            local=local,
-            best=worst,
-            best_quartile=worst,
-            stagnant=zero,
-            flat=zero,
         )
 
     def _strategy(self, search: Evaluator, state: Attempts, rng: Stream) -> Strategy:
@@ -195,16 +194,7 @@ class Restarts(Part):
         return Strategy(self.family, state.current.gaussian, search.space, normals)
 
 
-def _moved_to_best(search: Evaluator, state: Attempts) -> Attempt:
-    """Between generations, move the mean to the best point if another part has found a better one."""
-    attempt = state.current
-    moves = (state.generation.batches == 0) & (search.best.score < attempt.best)
-    mean = jnp.where(moves, gaussian.out_of_box(search.best.x, search.space), attempt.gaussian.mean)
-    best = jnp.where(moves, search.best.score, attempt.best)
-    return attempt._replace(gaussian=attempt.gaussian._replace(mean=mean), best=best)
-
-
-def _stall_test(
+def stall_test(
     search: Evaluator, attempt: Attempt, best: Array, quartile: Array, record: Array, rates: Rates
 ) -> tuple[Attempt, Array]:
     """Whether the attempt has converged, stagnates, or is settling on a worse score than the record."""

@@ -17,7 +17,7 @@ from jaxmonkey.core.scores import ceiling, finite_or_worst
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.core.xla.control_flow import only_if, select
-from jaxmonkey.methods.cmaes.restarts import Attempts, Restarts
+from jaxmonkey.methods.cmaes.online import OnlineCMAES, OnlineState
 from jaxmonkey.objective.constraints import equality_tolerance
 
 MULTIPLIER_DAMPING = 5
@@ -40,7 +40,7 @@ class Lagrangian(NamedTuple):
 
 
 class LagrangianState(NamedTuple):
-    inner: Attempts  # the state of CMA-ES
+    inner: OnlineState  # the state of CMA-ES
     lagrangian: Lagrangian
     sums: Array  # over this generation, three rows: of 1, of each function's value, and of its square
     previous_means: Array  # each function's average over the generation before
@@ -49,7 +49,7 @@ class LagrangianState(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class AugmentedLagrangian(Part):
     rows: int
-    inner: Restarts
+    inner: OnlineCMAES
 
     def init(self, search: Evaluator, x: Array) -> LagrangianState:
         sums = jnp.zeros((3, 1 + len(search.objective.equality_mask)), x.dtype)
@@ -88,8 +88,11 @@ class AugmentedLagrangian(Part):
 
     def adapt(self, search: Evaluator, state: LagrangianState, rng: Stream) -> LagrangianState:
         state = state._replace(inner=self.inner.adapt(search, state.inner, rng))
-        generation_ended = (state.inner.generation.batches == 0) & (state.sums[0, 0] > 0)
+        generation_ended = state.sums[0, 0] > 0
         return only_if(generation_ended, lambda state: _update_lagrangian(search, state), state)
+
+    def is_independent(self, state: LagrangianState) -> Array:
+        return self.inner.is_independent(state.inner)
 
     def recommendation(self, search: Evaluator, state: LagrangianState) -> Array:
         return self.inner.recommendation(search, state.inner)

@@ -3,8 +3,6 @@
 Unit differences along each axis give a model, linear in the constraints and separable quadratic in the
 objective. A move is a chain: a random change of one variable, and then changes of others, each of which best
 reduces the violation that the model predicts so far.
-
-It is one `Part` of a portfolio: several searches that take turns to propose a batch, and see all results.
 """
 
 import dataclasses
@@ -97,11 +95,13 @@ class EjectionChains(Part):
         # that each is exactly one unit from the centre.
         return state, Proposal(points, wanted, unprojected=~state.model_ready)
 
-    def tell(self, search: Evaluator, state: ChainState, reply: Reply, own: Array, rng: Stream) -> ChainState:
-        """Update the current point after every batch. If this part proposed it (`own`), also call `learn`.
+    def informed(self, search: Evaluator, state: ChainState, reply: Reply) -> ChainState:
+        return self._with_moves(search, state, reply, jnp.array(False))
 
-        A point of its own need only beat the current point; another part's must be the best of the whole
-        search. To leave a local minimum, it takes the worst feasible move of its own batch.
+    def _with_moves(self, search: Evaluator, state: ChainState, reply: Reply, own: Array) -> ChainState:
+        """A point of its `own` need only beat the current point; another part's must be the best of all.
+
+        To leave a local minimum, it takes the worst feasible move of its own batch.
         """
         samples: Any = reply.samples
         feasible, least = search.feasible(reply.score), reply.score.min()
@@ -114,15 +114,15 @@ class EjectionChains(Part):
             x=row(samples.x, k), score=row(reply.score, k), constraints=row(samples.constraints, k)
         )
         accepts = escapes | (least < jnp.where(own, state.current.score, state.best_score))
-        state = state._replace(
+        return state._replace(
             current=select(accepts, candidate, state.current),
             best_score=jnp.minimum(state.best_score, least),
             stalled_batches=jnp.where(accepts, 0, state.stalled_batches + (own & state.model_ready)),
         )
-        return super().tell(search, state, reply, own, rng)
 
     def learn(self, search: Evaluator, state: ChainState, reply: Reply, rng: Stream) -> ChainState:
         """Update the model after its own batch: fill in the stencil, or discard a model that has stalled."""
+        state = self._with_moves(search, state, reply, jnp.array(True))
         samples: Any = reply.samples
         entries = self._stencil_entries(search.space, state) & ~state.model_ready
         values = scores.finite_or_worst(jnp.column_stack([samples.value, samples.constraints]))

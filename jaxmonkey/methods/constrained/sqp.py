@@ -13,7 +13,6 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
-from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
 from jaxmonkey.core.xla.control_flow import only_if, select
@@ -30,7 +29,6 @@ from jaxmonkey.methods.constrained.sqp_state import (
     ENDED,
     SOLVING_QP,
     STARTING,
-    TRYING_STEP,
     UPDATING_MODEL,
     SQPDescent,
     SQPState,
@@ -42,16 +40,16 @@ from jaxmonkey.methods.constrained.sqp_step import judge_trial, solve_subproblem
 class SQP(Part):
     rows: int
     gradients: bool = False
-    filled: bool = False
+    trials: int = 1  # the fractions of a step that it tries at a time
 
     def needs(self, search: Evaluator) -> Needs:
-        return Needs(gradients=self.takes_gradients(search), jacobian=True)
+        return Needs(gradients=int(self.takes_gradients(search)), jacobian=True)
 
     def takes_gradients(self, search: Evaluator) -> bool:
         return self.gradients and search.objective.differentiable and not search.objective.hosted
 
-    def passes(self, state: SQPState) -> Array:
-        return state.passes
+    def attempts(self, state: SQPState) -> Array:
+        return state.descents
 
     def minima(self, state: SQPState) -> Population:
         return Population(state.minimum_x[None], state.minimum_score[None])
@@ -64,18 +62,10 @@ class SQP(Part):
             difference_jacobian=model.jacobian.T,
             autodiff_jacobian=model.jacobian.T,
             best_score=search.best.score,
-            suggested_start=x,
             descents=jnp.int32(0),
-            descents_since_best=jnp.int32(0),
-            passes=jnp.int32(0),
             minimum_x=x,
             minimum_score=jnp.full((), jnp.inf, x.dtype),
         )
-
-    def demand(self, search: Evaluator, state: SQPState) -> Any:
-        """Nearly all until its first descent ends, and less and less while new ones find nothing better."""
-        fading = jnp.maximum(20 / (20 + state.descents_since_best.astype(search.space.dtype)), 0.1)
-        return jnp.where(state.descents == 0, 10, fading)
 
     def propose(self, search: Evaluator, state: SQPState, rng: Stream) -> tuple[SQPState, Proposal]:
         space, descent = search.space, state.descent
@@ -83,37 +73,29 @@ class SQP(Part):
         x = _iterate(search, state)
         neighbours, differences = self._difference_points(search, x, descent)
         # The step is zero while starting, so that the trial point is then the start itself.
-        trials = x + step_fractions(space, self.rows)[:, None] * descent.step * widths(space)
+        trials = x + step_fractions(space, self.rows, self.trials)[:, None] * descent.step * widths(space)
         points = jnp.where(differentiating, neighbours, trials)
-        wanted = jnp.where(differentiating, jnp.maximum(differences, 1), 1)
-        if self.filled:
-            spare = (jnp.arange(self.rows) >= wanted) & (descent.phase != TRYING_STEP)
-            points = jnp.where(spare[:, None], self._random_points(space, x, rng), points)
-        with_gradient = differentiating & (descent.axes_done == 0)
+        wanted = jnp.where(
+            differentiating, jnp.maximum(differences, 1), jnp.where(descent.phase == STARTING, 1, self.trials)
+        )
+        with_gradient = differentiating & (descent.axes_done == 0) & (jnp.arange(self.rows) == 0)
         proposal = Proposal(points, wanted, with_gradient=with_gradient, unprojected=True)
         return state._replace(model=state.model._replace(x=x)), proposal
 
-    def tell(self, search: Evaluator, state: SQPState, reply: Reply, own: Array, rng: Stream) -> SQPState:
-        first = reply.samples.x[0]
-        # If another batch has evaluated this part's starting point, it is not paid for twice.
-        own |= (state.descent.phase == STARTING) & reply.done[0] & (first == state.model.x).all()
-        state = state._replace(suggested_start=jnp.where(own | ~reply.done[0], state.suggested_start, first))
-        return super().tell(search, state, reply, own, rng)
+    def informed(self, search: Evaluator, state: SQPState, reply: Reply) -> SQPState:
+        """If the search's first batch began with this part's starting point, that is not paid for twice."""
+        is_first = (search.nfev <= len(reply.done)) & (state.descent.phase == STARTING) & reply.done[0]
+        started = judge_trial(search, state, reply, _values(search, reply), 1)
+        is_start = (reply.samples.x[0] == state.model.x).all() & (started.descent.phase == DIFFERENTIATING)
+        return select(is_first & is_start, started, state)
 
     def learn(self, search: Evaluator, state: SQPState, reply: Reply, rng: Stream) -> SQPState:
-        samples: Any = reply.samples
-        values = samples.score[:, None]
-        if search.constrained:
-            values = jnp.column_stack([samples.value, samples.constraints])
-        least = reply.score.min()
+        values = _values(search, reply)
         state = state._replace(
-            minimum_score=jnp.full_like(least, jnp.inf),
-            best_score=jnp.minimum(state.best_score, least),
-            descents_since_best=jnp.where(
-                _clearly_below(least, state.best_score), 0, state.descents_since_best
-            ),
+            minimum_score=jnp.full_like(state.minimum_score, jnp.inf),
+            best_score=jnp.minimum(state.best_score, reply.score.min()),
         )
-        after_trial = judge_trial(search, state, reply, values, self.filled)
+        after_trial = judge_trial(search, state, reply, values, self.trials)
         after_differences = record_derivatives(
             search.space, state, reply, values, self.takes_gradients(search)
         )
@@ -132,11 +114,15 @@ class SQP(Part):
         points = jnp.where(axes, perturbed(search.space, x, descent.difference_step), x)
         return points, axes.any(axis=1).sum()
 
-    def _random_points(self, space: Space, x: Array, rng: Stream) -> Array:
-        """Points at log-uniform distances from `x`, for the rows of a filled batch that would be wasted."""
-        radius_rng, direction_rng, _ = rng.split(3)
-        radii = 10 ** radius_rng.uniform((self.rows, 1), -4, -0.5) * space.width
-        return x + radii * direction_rng.normal((self.rows, space.dim))
+
+def _values(search: Evaluator, reply: Reply) -> Array:
+    """For each row, the objective and then the constraints."""
+    samples: Any = reply.samples
+    return (
+        jnp.column_stack([samples.value, samples.constraints])
+        if search.constrained
+        else samples.score[:, None]
+    )
 
 
 def _clearly_below(score: Array, other: Array) -> Array:
@@ -156,23 +142,12 @@ def _iterate(search: Evaluator, state: SQPState) -> Array:
 
 
 def _restart(search: Evaluator, state: SQPState, rng: Stream) -> SQPState:
-    """Start where another part is searching, at the best point with a few new coordinates, or at random."""
+    """Start at the best point with a few new coordinates, or at random."""
     space = search.space
-    point_rng, choice_rng, crossover_rng = rng.split(3)[2].split(3)
-    choice = choice_rng.uniform()
-    random_point = space.sample(point_rng)
+    point_rng, choice_rng, crossover_rng = rng.split(3)
     draws = crossover_rng.uniform((space.dim,))
-    redrawn = draws <= jnp.maximum(draws.min(), 1.5 / space.dim)  # at least one coordinate
-    mutated_best = jnp.where(redrawn, random_point, search.best.x)
-    takes_suggestion = (choice < 0.25) & (state.suggested_start != search.best.x).any()
-    x = jnp.where(
-        takes_suggestion, state.suggested_start, jnp.where(choice < 0.6, mutated_best, random_point)
-    )
+    is_redrawn = draws <= jnp.maximum(draws.min(), 1.5 / space.dim)  # at least one coordinate
+    x = jnp.where(is_redrawn | choice_rng.chance(0.5), space.sample(point_rng), search.best.x)
     return state._replace(
-        model=state.model._replace(x=x),
-        descent=SQPDescent.start(state.model),
-        suggested_start=jnp.where(takes_suggestion, random_point, state.suggested_start),
-        descents=state.descents + 1,
-        descents_since_best=state.descents_since_best + 1,
-        passes=state.passes + (space.integers is not None),
+        model=state.model._replace(x=x), descent=SQPDescent.start(state.model), descents=state.descents + 1
     )

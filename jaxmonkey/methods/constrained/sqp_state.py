@@ -62,10 +62,7 @@ class SQPState(NamedTuple):
     difference_jacobian: Array  # by finite differences, transposed: a row for each axis
     autodiff_jacobian: Array  # the same from JAX, and not finite where JAX has none
     best_score: Array  # of the points that this part has evaluated
-    suggested_start: Array  # a point that another part has tried lately
     descents: Array  # that have ended
-    descents_since_best: Array  # since one improved `best_score`
-    passes: Array  # `descents` if there are integers, and else 0. Only other parts move those, so it yields
     minimum_x: Array  # where a descent has just converged
     minimum_score: Array
 

@@ -78,15 +78,12 @@ def solve_subproblem(search: Evaluator, state: SQPState) -> SQPState:
     return state._replace(model=model, descent=descent, minimum_x=x, minimum_score=score)
 
 
-def step_fractions(space: Space, rows: int) -> Array:
-    """The share of the step that each row tries. They halve, or in a wide batch span 1 to 1/256.
-
-    Only the first is evaluated, unless the user has fixed the batch's size, which makes it `filled`.
-    """
-    return jnp.asarray(0.5 ** (np.arange(rows) * min(1, 8 / rows)), space.dtype)
+def step_fractions(space: Space, rows: int, trials: int) -> Array:
+    """The share of the step that each row tries. They halve, or with many `trials` span 1 to 1/256."""
+    return jnp.asarray(0.5 ** (np.arange(rows) * min(1, 8 / trials)), space.dtype)
 
 
-def judge_trial(search: Evaluator, state: SQPState, reply: Reply, values: Array, filled: bool) -> SQPState:
+def judge_trial(search: Evaluator, state: SQPState, reply: Reply, values: Array, trials: int) -> SQPState:
     """The state after a trial step, or after a starting point, which is accepted if its values are finite."""
     space, model, descent = search.space, state.model, state.descent
     is_equality, starting = search.objective.equality_mask, descent.phase == STARTING
@@ -97,9 +94,9 @@ def judge_trial(search: Evaluator, state: SQPState, reply: Reply, values: Array,
     new_terms = model.penalty_term(values[..., 1:] + margins, is_equality)
     old_term = model.penalty_term(model.values[1:] + margins, is_equality)
     reductions = jnp.where(valid, model.values[0] - values[:, 0] + (old_term - new_terms), -jnp.inf)
-    k = jnp.where(starting, 0, jnp.argmax(reductions)) if filled else 0
+    k = jnp.where(starting, 0, jnp.argmax(reductions)) if trials > 1 else 0
     x, trial_values, is_valid = row(reply.samples.x, k), row(values, k), row(valid, k)
-    fraction = row(step_fractions(space, len(values)), k)
+    fraction = row(step_fractions(space, len(values), trials), k)
     step = (x - model.x) / widths(space)
     predicted = descent.predicted_reduction * fraction
     ratio = (row(reductions, k) + model.merit_error(space)) / predicted

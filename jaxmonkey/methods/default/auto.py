@@ -11,7 +11,7 @@ from jaxmonkey.methods.default.plan import PARTS, Facts, Plan, plan, usual_rows
 from jaxmonkey.methods.large.groups import checked_groups
 from jaxmonkey.objective.checks import known_name, true_or_false
 
-PART_NAMES = tuple(dict.fromkeys(spelling for pair in PARTS.items() for spelling in pair))
+PART_NAMES = tuple(spelling for spellings in PARTS.values() for spelling in spellings)
 PATIENCE_GROWTH = 0.5  # the share of the evaluations so far that is added to the plan's patience
 
 
@@ -23,15 +23,16 @@ def _part_names(name: str, value: Any) -> tuple[str, ...]:
 
 
 class Auto(Stepwise):
-    """The default method: several searches take turns, and those that gain fastest get more of the budget.
+    """The default method: several searches side by side. Those that gain fastest get more of the budget.
 
     Local descents serve smooth problems, coordinate search separable ones, and CMA-ES with restarts the
     rest. Which parts run follows from the dimension, the budget, and any noise, constraints or integers.
 
     Args:
         gradients: Whether to use `jax.grad`, in place of finite differences. `least_squares` always does.
-        batch: The points to evaluate at a time. By default a few, or what a host function asks for.
-        parts: The names of the searches that take turns. By default, those that the problem calls for.
+        batch: The points to evaluate at a time. By default only those that the searches want, or what a
+            host function asks for. Set it where a wide batch costs no more than a narrow one.
+        parts: The names of the searches. By default, those that the problem calls for.
         groups: Lists of coordinates that interact. By default it looks for them, above 100 dimensions.
         remember: Whether never to evaluate a point twice. By default so with integers and a host function.
 
@@ -81,7 +82,7 @@ class PlannedAuto(Stepwise):
         return "Auto"
 
     def _descends(self) -> bool:
-        return any(name in ("descent", "sqp") for name, _ in self.plan.shares)
+        return any(each.name in ("descent", "sqp") for each in self.plan.slices)
 
     def _patience(self, dim: int) -> tuple[float, float]:
         return self.plan.patience, PATIENCE_GROWTH

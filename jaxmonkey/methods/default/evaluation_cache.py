@@ -28,8 +28,8 @@ class Cache(NamedTuple):
     insertions: Array  # how many have gone into each bucket
     results: Any  # each point's score, value and violation
     enumerated: Array  # the points of `enumerated_points` before this index have all been tried
-    proposed: Array  # the points that the current part proposed, cached or not
-    wanted: Array  # how many of those it needs
+    proposed: Array  # the points that the parts have proposed, cached or not
+    wanted: Array  # a mask of those that count
 
     def invalidated(self, changed: Array) -> "Cache":
         return self._replace(
@@ -75,7 +75,7 @@ class CachingPortfolio(Portfolio):
             results=results,
             enumerated=zero,
             proposed=proposed,
-            wanted=zero,
+            wanted=jnp.zeros(self.rows, bool),
         )
         return super().init(search, x)._replace(memory=cache)
 
@@ -98,13 +98,13 @@ class CachingPortfolio(Portfolio):
         """The proposal with only points that are not cached, and the cache with a note of the original."""
         space, indices = search.space, jnp.arange(self.rows, dtype=jnp.int32)
         proposed = space.round(proposal.points)
-        wanted = jnp.minimum(self.rows if self.filled else proposal.wanted, self.rows).astype(jnp.int32)
+        wanted = proposal.wanted | self.filled
 
         # The candidates, by preference: the part's points, the best point's neighbours, and the enumeration.
         enumerated, total = _first_untried(space, cache), _point_count(space)
-        nearby = neighbours(space, search.best.x, 3 * self.rows, rng.split(len(self.members) + 1)[-1])
+        nearby = neighbours(space, search.best.x, 3 * self.rows, rng.split(len(self.members) + 2)[-1])
         candidates = jnp.concatenate([proposed, nearby, enumerated_points(space, enumerated + indices)])
-        valid = jnp.concatenate([indices < wanted, jnp.ones(len(nearby), bool), enumerated + indices < total])
+        valid = jnp.concatenate([wanted, jnp.ones(len(nearby), bool), enumerated + indices < total])
         cached, _ = cache.find(space, candidates)
         new = distinct(space, candidates, valid & ~cached)
 
@@ -116,7 +116,13 @@ class CachingPortfolio(Portfolio):
         # Row k takes the kth new candidate. Rows beyond `count` repeat the first, and are not evaluated.
         first_new = jnp.argmax(jnp.cumsum(new) > jnp.where(indices < count, indices, 0)[:, None], axis=1)
         cache = cache._replace(enumerated=enumerated, proposed=proposed, wanted=wanted)
-        return cache, proposal._replace(points=row(candidates, first_new), wanted=count)
+        is_own = first_new < self.rows
+        return cache, proposal._replace(
+            points=row(candidates, first_new),
+            wanted=indices < count,
+            with_gradient=is_own & row(proposal.with_gradient, first_new),
+            unprojected=is_own & row(proposal.unprojected, first_new),
+        )
 
     def needs(self, search: Evaluator) -> Needs:
         return super().needs(search)._replace(distinct_points=True)
@@ -127,7 +133,7 @@ class CachingPortfolio(Portfolio):
         """Cache the batch, and then tell the part the results of the points that it proposed."""
         cache = state.memory.added(search.space, reply.samples, reply.done)
         known, location = cache.find(search.space, cache.proposed)
-        known &= jnp.arange(self.rows) < cache.wanted
+        known &= cache.wanted
 
         def looked_up(table: Array, given: Array) -> Array:
             kept = jnp.expand_dims(known, range(1, given.ndim))
@@ -140,8 +146,9 @@ class CachingPortfolio(Portfolio):
         same = (seen(cache.proposed)[:, None] == seen(reply.samples.x)).all(axis=2) & reply.done
 
         def of_proposed(rows: Array, missing: float) -> Array:
-            is_new = jnp.expand_dims(same.any(axis=1), range(1, rows.ndim))
-            return select(own, jnp.where(is_new, row(rows, same.argmax(axis=1)), missing), rows)
+            matches = same[: len(rows), : len(rows)]
+            is_new = jnp.expand_dims(matches.any(axis=1), range(1, rows.ndim))
+            return select(own, jnp.where(is_new, row(rows, matches.argmax(axis=1)), missing), rows)
 
         if reply.samples.constraints is not None:
             results["constraints"] = of_proposed(reply.samples.constraints, jnp.inf)

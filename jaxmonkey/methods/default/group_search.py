@@ -6,11 +6,11 @@ from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import setting, size
 from jaxmonkey.core.stepwise.method import Stepwise
 from jaxmonkey.core.stepwise.part import Part
-from jaxmonkey.methods.default.plan import FULL_MATRIX_DIM
 from jaxmonkey.methods.large.coevolution import Coevolution
 from jaxmonkey.methods.large.groups import checked_groups
 from jaxmonkey.methods.local.coordinate import CoordinateSweep
-from jaxmonkey.methods.shared.portfolio import Member, Portfolio, Share
+from jaxmonkey.methods.shared.portfolio import Member, Portfolio
+from jaxmonkey.methods.shared.shares import Share
 
 
 class GroupSearch(Stepwise):
@@ -43,6 +43,6 @@ class GroupSearch(Stepwise):
         rows, n = self.population_size, search.space.dim
         members = {
             "groups": Member(Coevolution(rows, n, self.groups), Share(weight=3, opening=5)),
-            "coordinate": Member(CoordinateSweep.of(rows, n), Share(weight=0.1, per_variable=True)),
+            "coordinate": Member(CoordinateSweep.of(rows, n), Share(weight=0.1)),
         }
-        return Portfolio(rows, members, merit_weight=0.7 if n <= FULL_MATRIX_DIM else 1.4)
+        return Portfolio(rows, members)

@@ -16,15 +16,13 @@ from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
-from jaxmonkey.core.xla.control_flow import if_any, only_if, select
+from jaxmonkey.core.xla.control_flow import only_if, select
 from jaxmonkey.methods.large.differential_grouping import DifferentialGrouping
 from jaxmonkey.methods.large.group_cmaes import GroupCMAES, GroupCMAESState
 from jaxmonkey.methods.large.groups import MAX_GROUP_SIZE, Groups
 
 # Evaluations between two pattern moves, for each variable in a group.
 PATTERN_MOVE_INTERVAL = 30
-# Batches that search the groups found so far, for each batch that the grouping spends on finding more.
-SEARCHES_PER_TEST = 1
 
 
 class PatternMove(NamedTuple):
@@ -46,7 +44,6 @@ class CoevolutionState(NamedTuple):
     group_cmaes: GroupCMAESState
     pattern_move: PatternMove
     passes: Array  # counts the first grouping, and each later one that ends with no groups
-    searches_owed: Array  # batches that the groups may take before the grouping goes on
     is_searching: Array  # whether the batch that awaits its values serves the groups, and not the grouping
 
 
@@ -73,75 +70,57 @@ class Coevolution(Part):
             group_cmaes=self.group_cmaes.init(x, groups),
             pattern_move=PatternMove(x, batches=jnp.int32(1)),
             passes=jnp.int32(0),
-            searches_owed=jnp.int32(0),
             is_searching=jnp.array(False),
         )
 
-    def demand(self, search: Evaluator, state: CoevolutionState) -> Array:
-        """It grows with the share of the variables that are in groups, and falls as restarts fail."""
-        grouped_share = jnp.minimum(state.groups.sizes.sum() / self.dim, 1)
-        failures = state.group_cmaes.failed_restarts
-        demand = jnp.sqrt(grouped_share).astype(search.space.dtype) / (1 + failures / 4)
-        return demand if state.grouping is None else jnp.maximum(demand, 0.5 * state.grouping.is_due(search))
+    def scope(self, search: Evaluator, state: CoevolutionState) -> Array:
+        """It grows with the share of the variables that are in groups."""
+        scope = jnp.sqrt(jnp.minimum(state.groups.sizes.sum() / self.dim, 1)).astype(search.space.dtype)
+        return scope if state.grouping is None else jnp.maximum(scope, 0.5 * state.grouping.is_due(search))
 
-    def passes(self, state: CoevolutionState) -> Array:
+    def attempts(self, state: CoevolutionState) -> Array:
         return state.passes
 
     def groups(self, state: CoevolutionState) -> Array:
         return jnp.stack([state.groups.members, state.groups.owner])
 
-    def ask(
-        self, search: Evaluator, state: CoevolutionState, default: Proposal, own: Array, rng: Stream
+    def propose(
+        self, search: Evaluator, state: CoevolutionState, rng: Stream
     ) -> tuple[CoevolutionState, Proposal]:
-        def propose(carry: tuple[CoevolutionState, Proposal]) -> tuple[CoevolutionState, Proposal]:
-            state, proposal = carry
-            space = search.space
-            is_grouping, wanted, points = jnp.array(False), jnp.int32(self.rows), proposal.points
-            if state.grouping is not None:
-                grouping = _started_if_due(search, state, state.grouping, rng)
-                is_grouping = (
-                    grouping.is_running & _is_between_generations(state) & (state.searches_owed <= 0)
-                )
-                is_grouping |= ~state.groups.sizes.any()
-                points = only_if(is_grouping, lambda _: space.clip(grouping.points(space, self.rows)), points)
-                wanted = jnp.where(is_grouping, grouping.wanted(self.rows), wanted)
-                state = state._replace(
-                    grouping=grouping,
-                    searches_owed=_searches_owed(state, grouping, is_grouping),
-                    is_searching=~is_grouping,
-                )
-            extrapolates = ~is_grouping & self._pattern_move_is_due(state)
-            state, points = self._ask_pattern_move(search, state, points, extrapolates)
-            state, points = self._ask_cmaes(search, state, points, ~is_grouping & ~extrapolates, rng)
-            return state, default._replace(points=points, wanted=wanted)
+        space, points = search.space, jnp.zeros((self.rows, self.dim), search.space.dtype)
+        is_grouping, wanted = jnp.array(False), jnp.int32(self.rows)
+        if state.grouping is not None:
+            grouping = _started_if_due(search, state, state.grouping, rng)
+            is_grouping = grouping.is_running & (state.is_searching | ~grouping.takes_turns)
+            is_grouping |= ~state.groups.sizes.any()
+            points = only_if(is_grouping, lambda _: grouping.points(space, self.rows), points)
+            wanted = jnp.where(is_grouping, grouping.wanted(self.rows), wanted)
+            state = state._replace(grouping=grouping, is_searching=~is_grouping)
+        extrapolates = ~is_grouping & self._pattern_move_is_due(state)
+        state, points = self._ask_pattern_move(search, state, points, extrapolates)
+        state, points = self._ask_cmaes(search, state, points, ~is_grouping & ~extrapolates, rng)
+        return state, Proposal(points, wanted)
 
-        return only_if(own, propose, (state, default))
-
-    def tell(
+    def step(
         self, search: Evaluator, state: CoevolutionState, reply: Reply, own: Array, rng: Stream
     ) -> CoevolutionState:
-        def learn(state: CoevolutionState) -> CoevolutionState:
-            is_grouping = jnp.array(False)
-            if state.grouping is not None:
-                is_grouping = own & state.grouping.is_running & ~state.is_searching
-            # A pattern move has nothing to learn: if it gained, the best point has moved.
-            is_sampling = own & ~is_grouping & (state.pattern_move.batches > 0)
-            cmaes = state.group_cmaes
-            generation = select(is_sampling, cmaes.generation.scored(reply.score), cmaes.generation)
-            cmaes = self.group_cmaes.adapt(search, cmaes._replace(generation=generation), state.groups, rng)
-            return _tell_grouping(search, state._replace(group_cmaes=cmaes), reply.score, is_grouping)
-
-        return if_any(own, learn, state)
+        is_grouping = jnp.array(False)
+        if state.grouping is not None:
+            is_grouping = own & state.grouping.is_running & ~state.is_searching
+        # A pattern move has nothing to learn: if it gained, the best point has moved.
+        is_sampling = own & ~is_grouping & (state.pattern_move.batches > 0)
+        cmaes = self.group_cmaes.step(search, state.group_cmaes, state.groups, reply.score, is_sampling, rng)
+        return _tell_grouping(search, state._replace(group_cmaes=cmaes), reply.score, is_grouping)
 
     def _pattern_move_is_due(self, state: CoevolutionState) -> Array:
         interval = PATTERN_MOVE_INTERVAL * state.groups.sizes.sum() // self.rows + 10
-        return _is_between_generations(state) & (state.pattern_move.batches > interval)
+        return state.pattern_move.batches > interval
 
     def _ask_pattern_move(
         self, search: Evaluator, state: CoevolutionState, points: Array, due: Array
     ) -> tuple[CoevolutionState, Array]:
         last, x = state.pattern_move, search.best.x
-        points = only_if(due, lambda _: search.space.clip(last.points(x, self.rows)), points)
+        points = only_if(due, lambda _: last.points(x, self.rows), points)
         move = select(due, PatternMove(x, batches=jnp.int32(0)), last._replace(batches=last.batches + 1))
         return state._replace(pattern_move=move), points
 
@@ -149,28 +128,17 @@ class Coevolution(Part):
         self, search: Evaluator, state: CoevolutionState, points: Array, due: Array, rng: Stream
     ) -> tuple[CoevolutionState, Array]:
         def sample(carry: tuple[GroupCMAESState, Array]) -> tuple[GroupCMAESState, Array]:
-            cmaes, points = self.group_cmaes.propose(search, carry[0], state.groups, rng)
-            return cmaes, search.space.clip(points)
+            return self.group_cmaes.propose(search, carry[0], state.groups, rng)
 
         cmaes, points = only_if(due, sample, (state.group_cmaes, points))
         return state._replace(group_cmaes=cmaes), points
 
 
-def _is_between_generations(state: CoevolutionState) -> Array:
-    return state.group_cmaes.generation.batches == 0
-
-
-def _searches_owed(state: CoevolutionState, grouping: DifferentialGrouping, is_grouping: Array) -> Array:
-    """After this batch. A long generation may overdraw it, and the grouping then catches up."""
-    owed = state.searches_owed + jnp.where(is_grouping, SEARCHES_PER_TEST, -1)
-    return jnp.where(grouping.takes_turns & state.groups.sizes.any(), owed, 0)
-
-
 def _started_if_due(
     search: Evaluator, state: CoevolutionState, grouping: DifferentialGrouping, rng: Stream
 ) -> DifferentialGrouping:
-    """With no groups there is nothing else to do. Otherwise it waits for the end of a generation."""
-    is_wanted = (grouping.is_due(search) & _is_between_generations(state)) | ~state.groups.sizes.any()
+    """With no groups there is nothing else to do."""
+    is_wanted = grouping.is_due(search) | ~state.groups.sizes.any()
     return only_if(is_wanted & ~grouping.is_running, lambda idle: idle.started(search, rng), grouping)
 
 

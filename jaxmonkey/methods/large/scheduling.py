@@ -8,6 +8,7 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.xla.kernels import row
+from jaxmonkey.methods.cmaes.gaussian import Rates
 from jaxmonkey.methods.large.groups import Groups
 
 # A restart multiplies a group's population by 4, as IPOP-CMA-ES does by 2. Only the first few restarts do.
@@ -17,25 +18,25 @@ GROWING_RESTARTS = 3
 CONVERGED_EPSILONS = 30
 # It is stuck in a worse basin when they spread by less than this share of their distance above the best.
 STUCK_SPREAD = 1e-4
-# The share of generations that go to a random group, since a waiting group's spread goes out of date.
+# The share of batches that go to a random group, since a waiting group's spread goes out of date.
 RANDOM_SHARE = 1 / 16
 
 
 class GroupStatistics(NamedTuple):
     """Of one group. All are reals, to fit a row of one table, and all are 0 until it has been sampled."""
 
-    generations: Any  # since its last restart
+    generations: Any  # batches since its last restart
     step_size: Any  # sigma
     spread: Any  # first quartile less best score, smoothed. It estimates what the group has left to gain
     least_spread: Any
-    stagnant: Any  # generations since it lowered the best score or halved its least spread
+    stagnant: Any  # batches since it lowered the best score or halved its least spread
     restart_priority: Any  # its first spread, quartered at each restart
     restarts: Any  # how many it has had
 
-    def after_generation(
-        self, search: Evaluator, step_size: Array, spread: Array, excess: Array, dim: Array
+    def after_batch(
+        self, search: Evaluator, step_size: Array, spread: Array, excess: Array, rates: Rates
     ) -> "GroupStatistics":
-        """`excess` is the generation's best score less the best score before it."""
+        """`excess` is the batch's best score less the best score before it."""
         finfo, is_first = jnp.finfo(spread.dtype), self.generations == 0
         # A spread that rounding hides is not zero, and may matter once the score has fallen.
         spread = jnp.maximum(spread, finfo.eps * abs(search.best.score))
@@ -44,7 +45,7 @@ class GroupStatistics(NamedTuple):
         narrows = is_first | (spread < self.least_spread / 2)
         stagnant = jnp.where(narrows | (excess < 0), 0, self.stagnant + 1)
         is_stuck = search.feasible(search.best.score + excess) & (spread < STUCK_SPREAD * excess)
-        stalled = is_stuck | (stagnant > 100 + 5 * dim) | (step_size < 10 * finfo.eps)
+        stalled = is_stuck | (stagnant * rates.mean_rate > 100 + 5 * rates.dim) | (step_size < 10 * finfo.eps)
         return GroupStatistics(
             generations=self.generations + 1,
             step_size=step_size,
@@ -83,9 +84,7 @@ def next_group(table: Array, groups: Groups, score: Array, rng: Stream) -> tuple
 
     chance, position = rng.uniforms(2)
     random_group = row(groups.owner, (position * groups.used).astype(jnp.int32))
-    # A group with a larger population costs more, so it is accepted less often.
-    cost = 4 ** jnp.minimum(row(statistics.restarts, random_group), GROWING_RESTARTS)
-    takes_random = (random_group >= 0) & (chance * cost < RANDOM_SHARE)
+    takes_random = (random_group >= 0) & (chance < RANDOM_SHARE)
 
     to_restart = jnp.argmax(jnp.where(exists, statistics.restart_priority, -1))
     to_continue = jnp.where(takes_random, random_group, jnp.argmax(priority))

@@ -53,9 +53,9 @@ class BasinHopping(Stepwise):
 
     def part(self, search: Evaluator) -> Part:
         exact = self.gradients and Descent.can_be_exact(search)
-        descent = Descent.of(search, QuasiNewton(search.space, self.memory), exact)
-        rows = self.walkers if exact else max(self.walkers, difference_rows(search.space.dim))
-        return Lockstep(rows, self.walkers, descent, Hops(0.0, self.step_size, self.temperature), HOPELESS)
+        rows = 1 if exact else difference_rows(search.space.dim)
+        descent = Descent.of(search, QuasiNewton(search.space, self.memory), exact, rows=rows)
+        return Lockstep(self.walkers, descent, Hops(0.0, self.step_size, self.temperature), HOPELESS)
 
     def _descends(self) -> bool:
         return True

@@ -21,8 +21,10 @@ from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.core.xla.control_flow import only_if
 from jaxmonkey.core.xla.kernels import ordering, row
 from jaxmonkey.methods.local.gradient_sweep import GradientSweep
-from jaxmonkey.methods.shared.portfolio import GRADIENT_UNIT, Member, Portfolio, Share
+from jaxmonkey.methods.shared.portfolio import Member, Portfolio
+from jaxmonkey.methods.shared.shares import GRADIENT_UNIT, Share
 
+UNGROUPED_SCOPE = 12  # beside a search of groups, whose weight would otherwise starve it
 BATCH = 8  # points that a line takes at a time
 GRID = 16  # its first points
 STEP_EPSILON = 1e-5  # STEP's epsilon, as a share of the range of scores on the line
@@ -149,7 +151,7 @@ class CoordinateSweep(Part):
     def learn(self, search: Evaluator, state: CoordinateState, reply: Reply, rng: Stream) -> CoordinateState:
         state = self._with_scores(state, reply.score)
         state, converged = self._with_next_positions(search, state)
-        ends = (state.rounds == self.rounds) | ((state.rounds > self.grid_rounds) & converged.all())
+        ends = (state.rounds >= self.rounds) | ((state.rounds > self.grid_rounds) & converged.all())
         return only_if(ends, lambda state: self._advanced(search.space, state), state)
 
     def _with_scores(self, state: CoordinateState, batch_scores: Array) -> CoordinateState:
@@ -204,8 +206,16 @@ class CoordinateSweep(Part):
             has_advanced=jnp.array(True),
         )
 
-    def passes(self, state: CoordinateState) -> Array:
+    def attempts(self, state: CoordinateState) -> Array:
         return state.sweeps
+
+    def scope(self, search: Evaluator, state: CoordinateState) -> Array | float:
+        """It serves the variables that are in no group. Their gains add to those of any groups."""
+        if search.tally.groups is None:
+            return 1.0
+        grouped = (search.tally.groups[1] >= 0).sum(dtype=jnp.int32) / search.space.dim
+        beside_groups = jnp.maximum(UNGROUPED_SCOPE * (1 - grouped) ** 2, 0.1)
+        return jnp.where(grouped > 0, beside_groups, 1).astype(search.space.dtype)
 
     def iteration_ends(self, search: Evaluator, state: CoordinateState, used: Array) -> Array:
         return state.rounds == 0

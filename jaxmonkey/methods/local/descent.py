@@ -5,8 +5,10 @@ exact gradients every trial brings its own, so only the first point of a descent
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -55,15 +57,18 @@ class Descent:
     rule: QuasiNewton | LevenbergMarquardt | Optax
     exact: bool  # whether gradients come from JAX
     detects_noise: bool = False  # whether to widen the differences when steps disagree with them
+    rows: int = 1  # that it has in a batch
+    trials: int = 1  # the lengths that a line search tries at a time
+    looks_ahead: bool = False  # whether the differences at a trial go in the same batch
     sketch: int = 0  # the residuals of each point, if Gauss-Newton's Hessian comes from differences
 
     @classmethod
-    def of(cls, search: Evaluator, rule: QuasiNewton, exact: bool, detects_noise: bool = False) -> "Descent":
+    def of(cls, search: Evaluator, rule: QuasiNewton, exact: bool, **fields: Any) -> "Descent":
         """With Levenberg-Marquardt's steps where the objective allows them, and else the `rule`'s."""
         objective = search.objective
         if objective.gives_hessians if exact else objective.sketch:
-            return cls(LevenbergMarquardt(search.space), exact, detects_noise, objective.sketch)
-        return cls(rule, exact, detects_noise)
+            return cls(LevenbergMarquardt(search.space), exact, sketch=objective.sketch, **fields)
+        return cls(rule, exact, **fields)
 
     @property
     def is_gauss_newton(self) -> bool:
@@ -92,38 +97,54 @@ class Descent:
             hessian=jnp.zeros((len(x), len(x)), x.dtype) if self.exact and self.is_gauss_newton else None,
         )
 
-    def rows_wanted(self, walker: Walker) -> Array:
-        return jnp.where(walker.line.going | self._is_exact(walker), 1, walker.differences.missing)
+    def propose(self, space: Space, walker: Walker) -> tuple[Array, Array, Array]:
+        """Its points, a mask of those that it wants, and a mask of those whose gradients it wants."""
+        line, table, numbers = walker.line, walker.differences, jnp.arange(self.rows, dtype=jnp.int32)
+        is_trial = line.going & (numbers < self.trials)
+        is_exact = self._is_exact(walker) & ~line.going
+        # The rows after the trials take the differences at the first, in the hope that it will be accepted.
+        centre = space.clip(walker.x + line.length * line.step) if self.looks_ahead else walker.x
+        centre = jnp.where(line.going, centre, walker.x)
+        entries = jnp.where(line.going, numbers - self.trials + 1, table.done + numbers)
+        is_measured = (entries < table.size) & (~line.going | self.looks_ahead)
+        measured = jax.vmap(differences.point, (None, None, None, 0))(
+            space, centre, table.spacing, entries * ~is_exact
+        )
+        trials = walker.x + line.lengths(self.rows, self.trials)[:, None] * line.step
+        wanted = is_trial | jnp.where(is_exact, numbers == 0, is_measured)
+        return jnp.where(is_trial[:, None], trials, measured), wanted, is_trial | is_exact
 
-    def point(self, space: Space, walker: Walker, number: Array) -> Array:
-        """The one that it wants after `number` others."""
-        table, line, x = walker.differences, walker.line, walker.x
-        entry = jnp.where(self._is_exact(walker), 0, table.done + number)
-        measured = differences.point(space, x, table.spacing, entry)
-        return jnp.where(line.going, x + line.length * line.step, measured)
-
-    def with_values(
-        self, search: Evaluator, walker: Walker, reply: Reply, first: Array, count: Array
-    ) -> Walker:
-        """After a batch in which it had `count` rows, from row `first` on."""
-        score, table, old_line = row(reply.score, first), walker.differences, walker.line
-        searches, measures = (count > 0) & old_line.going, (count > 0) & ~old_line.going
-        line = select(searches, old_line.after(search, walker.score, score, self._flatness()), old_line)
+    def learn(self, search: Evaluator, walker: Walker, reply: Reply) -> Walker:
+        """After a batch with its own rows. If none of them was evaluated, it stays as it is."""
+        old_line, table = walker.line, walker.differences
+        searches, measures = reply.done[0] & old_line.going, reply.done[0] & ~old_line.going
+        line, winner = old_line.after(search, walker.score, reply.score[: self.trials], self._flatness())
+        line, winner = select(searches, (line, winner), (old_line, jnp.int32(0)))
         walker = walker._replace(line=line, has_step=searches & ~line.going)
+        is_new_best = line.best_length != old_line.best_length
+
         is_first = measures & self._is_exact(walker)
         if self.exact:
-            is_best = is_first | (line.best_length != old_line.best_length)
-            gradient = jnp.where(is_best, row(reply.gradient, first), walker.gradient)  # type: ignore[arg-type]
-            walker = walker._replace(gradient=gradient)
-            if walker.hessian is not None:
-                walker = walker._replace(hessian=select(is_best, row(reply.hessian, first), walker.hessian))
+            derivatives = jax.tree.map(lambda field: row(field, winner), (reply.gradient, reply.hessian))
+            gradient, hessian = select(is_first | is_new_best, derivatives, (walker.gradient, walker.hessian))
+            walker = walker._replace(gradient=gradient, hessian=hessian)
             table = table._replace(done=jnp.where(is_first, 0, table.done))
-        table = table.with_samples(reply.samples, first, jnp.where(measures, count, 0))
+        if self.looks_ahead:
+            ahead = table.about_first_row(reply, self.trials)
+            table = select(
+                searches, select(is_new_best & (winner == 0), ahead, ahead._replace(done=jnp.int32(0))), table
+            )
+        table = table.with_samples(reply.samples, jnp.where(measures, reply.done.sum(dtype=jnp.int32), 0))
+
         score = jnp.where(measures, table.scores[0], walker.score)
-        has_gradient = measures & ((table.missing == 0) | self._is_exact(walker))
         # There is no gradient to measure at a point that is not feasible.
-        has_gradient |= measures & ~search.feasible(score)
-        return walker._replace(score=score, differences=table, has_gradient=has_gradient)
+        is_complete = self._is_complete(search, table) | self._is_exact(walker) | ~search.feasible(score)
+        return walker._replace(score=score, differences=table, has_gradient=measures & is_complete)
+
+    def is_between_steps(self, walker: Walker) -> Array:
+        """Whether it could go elsewhere without throwing away the evaluations of an unfinished step."""
+        is_measuring = ~walker.line.going & (walker.differences.done > 1)
+        return jnp.array(True) if self.exact else ~is_measuring & (~walker.line.going | self.looks_ahead)
 
     def aimed(self, search: Evaluator, walker: Walker) -> Walker:
         """With the gradient at hand: update the curvature, and begin a line search."""
@@ -145,7 +166,10 @@ class Descent:
         # Even a step of length 0 takes a trial, so that every line search ends in the same place.
         line = LineSearch.along(step, (gradient * step).sum(), walker.score, going=jnp.array(True))
         return walker._replace(
-            memory=cast_like(memory, walker.memory), line=line, has_gradient=jnp.array(False)
+            memory=cast_like(memory, walker.memory),
+            line=line,
+            differences=walker.differences._replace(spacing=walker.differences.next_spacing),
+            has_gradient=jnp.array(False),
         )
 
     def moved(self, search: Evaluator, walker: Walker) -> tuple[Walker, Move]:
@@ -159,18 +183,28 @@ class Descent:
         # The first failure brings central differences, and the second a step of steepest descent.
         forgets = (failures == 2) | (self.rule.may_be_stale(walker.memory) & (stride < STALE_STEP * planned))
 
-        table, doubts = walker.differences.refined(stride), walker.doubts
+        old_table, doubts = walker.differences, walker.doubts
+        table = old_table.refined(stride)
         if self.detects_noise and not self.exact:
             agrees = gain * planned > -LEAST_AGREEMENT * line.slope * stride
             doubts = jnp.where(agrees, 0, doubts + 1)
-            table, forgets = table.coarsened(walker.differences, stride, doubts == 2), forgets | (doubts == 2)
+            table, forgets = table.coarsened(old_table, stride, doubts == 2), forgets | (doubts == 2)
         table = table.started(score)
+        if self.looks_ahead:  # the differences at `x` may be there already, with the old spacing
+            is_there = (old_table.done > 0) & (failures == 0) & (doubts != 2)
+            measured = table._replace(
+                scores=old_table.scores,
+                residuals=old_table.residuals,
+                done=old_table.done,
+                spacing=old_table.spacing,
+            )
+            table = select(is_there, measured, table)
         walker = walker._replace(
             x=x,
             score=score,
             differences=table,
             memory=select(forgets, cast_like(self.rule.init(x), walker.memory), walker.memory),
-            has_gradient=jnp.asarray(self._is_exact(walker)),
+            has_gradient=self._is_exact(walker) | (table.missing <= 0),
             has_step=jnp.array(False),
             continued=jnp.array(True),
             failures=failures,
@@ -183,11 +217,18 @@ class Descent:
 
     def _is_exact(self, walker: Walker) -> Any:
         """Whether JAX's gradient serves. Before the first value, it is yet to be asked for."""
-        return self.exact and jnp.isfinite(walker.gradient).all()  # type: ignore[arg-type]
+        return jnp.isfinite(walker.gradient).all() if self.exact else jnp.array(False)  # type: ignore[arg-type]
+
+    def _is_complete(self, search: Evaluator, table: Differences) -> Array:
+        """Near the end of the budget, a step along the axes that are measured is better than none."""
+        is_ending = search.budget * (1 - search.progress) < jnp.minimum(search.space.dim, search.budget) / 10
+        return (table.missing <= 0) | is_ending
 
     def _flatness(self) -> float | None:
         if not self.rule.searches_lines():
             return None
+        if self.looks_ahead or self.trials > 1:
+            return math.inf  # another batch would cost as much as a whole step
         return FLATNESS_WITH_GRADIENTS if self.exact else FLATNESS_WITH_DIFFERENCES
 
 

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
-from jaxmonkey.core.xla.control_flow import only_if
+from jaxmonkey.core.xla.control_flow import only_if, short_scan
 from jaxmonkey.core.xla.kernels import row
 
 # A sweep takes one entry of each row, with chances that follow what the entry has gained. The first sweep
@@ -86,7 +86,7 @@ class GradientSweep(Part):
     rows: int
 
     def needs(self, search: Evaluator) -> Needs:
-        return Needs(gradients=True)
+        return Needs(gradients=self.rows)
 
     def init(self, search: Evaluator, x: Array) -> GradientSweepState:
         zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
@@ -126,7 +126,7 @@ class GradientSweep(Part):
             numbers = state.done + jnp.arange(self.rows, dtype=jnp.int32)
             gradients = jnp.nan_to_num(reply.gradient, posinf=0, neginf=0)  # type: ignore[arg-type]
             samples: Any = numbers, gradients, reply.score < jnp.inf
-            return lax.scan(add, integrals, samples)[0]
+            return short_scan(add, integrals, samples)[0]
 
         gain = jnp.where(search.best.score < state.record, state.record - search.best.score, 0)
         return state._replace(
@@ -149,10 +149,11 @@ class GradientSweep(Part):
     def iteration_ends(self, search: Evaluator, state: GradientSweepState, used: Array) -> Array:
         return state.done == 0
 
-    def demand(self, search: Evaluator, state: GradientSweepState) -> Array:
+    def scope(self, search: Evaluator, state: GradientSweepState) -> Array:
+        """Each sweep in a row that gains nothing is evidence that the problem is not separable."""
         return (3 / (3 + state.bandit.failures.astype(search.space.dtype))) ** 2
 
-    def passes(self, state: GradientSweepState) -> Array:
+    def attempts(self, state: GradientSweepState) -> Array:
         return state.successes
 
     def _points(self, state: GradientSweepState) -> Array:

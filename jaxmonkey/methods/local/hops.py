@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmonkey.core import minima
+from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
+from jaxmonkey.core.xla.control_flow import select
 
 REDRAWN = 3  # about this many coordinates are drawn afresh in a hop of the second kind
 # The step grows after a hop that fell back, and shrinks after any other, so about one in six falls back.
@@ -26,6 +28,7 @@ class Basin(NamedTuple):
     step: Array  # the reach of a hop, as a share of the width
     gap: Array  # the usual difference between neighbouring minima; 0 until one has been seen
     hopped: Array  # whether the current descent began with a hop of all coordinates
+    is_foreign: Array  # whether it was reached from the best point of another part
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,13 +36,36 @@ class Hops:
     fresh_share: Any = 1.0  # of the descents, which start anywhere
     first_step: Any = 0.1
     temperature: Any = 0.25  # of the Metropolis test, as a share of `Basin.gap`
+    best_share: float = 0.0  # of the hops, which leave from the best point of the whole search
     log_uniform: bool = False  # whether half of the fresh starts are spread over decades
 
     def init(self, x: Array) -> Basin:
         zero = jnp.zeros((), x.dtype)
-        return Basin(x, score=zero + jnp.inf, step=zero + self.first_step, gap=zero, hopped=jnp.array(False))
+        return Basin(
+            x,
+            score=zero + jnp.inf,
+            step=zero + self.first_step,
+            gap=zero,
+            hopped=jnp.array(False),
+            is_foreign=jnp.array(False),
+        )
 
-    def after(self, space: Space, basin: Basin, x: Array, score: Array, rng: Stream) -> Basin:
+    def after_descent(
+        self, search: Evaluator, basin: Basin, end: Population, is_borrowed: Array, rng: Stream
+    ) -> tuple[Basin, Array, Array]:
+        """The basin after a descent to this `end`; the next start; and whether that is anywhere."""
+        accepting, placing, adopting = rng.split(3)
+        score = jnp.where(search.feasible(end.score), end.score, jnp.inf)
+        basin = self._after(search.space, basin, end.x, score, accepting)
+        basin = basin._replace(is_foreign=jnp.where(basin.score == score, is_borrowed, basin.is_foreign))
+        best = search.best
+        at_best = basin._replace(
+            x=best.x, score=best.score, is_foreign=basin.is_foreign | (basin.score > best.score)
+        )
+        basin = select(adopting.chance(self.best_share), at_best, basin)
+        return self._next_start(search.space, basin, placing)
+
+    def _after(self, space: Space, basin: Basin, x: Array, score: Array, rng: Stream) -> Basin:
         """With the minimum at which a descent has ended. `score` is infinite if that is not feasible."""
         rise, eps = score - basin.score, jnp.finfo(space.dtype).eps
         is_same = minima.are_same(space, Population(x, score), Population(basin.x, basin.score))
@@ -59,11 +85,8 @@ class Hops:
             gap=jnp.where(jnp.isfinite(rise) & ~fell_back, gap, basin.gap),
         )
 
-    def next_start(self, space: Space, basin: Basin, rng: Stream) -> tuple[Basin, Array, Array]:
-        """The basin, the start, and whether that is anywhere and no hop.
-
-        A hop moves all coordinates a little, or redraws a few, which also suits unordered integers.
-        """
+    def _next_start(self, space: Space, basin: Basin, rng: Stream) -> tuple[Basin, Array, Array]:
+        """A hop moves all coordinates a little, or redraws a few, which also suits unordered integers."""
         choosing, placing, perturbing = rng.split(3)
         first_draw, second_draw = choosing.uniforms(2)
         is_fresh = (first_draw < self.fresh_share) | (basin.score == jnp.inf)

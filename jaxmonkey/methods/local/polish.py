@@ -45,11 +45,12 @@ class Polish(Stepwise):
     def part(self, search: Evaluator) -> Part:
         own = QuasiNewton(search.space, None if self.dense else self.memory)
         exact = self.gradients and Descent.can_be_exact(search)
+        rows = 1 if exact else difference_rows(search.space.dim)
         if self.optimizer is None:
-            descent = Descent.of(search, own, exact)
+            descent = Descent.of(search, own, exact, rows=rows)
         else:
-            descent = Descent(Optax(search.space, self.optimizer), exact)
-        return Lockstep(1 if exact else difference_rows(search.space.dim), 1, descent, Hops())
+            descent = Descent(Optax(search.space, self.optimizer), exact, rows=rows)
+        return Lockstep(1, descent, Hops())
 
     def _descends(self) -> bool:
         return True

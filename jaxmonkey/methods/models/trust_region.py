@@ -2,9 +2,6 @@
 
 Each batch has the minimiser of a quadratic model, and a few geometry-improving points in the directions about
 which the model knows least.
-
-It is one `Part` of a portfolio: several searches that take turns to propose a batch, and see all results.
-`own` says whether this part proposed the batch.
 """
 
 import dataclasses
@@ -76,6 +73,7 @@ class TrustRegion(Part):
     """It moves to any better point that another part finds, and starts again at random when it stalls."""
 
     rows: int
+    least_rows: int = 1  # that it wants, where a batch has rows to spare
 
     def init(self, search: Evaluator, x: Array) -> TrustRegionState:
         identity = jnp.eye(len(x), dtype=x.dtype)
@@ -93,18 +91,16 @@ class TrustRegion(Part):
             restarts=jnp.int32(0),
         )
 
-    def passes(self, state: TrustRegionState) -> Array:
-        """The descents finished, each of which ends in a restart. Finishing one ends this part's turn."""
+    def attempts(self, state: TrustRegionState) -> Array:
         return state.restarts
 
     def informed(self, search: Evaluator, state: TrustRegionState, reply: Reply) -> TrustRegionState:
-        """Before the search, add the points of `x0` whose values the user gave as `fun0`."""
         return _add_points(search.space, state, reply, own=jnp.array(False))
 
     def recentred(self, search: Evaluator, state: TrustRegionState) -> TrustRegionState:
         """Called once several starting points (rows of `x0`) are evaluated, to go on from the best.
 
-        `tell` has already moved the centre there. Starting afresh, as `Part` does, would lose the sample set.
+        `informed` has already moved the centre there. Starting afresh would lose the sample set.
         """
         return state
 
@@ -129,7 +125,9 @@ class TrustRegion(Part):
         offsets = jnp.where(leads, jnp.concatenate([trial[None], geometry[:-1]]), geometry)
         geometry_count = max(round(space.dim / VARIABLES_PER_GEOMETRY_POINT), 1)
         wanted = jnp.where(ready, 1 + geometry_count, missing)
-        proposal = Proposal(frame.centre + offsets * space.width, jnp.minimum(wanted, self.rows))
+        proposal = Proposal(
+            frame.centre + offsets * space.width, jnp.clip(wanted, self.least_rows, self.rows)
+        )
 
         state = _reshaped(space, state, diagonal, ready)._replace(
             variances=variances,
@@ -138,17 +136,19 @@ class TrustRegion(Part):
         )
         return state, proposal
 
-    def tell(
-        self, search: Evaluator, state: TrustRegionState, reply: Reply, own: Array, rng: Stream
+    def learn(
+        self, search: Evaluator, state: TrustRegionState, reply: Reply, rng: Stream
     ) -> TrustRegionState:
         space = search.space
         unbounded_radius = jnp.finfo(space.dtype).max ** UNBOUNDED_RADIUS_EXPONENT
         max_radius = MAX_RADIUS * math.sqrt(space.dim) if space.bounded else unbounded_radius
-        radius = state.radius * jnp.where(own, _radius_factor(state, reply), 1)
-        state = _add_points(space, state._replace(radius=jnp.minimum(radius, max_radius)), reply, own)
+        radius = state.radius * _radius_factor(state, reply)
+        state = _add_points(
+            space, state._replace(radius=jnp.minimum(radius, max_radius)), reply, jnp.array(True)
+        )
         restarted = self.init(search, space.sample(rng.split(3)[2]))
         restarted = restarted._replace(best_score=state.best_score, restarts=state.restarts + 1)
-        return select(own & _has_stalled(space, state), restarted, state)
+        return select(_has_stalled(space, state), restarted, state)
 
     def _geometry_offsets(
         self, space: Space, state: TrustRegionState, gradient: Array, frozen: Array, trial: Array, rng: Stream

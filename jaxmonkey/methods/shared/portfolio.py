@@ -1,68 +1,45 @@
-"""An algorithm portfolio: searches take turns in rounds, and the fastest gainer gets more of the next."""
+"""An algorithm portfolio: several searches side by side, each with its own slice of every batch.
+
+`shares` says which slices are live. Where a batch is too narrow for a slice each, parts share one in turns.
+"""
 
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
-from jaxmonkey.core.xla.control_flow import select
+from jaxmonkey.core.xla.control_flow import if_any, kept
+from jaxmonkey.methods.shared.shares import Ledger, Report, Share, Shares
 
-SHORTEST_ROUND, LONGEST_ROUND = 10, 50  # in units, which are usually evaluations per dimension
-# A gradient covers all dimensions at once, so with gradients a unit is a fixed number of evaluations.
-GRADIENT_UNIT = 20
-MERIT_KEPT = 0.7  # from one round to the next
-# Coordinate search may claim up to this multiple of the groups' claim, if many variables are in no group.
-UNGROUPED_WEIGHT = 8
 # An iteration has at most this many evaluations times dimensions, so that callbacks come every 0.2 s or so.
 ITERATION_ELEMENTS = 2**25
-
-
-class Share(NamedTuple):
-    """A part's terms in the portfolio. Evaluations are counted in the portfolio's units."""
-
-    weight: float  # its claim on a round, before any merit
-    merit: float = 0.0  # at the start
-    opening: float = 0.0  # evaluations in the first round
-    leads: bool = False  # whether those may exceed a quarter of the budget, as they do where that is scarce
-    since: float = 0.0  # it takes part between these two counts of the whole search's evaluations
-    until: float = math.inf
-    per_variable: bool = False  # it searches one variable at a time, and so serves those outside any group
-    recommends: bool = False  # under noise, the answer is its recommendation
 
 
 class Member(NamedTuple):
     part: Part
     share: Share
-
-
-class Ledger(NamedTuple):
-    """Each field has an entry for each part."""
-
-    credit: Array  # evaluations left in this round
-    used: Array  # evaluations made in this round
-    gain: Array  # fall of the best score in this round
-    merit: Array  # a fading share of the rounds in which it gained fastest
+    first: int = 0  # row of its slice. Members with the same first row take turns
 
     @property
-    def turn(self) -> Array:
-        """A mask of the first part that has credit."""
-        return jnp.arange(len(self.credit)) == jnp.argmax(self.credit > 0)
+    def rows(self) -> slice:
+        return slice(self.first, self.first + self.part.rows)
 
 
 class PortfolioState(NamedTuple):
     parts: dict[str, Any]  # their states
     ledger: Ledger
-    record: Array  # the best score before the current batch
+    is_live: Array  # for each part, whether it has proposed for the current batch
+    wanted: Array  # the rows of that batch which the parts want
     memory: Any = None  # the evaluation cache, if it keeps one
 
 
@@ -71,20 +48,22 @@ class Portfolio(Part):
     rows: int
     members: dict[str, Member]
     filled: bool = False
-    merit_weight: float = 0.7  # what a part that always gains fastest adds to its claim
-    unit: int | None = None  # in evaluations; by default the dimension
+    unit: int | None = None  # of the shares, in evaluations; by default the dimension
 
     def needs(self, search: Evaluator) -> Needs:
-        needs = [part.needs(search) for part, _ in self.members.values()]
-        return Needs(*map(any, zip(*needs, strict=True)))
+        needs = [(member.first, member.part.needs(search)) for member in self.members.values()]
+        return Needs(
+            gradients=max((first + own.gradients for first, own in needs if own.gradients), default=0),
+            jacobian=any(own.jacobian for _, own in needs),
+        )
 
     def init(self, search: Evaluator, x: Array) -> PortfolioState:
-        opening = jnp.asarray(self._terms("opening") * self._unit(search), x.dtype)
-        credit = jnp.where(self._terms("leads"), opening, jnp.minimum(opening, search.budget / 4))
-        zeros = jnp.zeros_like(credit)
-        ledger = Ledger(credit, used=zeros, gain=zeros, merit=jnp.asarray(self._terms("merit"), x.dtype))
-        parts = {name: part.init(search, x) for name, (part, _) in self.members.items()}
-        return PortfolioState(parts, ledger, search.best.score)
+        return PortfolioState(
+            parts={name: member.part.init(search, x) for name, member in self.members.items()},
+            ledger=self._shares(search).opened(search),
+            is_live=jnp.zeros(len(self.members), bool),
+            wanted=jnp.zeros(self.rows, bool),
+        )
 
     def informed(self, search: Evaluator, state: PortfolioState, reply: Reply) -> PortfolioState:
         parts = {name: m.part.informed(search, state.parts[name], reply) for name, m in self.members.items()}
@@ -97,106 +76,91 @@ class Portfolio(Part):
     def ask(
         self, search: Evaluator, state: PortfolioState, default: Proposal, own: Array, rng: Stream
     ) -> tuple[PortfolioState, Proposal]:
-        round_is_over = own & (state.ledger.credit <= 0).all()
-        ledger = select(round_is_over, self._next_round(search, state.ledger, state.parts), state.ledger)
-        parts, proposal, turn = dict(state.parts), default, ledger.turn & own
-        for k, name, part, stream in self._each(rng):
-            parts[name], proposal = part.ask(search, parts[name], proposal, turn[k], stream)
-        record = jnp.where(own, search.best.score, state.record)
-        return state._replace(parts=parts, ledger=ledger, record=record), proposal
+        scopes = jnp.array([m.part.scope(search, state.parts[name]) for name, m in self.members.items()])
+        ledger, is_live = self._shares(search).chosen(state.ledger, scopes, own)
+        parts, batch = {}, default
+        for k, (name, member, stream) in enumerate(self._each(rng)):
+            propose = functools.partial(_with_proposal, search, member, is_live[k], default.noise_key, stream)
+            parts[name], batch = if_any(is_live[k], propose, (state.parts[name], batch))
+        if self.filled:
+            batch = _filled(search, batch, rng.split(len(self.members) + 1)[-1])
+        return state._replace(parts=parts, ledger=ledger, is_live=is_live, wanted=batch.wanted), batch
 
     def tell(
         self, search: Evaluator, state: PortfolioState, reply: Reply, own: Array, rng: Stream
     ) -> PortfolioState:
-        ledger, turn, best = state.ledger, state.ledger.turn & own, search.best.score
-        parts = {
-            name: part.tell(search, state.parts[name], reply, turn[k], stream)
-            for k, name, part, stream in self._each(rng)
-        }
-        used = turn * reply.done.sum(dtype=search.space.dtype)
-        passes = self._passes(parts)
-        finished = passes != self._passes(state.parts)
-        credit = jnp.where(finished, jnp.minimum(ledger.credit - used, 0), ledger.credit - used)
-        if (grouper := self._grouper(parts)) is not None:
-            # Once the groups are first known, the opening sweep shrinks to the variables outside them.
-            just_grouped = finished[grouper] & (passes[grouper] == 1)
-            credit *= 1 - (just_grouped & self._terms("per_variable")) * self._grouped_share(search, parts)
-        gain = ledger.gain + jnp.where(turn & (best < state.record), state.record - best, 0)
-        return state._replace(parts=parts, ledger=Ledger(credit, ledger.used + used, gain, ledger.merit))
+        parts, reports = {}, []
+        for k, (name, member, stream) in enumerate(self._each(rng)):
+            part, old, is_live = member.part, state.parts[name], own & state.is_live[k]
+            is_own = is_live & state.wanted & self._mask(member)
+            own_reply = reply.without(~is_own).taken(member.rows)
+            new = part.informed(search, old, reply.without(is_own))
+            parts[name] = part.tell(search, new, own_reply, is_live, stream)
+            reports.append(Report.of(own_reply, part.is_independent(old), part.attempts(parts[name])))
+        report = jax.tree.map(lambda *fields: jnp.stack(fields), *reports)
+        ledger = self._shares(search).charged(search, state.ledger, report, own & state.is_live)
+        return state._replace(parts=parts, ledger=ledger)
 
     def iteration_ends(self, search: Evaluator, state: PortfolioState, used: Array) -> Array:
-        """An iteration is a round. It is cut short in many dimensions, and while evaluations are scarce."""
-        dim, is_led = search.space.dim, (self._terms("leads") & self._in_play(search)).any()
-        longest = jnp.where(is_led, SHORTEST_ROUND * dim, max(ITERATION_ELEMENTS // dim, 1))
-        return (state.ledger.credit <= 0).all() | (used >= longest)
+        """An iteration is a round, or in many dimensions a piece of one."""
+        return state.ledger.is_between_rounds | (used >= max(ITERATION_ELEMENTS // search.space.dim, 1))
 
     def groups(self, state: PortfolioState) -> Array | None:
-        return next((groups for groups in self._groups(state.parts) if groups is not None), None)
+        return next(self._answers("groups", state), None)
 
     def minima(self, state: PortfolioState) -> Population | None:
-        reports = [part.minima(state.parts[name]) for name, (part, _) in self.members.items()]
-        found = [report for report in reports if report is not None]
+        found = list(self._answers("minima", state))
         return functools.reduce(Population.join, found) if found else None
 
     def is_unconfirmed(self, state: PortfolioState) -> Array | None:
-        reports = (part.is_unconfirmed(state.parts[name]) for name, (part, _) in self.members.items())
-        return next((report for report in reports if report is not None), None)
+        return next(self._answers("is_unconfirmed", state), None)
 
     def recommendation(self, search: Evaluator, state: PortfolioState) -> Array:
-        name = list(self.members)[self._terms("recommends").argmax()]
+        """That of the part that is expected to be most efficient."""
+        name = max(self.members, key=lambda name: self.members[name].share.efficiency)
         return self.members[name].part.recommendation(search, state.parts[name])
 
-    def _next_round(self, search: Evaluator, ledger: Ledger, parts: dict[str, Any]) -> Ledger:
-        """Share out a round's evaluations. A part that overspent in the last one pays that back."""
-        pace = ledger.gain / jnp.maximum(ledger.used, 1)
-        merit = MERIT_KEPT * ledger.merit + (1 - MERIT_KEPT) * ((pace == pace.max()) & (pace > 0))
-        claims = self._claims(search, merit, parts)
-        fractions = claims / claims.sum()
-        unit = self._unit(search)
-        length = jnp.clip(search.budget / 10, SHORTEST_ROUND * unit, LONGEST_ROUND * unit)
-        # The round grows until it clears one part's debt, so that some part can always go on.
-        repayment = jnp.where(fractions > 0, -ledger.credit / fractions, jnp.inf).min()
-        credit = ledger.credit + fractions * (repayment + length)
-        return Ledger(credit, used=jnp.zeros_like(credit), gain=jnp.zeros_like(credit), merit=merit)
-
-    def _claims(self, search: Evaluator, merit: Array, parts: dict[str, Any]) -> Array:
-        demands = jnp.array([part.demand(search, parts[name]) for name, (part, _) in self.members.items()])
-        claims = (self._terms("weight") + self.merit_weight * merit) * demands
-        if (grouper := self._grouper(parts)) is not None:
-            # The gains of the variables outside groups add to those of the groups, and do not compete.
-            ungrouped = 1 - self._grouped_share(search, parts)
-            claims += self._terms("per_variable") * UNGROUPED_WEIGHT * ungrouped**2 * merit * claims[grouper]
-        claims = jnp.where(self._in_play(search), claims, 0).astype(merit.dtype)
-        return jnp.where(claims.sum() > 0, claims, 1)
-
-    def _unit(self, search: Evaluator) -> int:
-        return self.unit or search.space.dim
-
-    def _terms(self, field: str) -> np.ndarray:
-        """One field of every part's `Share`."""
-        return np.array([getattr(share, field) for _, share in self.members.values()])
-
-    def _in_play(self, search: Evaluator) -> Array:
-        units = search.nfev / self._unit(search)
-        return (units >= self._terms("since")) & (units < self._terms("until"))
-
-    def _each(self, rng: Stream) -> Iterator[tuple[int, str, Part, Stream]]:
-        for k, (name, stream) in enumerate(zip(self.members, rng.split(len(self.members)), strict=True)):
-            yield k, name, self.members[name].part, stream
-
-    def _passes(self, parts: dict[str, Any]) -> Array:
-        return jnp.array([part.passes(parts[name]) for name, (part, _) in self.members.items()])
-
-    def _groups(self, parts: dict[str, Any]) -> list[Array | None]:
-        return [part.groups(parts[name]) for name, (part, _) in self.members.items()]
-
-    def _grouper(self, parts: dict[str, Any]) -> int | None:
-        """The index of the part that searches groups of variables, if there is one."""
-        return next((k for k, groups in enumerate(self._groups(parts)) if groups is not None), None)
-
-    def _grouped_share(self, search: Evaluator, parts: dict[str, Any]) -> Array:
-        """The share of the variables that are in groups."""
-        _, owners = next(groups for groups in self._groups(parts) if groups is not None)  # -1 where unused
-        return jnp.minimum((owners >= 0).sum(dtype=jnp.int32) / search.space.dim, 1).astype(
-            search.space.dtype
+    def _shares(self, search: Evaluator) -> Shares:
+        members = self.members.values()
+        return Shares(
+            terms=[member.share for member in members],
+            firsts=np.array([member.first for member in members]),
+            rows=np.array([member.part.rows for member in members]),
+            unit=self.unit or search.space.dim,
+            filled=self.filled,
         )
+
+    def _mask(self, member: Member) -> np.ndarray:
+        return np.isin(np.arange(self.rows), np.arange(self.rows)[member.rows])
+
+    def _each(self, rng: Stream) -> Iterator[tuple[str, Member, Stream]]:
+        return zip(self.members, self.members.values(), rng.split(len(self.members)), strict=True)
+
+    def _answers(self, question: str, state: PortfolioState) -> Iterator[Any]:
+        """Of the parts that have one."""
+        answers = (getattr(m.part, question)(state.parts[name]) for name, m in self.members.items())
+        return (answer for answer in answers if answer is not None)
+
+
+def _with_proposal(
+    search: Evaluator, member: Member, is_live: Array, keys: Any, rng: Stream, carry: tuple[Any, Proposal]
+) -> tuple[Any, Proposal]:
+    """The member's next state, and the batch with its proposal. Under `vmap`, only its slice is copied."""
+    old, batch = carry
+    new, proposal = member.part.propose(search, old, rng)
+    previous = jax.tree.map(lambda field: field[member.rows], batch)
+    new, proposal = kept(is_live, (new, proposal.completed(search, keys)), (old, previous))
+    put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=member.first, axis=0)
+    return new, jax.tree.map(put, batch, proposal)
+
+
+def _filled(search: Evaluator, batch: Proposal, rng: Stream) -> Proposal:
+    """The rows that no part wants look around the best point, near and far."""
+
+    def fill(points: Array) -> Array:
+        sizing, drawing = rng.split(2)
+        radii = 10 ** sizing.uniform((len(points), 1), -4, -0.5) * search.space.width
+        around = search.best.x + radii * drawing.uniform(points.shape, -1.0, 1.0)
+        return jnp.where(batch.wanted[:, None], points, search.space.clip(around))
+
+    return batch._replace(points=if_any(~batch.wanted.all(), fill, batch.points))

@@ -7,6 +7,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -124,49 +125,60 @@ def _measure(task: Task, jobs: Job, devices: Sequence[Any]) -> tuple[Callable[[J
 
         return on_host, []
     devices = devices[:rows]
-    each = -(-rows // len(devices))
     options = compiler_options(devices[0].platform, len(devices) > 1 or task.objective.size < FULL_KERNEL)
-
     objectives = []
 
     def program_on(device: Any) -> Callable[[Job], Reply]:
         place = batch.shardings((device,))[0]
         own = jax.device_put(task, place)
-        piece = jax.tree.map(
-            lambda a: a.update(shape=a.shape[:1] + (each,) * (a.ndim > 1) + a.shape[2:], sharding=place), jobs
-        )
-        program, leaves = compiling.compiled(_performed, (own, piece), options), jax.tree.leaves(own)
+
+        def share_of(field: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            runs, rows, *rest = field.shape
+            return field.update(shape=(runs, math.ceil(rows / len(devices)), *rest), sharding=place)
+
+        program = compiling.compiled(_performed, (own, jax.tree.map(share_of, jobs)), options)
         objectives.append(program)
+        leaves = jax.tree.leaves(own)
         return lambda job: program.flat(*leaves, *jax.tree.leaves(job))
 
     programs = [program_on(device) for device in devices]
     if len(devices) == 1:
         return programs[0], objectives
     pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxmonkey-device")
-    places = np.arange(each * len(devices)).reshape(each, -1).T
     settings = debugging.thread_settings()
 
-    def work(piece_number: int, job: Job) -> Reply:
-        points, live, keys = jax.tree.map(lambda a: a[:, np.minimum(places[piece_number], rows - 1)], job[:3])
-        with_gradient = job.with_gradient
-        with_jacobian = None if job.with_jacobian is None else job.with_jacobian & (piece_number == 0)
-        piece = Job(
-            points, live & (places[piece_number] < rows), keys, with_gradient, with_jacobian, job.unprojected
-        )
+    def work(number: int, job: Job) -> Reply:
+        piece = jax.tree.map(functools.partial(_every_nth_row, number, len(devices)), job)
         if not piece.live.any():
             return Reply.blank(piece, task.objective)
         with settings():
-            return jax.device_get(programs[piece_number](piece))
-
-    def joined(*pieces: np.ndarray) -> np.ndarray:
-        return np.stack(pieces, 2).reshape(len(pieces[0]), -1, *pieces[0].shape[2:])[:, :rows]
+            return jax.device_get(programs[number](piece))
 
     def measure(job: Job) -> Reply:
-        replies = list(pool.map(functools.partial(work, job=jax.device_get(job)), range(len(devices))))
-        by_row = (reply._replace(halted=None, gradients=None, jacobian=None) for reply in replies)  # type: ignore[arg-type]
-        counts = [reply.gradients for reply in replies if reply.gradients is not None]
-        return jax.tree.map(joined, *by_row)._replace(
-            halted=replies[0].halted, gradients=sum(counts) if counts else None, jacobian=replies[0].jacobian
-        )
+        job = jax.device_get(job)
+        replies = list(pool.map(functools.partial(work, job=job), range(len(devices))))
+        return _interleaved(replies, Reply.blank(job, task.objective))
 
     return measure, objectives
+
+
+def _every_nth_row(first: int, step: int, field: np.ndarray) -> np.ndarray:
+    """The pieces are equally long. One that lacks a row repeats the last, which no mask then marks."""
+    rows = field.shape[1]
+    numbers = first + step * np.arange(math.ceil(rows / step))
+    piece = field[:, np.minimum(numbers, rows - 1)]
+    return piece & (numbers < rows) if field.dtype == bool else piece
+
+
+def _interleaved(replies: list[Reply], blank: Reply) -> Reply:
+    """The reply to a whole job, from those to its pieces."""
+
+    def joined(whole: np.ndarray, *pieces: np.ndarray) -> np.ndarray:
+        return np.stack(pieces, axis=2).reshape(len(whole), -1, *whole.shape[2:])[:, : whole.shape[1]]
+
+    by_row = jax.tree.map(joined, *(reply.by_row() for reply in (blank, *replies)))
+    # Only the piece that has the Jacobian's row gives one. Those of the others are zeros.
+    gradients, jacobian = jax.tree.map(
+        lambda *terms: functools.reduce(np.add, terms), *((each.gradients, each.jacobian) for each in replies)
+    )
+    return by_row._replace(halted=replies[0].halted, gradients=gradients, jacobian=jacobian)

@@ -24,7 +24,10 @@ class Length(NamedTuple):
 
 
 class Programs(NamedTuple):
-    """States have a leading axis of runs. Each program also tells which runs are still going."""
+    """States have a leading axis of runs. Each program also tells which runs are still going.
+
+    `advance` may use up the state that it is given, but for its key and its tally.
+    """
 
     begin: Callable[[Any, Any], tuple[State, Any]]  # (seed, run numbers)
     advance: Callable[[float, Length, State], tuple[State, Any]]  # the first is the share of max_time used
@@ -47,7 +50,9 @@ def fused(task: Task, devices: tuple[Any, ...], size: int, threads: int, whole: 
     seed, numbers = jax.ShapeDtypeStruct((2,), np.uint32), batched(np.int32(0), size, split)
     states = batched(compiling.state_shapes(task), size, split)
     runs = Length(numbers, numbers), states
-    advance = compiling.compiled(_spread(advanced, devices), (task, (), runs), options)
+    # The caller's thread may be reading the tally, but the method's own state can be overwritten.
+    donated = len(jax.tree.leaves((states.method, states.progress, states.row)))
+    advance = compiling.compiled(_spread(advanced, devices), (task, (), runs), options, donated)
     begin = compiling.compiled(_spread(begun, devices), (task, seed, numbers), options)
     compiling.wait(begin, advance)
     return Programs(

@@ -30,6 +30,8 @@ SHORT_WORK, OVERHEAD = 2e7, 100
 LONG_WORK = 2e8
 # An objective is costly if a point takes this many operations, and this many for each coordinate.
 COSTLY_POINT, COSTLY_COORDINATE = 3e5, 50
+# A processor's vector instructions evaluate this many points for about the price of one.
+VECTOR_LANES = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Placement:
     short: bool = False  # whether compiling would take longer than the search itself
     single_kernel: bool = False  # whether a stepwise method's loop is compiled as one kernel
     mesh: Any = None  # the user's, if every program spans it
+    mapped_calls: int | None = None  # of the caller's `vmap`, that go together; None for all
 
     @property
     def batch(self) -> int:
@@ -61,16 +64,21 @@ def point_size(task: Task) -> int:
     return max(task.space.dim, task.objective.size // 4)
 
 
-def execution(layout: str, platform: str, dim: int, width: int, functions: Sequence[Marked]) -> Execution:
-    hosted = [function for function in functions if function.on_host]
+def execution(
+    task: Task, layout: str, platform: str, functions: Sequence[Marked], width: int = 1
+) -> Execution:
+    """How `width` runs under `vmap` lay out their work. `layout` is the user's `execution`."""
+    hosted, size = [function for function in functions if function.on_host], point_size(task)
     # A host function makes the device wait at every batch, whatever form the loops have.
     accelerator = not hosted and (layout == "wide" or (layout == "auto" and platform != "cpu"))
     if layout == "auto":
         if platform != "cpu" or any(function.vectorized or function.workers != 1 for function in hosted):
             layout = "wide"
         else:
-            layout = "compact" if dim >= FULL_KERNEL else "wide" if hosted else "mixed"
-    return Execution(layout, math.ceil(FULL_KERNEL / (width * dim)) if layout == "mixed" else 1, accelerator)
+            layout = "compact" if size >= FULL_KERNEL else "wide" if hosted else "mixed"
+    if layout != "mixed":
+        return Execution(layout, accelerator=accelerator)
+    return Execution(layout, rows=math.ceil(FULL_KERNEL / (width * size)), block=_block(task))
 
 
 def place(
@@ -80,58 +88,94 @@ def place(
     runs: int,
     devices: Any = None,
     together: bool = False,
-    threaded: bool = True,
+    host_driven: bool = True,
     aux_bytes: int = 0,
 ) -> tuple[Task, Placement]:
-    """Split `runs` into batches. `together` says that every run's state must be at hand throughout."""
-    eager = threaded
-    threaded = threaded and not task.objective.on_host  # a host function may not be safe on two threads
+    """Split `runs` into batches. `together` says that every run's state must be at hand throughout.
+
+    A call that is not `host_driven` is one program on one device, as one under the caller's `jit` is.
+    """
     offered = as_devices(devices)
-    devices = offered[: runs if threaded else 1]
-    work = _work(task, runs) if eager else 0
-    evaluation_devices, short = _alternation(task, runs, work, offered) if eager else ((), False)
-    devices = evaluation_devices[:1] or devices
-    platform, dim = devices[0].platform, point_size(task)
-    threads = min(cores(), runs) if threaded and platform == "cpu" and len(devices) == 1 else 1
-    needs = memory.Needs.of(task, execution(layout, platform, dim, 1, functions).layout, aux_bytes)
-    state_bytes = needs.state
-    room = memory.check(task, needs, devices[0], math.ceil(runs / len(devices)), together)
-    fitting = max(1, room // (2 * needs.working))
-    threads = min(threads, fitting)
-    widest = max(1, fitting // threads)
-    if platform == "cpu" and not task.objective.on_host:
-        widest = min(widest, math.ceil(FULL_KERNEL / dim), max(1, CPU_BATCH_BYTES // state_bytes))
-        if task.method._separable:  # under vmap, every run would pay for every part
-            widest = 1
-    at_once = threads * len(devices)
-    width = math.ceil(runs / (at_once * math.ceil(runs / (at_once * widest))))
-    open_batches = (
-        runs if together else max(threads, SIDE_BY_SIDE_BYTES // (state_bytes * width * len(devices)))
-    )
-    chosen = execution(layout, platform, dim, width, functions)
-    is_fused_on_cpu = platform == "cpu" and not (evaluation_devices or task.objective.on_host)
-    is_many = runs >= 8 * RUNS_IN_TURN and RUNS_IN_TURN * state_bytes <= CPU_BATCH_BYTES
-    if task.method._separable and eager and is_fused_on_cpu and is_many and len(devices) == 1:
-        width, chosen = RUNS_IN_TURN, dataclasses.replace(chosen, runs_in_turn=True)
-        open_batches = max(open_batches // width, threads) if not together else open_batches
+    work = _work(task, runs) if host_driven else 0
+    evaluation_devices, short = _alternation(task, runs, work, offered) if host_driven else ((), False)
+    # A host function may not be safe on two threads.
+    is_concurrent = host_driven and not task.objective.on_host
+    used = evaluation_devices[:1] or offered[: runs if is_concurrent else 1]
+    platform = used[0].platform
+    has_threads = is_concurrent and platform == "cpu" and len(used) == 1
+
+    resolved_layout = execution(task, layout, platform, functions).layout
+    needs = memory.Needs.of(task, resolved_layout, aux_bytes)
+    room = memory.check(task, needs, used[0], math.ceil(runs / len(used)), together)
+    fitting = max(room // (2 * needs.working), 1)  # runs in progress, with half of the memory to spare
+    threads = min(cores(), runs, fitting) if has_threads else 1
+
+    useful_width = _useful_width(task, platform, needs)
+    runs_in_turn = has_threads and not evaluation_devices and _goes_in_turn(task, runs, needs)
+    if runs_in_turn:
+        width = RUNS_IN_TURN
+    else:
+        width = even_width(runs, threads * len(used), min(fitting // threads, useful_width))
+    chosen = execution(task, layout, platform, functions, 1 if runs_in_turn else width)
+
+    # With several devices, the axis of the caller's `vmap` may be sharded, which a loop would undo.
+    may_divide_map = not chosen.accelerator and jax.device_count() == 1
+    mapped_calls = max(useful_width // width, 1) if may_divide_map else None
+
+    batch = width * len(used)
+    batches_that_fit = max(SIDE_BY_SIDE_BYTES // (needs.state * batch), threads)
     placed = Placement(
-        devices,
-        width,
-        threads,
-        open_batches,
-        evaluation_devices,
-        short,
-        _single_kernel(task, work, bool(evaluation_devices)),
+        devices=used,
+        width=width,
+        threads=threads,
+        open_batches=math.ceil(runs / batch) if together else batches_that_fit,
+        evaluation_devices=evaluation_devices,
+        short=short,
+        single_kernel=_single_kernel(task, work, bool(evaluation_devices)),
+        mapped_calls=mapped_calls,
     )
-    return dataclasses.replace(task, execution=chosen), placed
+    return dataclasses.replace(task, execution=dataclasses.replace(chosen, runs_in_turn=runs_in_turn)), placed
 
 
 def on_mesh(
     task: Task, layout: str, functions: Sequence[Marked], runs: int, mesh: Any
 ) -> tuple[Task, Placement]:
     """Place the runs on the user's mesh, a batch at a time: concurrent collectives could deadlock."""
-    task, alone = place(task, layout, functions, runs, mesh.local_devices[0], together=True, threaded=False)
+    task, alone = place(
+        task, layout, functions, runs, mesh.local_devices[0], together=True, host_driven=False
+    )
     return task, dataclasses.replace(alone, mesh=mesh)
+
+
+def _useful_width(task: Task, platform: str, needs: memory.Needs) -> int:
+    """The most runs that gain from going together under `vmap`."""
+    if platform != "cpu" or task.objective.on_host:
+        return count.BASE
+    if task.method._separable:  # a lone run skips the parts that are not live
+        return 1
+    filling_a_kernel = math.ceil(FULL_KERNEL / point_size(task))
+    within_the_cache = max(CPU_BATCH_BYTES // needs.state, 1)
+    return min(filling_a_kernel, within_the_cache)
+
+
+def even_width(runs: int, at_once: int, widest: int) -> int:
+    """The least width with which `at_once` batches at a time need no more rounds than with the `widest`."""
+    rounds = math.ceil(runs / (at_once * widest))
+    return math.ceil(runs / (at_once * rounds))
+
+
+def _goes_in_turn(task: Task, runs: int, needs: memory.Needs) -> bool:
+    """Whether there are so many small runs of a stepwise method that one call should take several."""
+    is_small = RUNS_IN_TURN * needs.state <= CPU_BATCH_BYTES
+    return task.method._separable and is_small and runs >= 8 * RUNS_IN_TURN
+
+
+def _block(task: Task) -> int | None:
+    """The rows of a stepwise method's batch that are worth a turn of a loop, which skips idle ones."""
+    if not task.method._separable:
+        return None
+    rows = cost.CHEAP_POINT / max(cost.operations(task.objective), 1)
+    return max(2 ** math.ceil(math.log2(rows)), VECTOR_LANES)
 
 
 def _single_kernel(task: Task, work: float, alternates: bool) -> bool:

@@ -33,7 +33,7 @@ def named(state: Any) -> Arrays:
 def adapted(saved: Arrays, version: int, task: Task, runs: int) -> Arrays:
     shapes = named(compiling.state_shapes(task))
     if version == 1:
-        saved = _with_named_parts(saved, shapes, NOISY if task.objective.noisy else NUMBERED)
+        saved = _with_named_parts(saved, NOISY if task.objective.noisy else NUMBERED)
     if version < 3:
         saved = {next((new for new in shapes if is_same_field(old, new)), old): saved[old] for old in saved}
     bests = saved.get("tally.best.x", ())
@@ -43,8 +43,6 @@ def adapted(saved: Arrays, version: int, task: Task, runs: int) -> Arrays:
     states = [named(_begun_at(best, key, task)) for best, key in zip(bests, saved["key"], strict=True)]
     keys = [key for key in shapes if key.startswith(("method.", "progress.", "tally.groups"))]
     fresh = {key: np.stack([state[key] for state in states]) for key in keys}
-    if version == 1:
-        saved = _with_matrix_adaptation(saved, fresh)
     if "progress.starting" not in saved:  # the method was not stepwise then, so it is between two iterations
         saved = saved | {key: np.zeros_like(fresh[key]) for key in fresh if key.startswith("progress.")}
     saved = saved | carried(saved, fresh)
@@ -78,22 +76,10 @@ def _begun_at(x: Any, key: Any, task: Task) -> Any:
     return compiling.call(engine.begin, at_x, key, np.int32(-1))
 
 
-def _with_named_parts(saved: Arrays, current: Arrays, parts: tuple[str, ...]) -> Arrays:
+def _with_named_parts(saved: Arrays, parts: tuple[str, ...]) -> Arrays:
     """The arrays of format 1, under the names of format 2."""
 
     def renamed(key: str) -> str:
-        new = re.sub(r"\.parts\.(\d)\.", lambda match: f".parts.{parts[int(match[1]) % len(parts)]}.", key)
-        nested = new.replace(".cmaes.", ".cmaes.inner.")  # with constraints, in an augmented Lagrangian
-        return nested if any(is_same_field(nested, field) for field in current) else new
+        return re.sub(r"\.parts\.(\d)\.", lambda match: f".parts.{parts[int(match[1]) % len(parts)]}.", key)
 
     return {renamed(key): array for key, array in saved.items()}
-
-
-def _with_matrix_adaptation(saved: Arrays, fresh: Arrays) -> Arrays:
-    """Format 1 had a covariance matrix, where MA-ES keeps the variances, and a path of another kind."""
-    saved = dict(saved)
-    for key in [key for key in fresh.keys() & saved.keys() if key.endswith(".covariance")]:
-        if saved[key].ndim > fresh[key].ndim:
-            saved[key] = np.diagonal(saved[key], axis1=-2, axis2=-1).copy()
-            saved.pop(f"{key}_path", None)
-    return saved

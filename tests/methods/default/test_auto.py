@@ -1,35 +1,13 @@
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmonkey as jm
-from jaxmonkey.core.stepwise.part import Part
 from jaxmonkey.methods.baselines import shade
 from jaxmonkey.methods.local import coordinate
-from jaxmonkey.methods.shared import portfolio
 from jaxmonkey.run.devices import memory
 from jaxmonkey.run.request import Request
-
-
-def next_round(credit, used, gain):
-    search = SimpleNamespace(space=SimpleNamespace(dim=2), budget=1e6, nfev=0)
-    team = portfolio.Portfolio(1, dict.fromkeys("ab", portfolio.Member(Part(), portfolio.Share(1))))
-    ledger = portfolio.Ledger(*np.array([credit, used, gain, [0, 0]], float))
-    return jax.jit(lambda ledger: team._next_round(search, ledger, {"a": 0, "b": 0}))(ledger)
-
-
-def test_the_faster_gain_earns_the_larger_share():
-    ledger = next_round(credit=[0, 0], used=[10, 90], gain=[2, 9])
-    assert ledger.credit[0] > ledger.credit[1] > 0
-    assert ledger.credit.sum() == pytest.approx(2 * portfolio.LONGEST_ROUND)
-
-
-def test_debts_never_leave_a_round_empty():
-    ledger = next_round(credit=[-5000, -9000], used=[1, 1], gain=[0, 0])
-    np.testing.assert_allclose(ledger.credit, [50, -3950])
 
 
 @pytest.mark.parametrize("dim", [1, 2, 6, 10, 1000])

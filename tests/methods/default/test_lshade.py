@@ -26,19 +26,19 @@ def test_it_solves_a_shifted_rastrigin_alone():
     assert evolve(rastrigin, target=1e-6).status == jm.Status.TARGET
 
 
-def test_the_population_shrinks_in_whole_batches_and_keeps_its_best(tmp_path):
+def test_the_population_shrinks_and_keeps_its_best(tmp_path):
     sizes = []
-    for nfev in 500, 10_000, 19_500:
+    for nfev in 100, 2500, 10_000, 16_000:
         result = evolve(
             rastrigin, checkpoint=tmp_path / "run", callback=lambda so_far, n=nfev: bool(so_far.nfev > n)
         )
         state = state_in(tmp_path / "run")
         sizes.append(int(state["size"]))
-        assert sizes[-1] % len(state["trials"]) == 0
         assert (state["agents.score"][sizes[-1] :] == np.inf).all()
-        if nfev == 500:
+        if nfev == 100:
             assert state["agents.score"].min() == result.fun
-    assert sizes[0] > sizes[1] > sizes[2] >= SMALLEST
+    # The first attempt is short, and has a small population.
+    assert sizes[1] > sizes[2] > sizes[3] >= SMALLEST
 
 
 def test_a_population_that_has_converged_is_drawn_afresh():

@@ -17,7 +17,7 @@ def plans(method, **options):
 
 
 def names(facts, **choices):
-    return [name for name, _ in plan(facts, **choices).shares]
+    return [each.name for each in plan(facts, **choices).slices]
 
 
 @pytest.mark.parametrize(
@@ -41,10 +41,62 @@ def test_without_a_budget_the_models_open_and_the_other_parts_follow():
 
 
 @pytest.mark.parametrize("name", PARTS)
-def test_a_part_answers_to_both_of_its_names(name):
+def test_a_part_answers_to_all_of_its_names(name):
     facts = Facts(dim=6, constrained=True, gradients=True)
-    assert names(facts, parts=jm.Auto(parts=name).parts) == [name]
-    assert names(facts, parts=jm.Auto(parts=PARTS[name]).parts) == [name]
+    for spelling in PARTS[name]:
+        assert names(facts, parts=jm.Auto(parts=spelling).parts) == [name]
+
+
+def test_the_released_names_of_parts_keep_the_order_in_which_files_know_them():
+    released = (
+        "sqp ejection-chains trades trust-region model descent groups gradient-sweep coordinate lines "
+        "lm-maes limited cmaes surrogate-cmaes ranked mirrored shade"
+    )
+    assert " ".join(jm.Auto(parts=sorted(released.split())).parts) == released
+
+
+@pytest.mark.parametrize("batch", [None, 1, 3, 16, 31, 32, 50, 128, 1000])
+@pytest.mark.parametrize("problem", [{}, {"gradients": True}, {"constrained": True}, {"noisy": True}])
+@pytest.mark.parametrize("dim", [2, 30, 3000, 10**6])
+def test_the_slices_cover_the_batch_and_never_overlap(dim, problem, batch):
+    planned = plan(Facts(dim, 1000 * dim, batch, **problem))
+    slices = sorted({(each.first, each.rows) for each in planned.slices})
+    assert [row for first, rows in slices for row in range(first, first + rows)] == [*range(planned.rows)]
+    assert all(rows > 0 for _, rows in slices)
+    assert planned.rows == batch or batch is None
+
+
+def test_in_a_wide_batch_every_part_has_a_slice_that_grows_with_it():
+    narrow, wide = (plan(Facts(30, 10**6, batch)).slices for batch in (128, 1024))
+    assert len({each.first for each in narrow}) == len(narrow) == 4
+    assert all(more.rows > 4 * fewer.rows for fewer, more in zip(narrow, wide, strict=True))
+
+
+def test_the_batch_widens_with_the_budget_in_a_few_steps():
+    widths = [plan(Facts(30, 10**power)).rows for power in range(4, 10)]
+    assert widths == sorted(widths)
+    assert len(set(widths)) == 3
+
+
+def test_a_limit_on_iterations_alone_does_not_widen_the_batch():
+    assert plans("auto", max_iters=10)[0].rows == plans("auto", max_evals=10**4)[0].rows
+
+
+def test_a_part_that_the_user_names_has_a_floor():
+    everything = plan(Facts(6, 10**4, gradients=True, constrained=True), parts=tuple(PARTS))
+    assert min(each.share.weight for each in everything.slices) >= 0.1
+
+
+def test_workers_get_more_jobs_at_a_time_from_a_larger_budget_unless_the_batch_is_given():
+    assert [plan(Facts(6, budget, workers=8)).rows for budget in (100, 1000, 3000, 10**6)] == [8, 16, 32, 64]
+    assert plan(Facts(6, 10**6, batch=8, workers=8)).rows == 8
+
+
+def test_a_budget_gets_no_memory_that_it_cannot_use():
+    scarce, ample = (plan(Facts(2000, budget)) for budget in (3000, 10**6))
+    assert scarce.pairs < ample.pairs
+    assert (scarce.dense_bfgs, ample.dense_bfgs) == (False, True)
+    assert names(Facts(2000, 3000)) == ["descent", "cmaes"]
 
 
 def test_a_part_that_cannot_apply_is_refused_by_name():

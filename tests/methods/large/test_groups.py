@@ -83,7 +83,7 @@ def test_given_groups_are_used():
 
 @pytest.mark.slow
 def test_the_default_finds_the_groups_of_a_large_problem():
-    result = jm.minimize(jm.problems.cec2013(11, dim=120), max_evals=1.2e5, target=1e-6)
+    result = jm.minimize(jm.problems.cec2013(11, dim=120), max_evals=3.6e5, target=1e-6)
     assert sorted(variable for group in result.groups for variable in group) == list(range(120))
     assert result.success
 

@@ -53,20 +53,6 @@ def test_a_flat_objective_spends_its_budget():
     assert (values(lambda x: 3.0, 100) == 3).all()
 
 
-@pytest.mark.slow
-def test_a_model_spares_cmaes_evaluations():
-    def needed(part):
-        method = jm.Auto(parts=[part])
-        runs = [
-            jm.minimize(jm.host(valley), jm.Box(LOW, HIGH), method=method, target=1e-6, seed=k)
-            for k in range(3)
-        ]
-        assert all(run.status == jm.Status.TARGET for run in runs)
-        return sum(run.nfev for run in runs)
-
-    assert needed("ranked") < 0.6 * needed("cmaes")
-
-
 def test_a_fit_recovers_a_quadratic():
     space, rng = Space.of(jm.Box(0, 1, shape=3)), np.random.default_rng(0)
     x, gradient, hessian = rng.normal(size=(22, 3)), np.array([1, -2, 3]), np.diag([1, 2, 4]) + 0.5

@@ -1,6 +1,5 @@
 """Opening a checkpoint at its own limit evaluates nothing, and writes it again in today's format."""
 
-import itertools
 import re
 import shutil
 from pathlib import Path
@@ -10,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxmonkey as jm
-from jaxmonkey.methods.default.plan import Facts, plan
 from jaxmonkey.methods.local.curvature import Pairs
 from jaxmonkey.run.disk import carrying, compiling, first_hashes, migration
 from jaxmonkey.run.disk.files import read_archive, write_archive
@@ -20,26 +18,18 @@ from tests.released.default_1 import calls
 from tests.released.default_2 import calls as calls_2
 from tests.released.default_3 import calls as calls_3
 
-# All that may be dropped: an unfinished line search, generation, set of lines, or batch.
-SCRATCH = re.compile(
-    r"\.(descent\.(line\..*|trials|slope|measured|landed)|generation\.(scores|batches)|shade\.generation\.key"
-    r"|lines\.(position|score|planned|rounds|merges)|memory\.asked)$"
+# These families have converters, and checks of their own. Every other array is kept as it is.
+CONVERTED = re.compile(
+    r"\.(parts\.(descent|shade|lm-maes|limited|ranked|surrogate-cmaes)|ledger|walkers)\.|\.generation\."
+    r"|^method\.(basins\.|minimum_|leader$)|\.gaussian\.(root|covariance_path)$"
+    r"|\.(doublings|global_count|local_credit)$|^method\.(\w+\.\d\.)?record$|memory\.(asked|proposed|wanted)$"
+    r"|\.(lines|coordinate)\.(position|score|planned|rounds|merges|combines)$"
 )
-# These change their layout, and have checks of their own.
-CONVERTED = re.compile(r"\.(parts\.descent|shade\.brood|ledger)\.|\.(doublings|global_count)$")
-# The parts in the order of their turns: as the release had them, and then today.
-LEDGERS = {
-    "plain_6": ("descent lines cmaes", "descent lines cmaes shade"),
-    "gradients_6": ("descent lines cmaes", "descent gradient-sweep lines cmaes shade"),
-    "chained_6": ("descent lines cmaes", "descent lines cmaes shade"),
-    "plain_110": ("descent groups lines limited cmaes", "descent groups lines limited cmaes shade"),
-}
-LEDGERS_1 = LEDGERS | {
-    "plain_110": ("descent lines cmaes", LEDGERS["plain_110"][1]),
-    "constrained_6": ("descent lines cmaes shade", "sqp lines cmaes shade"),
-    "constrained_110": ("descent lines cmaes", "sqp lines cmaes"),
-    "noisy_110": ("cmaes", "mirrored"),
-}
+# Counts and hints that the parts no longer keep.
+UNUSED = re.compile(
+    r"\.(searches_owed|restart_score|failed_restarts|restarts_gain|suggested_start|descents_since_best)$"
+    r"|\.sqp\.(passes|hint|fruitless|laps)$|\.blocks\.(fruitless)$"
+)
 
 
 def opened(module, name, tmp_path):
@@ -61,39 +51,55 @@ def assert_kept(keys, old, new):
         np.testing.assert_array_equal(new[same], old[key], err_msg=key)
 
 
-def assert_ledger_follows_the_parts(old, new, old_order, order):
-    for field, entries in under("ledger", old).items():
-        before = dict(zip(old_order.split(), entries.T, strict=True))
-        after = dict(zip(order.split(), under("ledger", new)[field].T, strict=True))
-        for part in before.keys() & after.keys():
-            np.testing.assert_array_equal(after[part], before[part])
+def assert_gaussian_is_kept(old, new):
+    (before,) = (
+        under("current.gaussian", {key: old[key] for key in old if spelling in key})
+        for spelling in (".parts.2.", ".parts.0.current", "cmaes.", ".ranked.")
+        if any(spelling in key and key.endswith("gaussian.mean") for key in old)
+    )
+    after = under("current.gaussian", new)
+    for field in "mean", "step_size":
+        np.testing.assert_array_equal(after[field], before[field])
+    root = before["root"][0]
+    np.testing.assert_allclose(after["root"][0], root if root.ndim == 2 else np.diag(root), rtol=1e-12)
 
 
-def assert_first_walker_is(descent, new):
-    walker = {key: array[:, 0] for key, array in under("walkers", new).items()}
-    walker["memory.last_slope"] = walker["memory.last_gradient"]
-    for key in descent.keys() - {"laps", "record"}:
-        if key in walker:
-            np.testing.assert_array_equal(walker[key], descent[key], err_msg=key)
-        else:  # BFGS's matrix has become the pairs of L-BFGS
-            pairs = Pairs(*(walker[f"memory.inverse_hessian.{field}"][0] for field in Pairs._fields))
-            matrix = descent[key][0]
-            assert matrix.any()
-            np.testing.assert_allclose(
-                [pairs.times(axis) for axis in np.eye(6)], matrix, rtol=1e-7, atol=1e-12
-            )
-    assert not walker["line.going"].any()
+def inverse_hessian(walkers, number):
+    """As a matrix, from either form."""
+    entries = walkers.get("memory.inverse_hessian.entries")
+    if entries is not None and (entries[number].any() or "memory.inverse_hessian.steps" not in walkers):
+        return entries[number]
+    pairs = Pairs(*(walkers[f"memory.inverse_hessian.{field}"][number] for field in Pairs._fields))
+    return np.array([pairs.times(axis) for axis in np.eye(pairs.steps.shape[1])])
 
 
-def assert_population_is(brood, shade):
-    order = np.argsort(brood["agents.score"][0], kind="stable")
+def assert_first_walker_is(walkers, number, new):
+    """`walkers` has a leading axis of walkers, or of one run."""
+    first = {key: array[0] for key, array in under("walkers", new).items()}
+    is_fit = "memory.factor" in walkers  # Levenberg-Marquardt keeps its damping, and no matrix
+    for key in "x", "memory.factor" if is_fit else "memory.last_position", "continued", "failures":
+        np.testing.assert_array_equal(first[key][0], walkers[key][number], err_msg=key)
+    if not is_fit:
+        expected = inverse_hessian(walkers, number)
+        np.testing.assert_allclose(inverse_hessian(first, 0), expected, rtol=1e-7, atol=1e-12)
+    assert not first["line.going"].any()
+
+
+def assert_population_is(before, after):
+    order = np.argsort(before["agents.score"][0], kind="stable")[: after["agents.score"].shape[1]]
     for key in "agents.x", "agents.score", "archive":
-        np.testing.assert_array_equal(shade[key][0, :40], brood[key][0, order])
+        np.testing.assert_array_equal(after[key][0, : len(order)], before[key][0, order])
     for key in "history.weights", "history.crossover_rates":
-        np.testing.assert_array_equal(shade[key], brood[key][:, :5])
-    assert (shade["agents.score"][0, 40:] == np.inf).all()
-    assert shade["size"] >= 40
-    assert shade["done"] == 0
+        np.testing.assert_array_equal(after[key], before[key][:, :5])
+    assert (after["size"] >= (after["agents.score"] < np.inf).sum(axis=1)).all()
+    assert not after["turn"].any()
+
+
+def assert_goes_on(module, name, path, result):
+    later = module.search(name, path, max_iters=60 if "noisy" in name else 8)
+    assert (later.nfev > result.nfev).all()
+    assert "noisy" in name or (later.fun <= result.fun).all()
+    return later
 
 
 def assert_last_gain_is_the_historys(new, result):
@@ -110,84 +116,54 @@ def test_a_checkpoint_of_format_1_carries_over_and_goes_on(name, tmp_path):
     path, old, new, result = opened(calls, name, tmp_path)
     assert_kept([key for key in old if key.startswith(("tally.", "key"))], old, new)
     assert_last_gain_is_the_historys(new, result)
-    assert_ledger_follows_the_parts(old, new, *LEDGERS_1.get(name, ("cmaes", "cmaes")))
     if name != "noisy_110":  # which has another search now, and that starts at the best point
-        before = under("current.gaussian", old)
-        after = under("current.gaussian", {key: new[key] for key in new if ".cmaes." in key})
-        for field in "mean", "step_size", "root":
-            np.testing.assert_array_equal(after[field], before[field])
+        assert_gaussian_is_kept(old, new)
     if name in ("plain_6", "chained_6", "plain_110"):
-        assert_first_walker_is(under("parts.0", old), new)
+        assert_first_walker_is(under("parts.0", old), 0, new)
     if name == "constrained_6":
         assert_population_is(under("parts.3", old), under("shade", new))
 
-    later = calls.search(name, path, max_iters=60 if "noisy" in name else 8)
-    assert (later.nfev > result.nfev).all()
+    later = assert_goes_on(calls, name, path, result)
     assert (later.fun < result.fun).all()
     assert later.feasible.all()
 
 
-@pytest.mark.parametrize("name", calls_2.CALLS)
-def test_a_checkpoint_of_format_2_drops_only_scratch_and_goes_on(name, tmp_path):
-    path, old, new, result = opened(calls_2, name, tmp_path)
-    assert_kept([key for key in old if not (SCRATCH.search(key) or CONVERTED.search(key))], old, new)
-    assert_last_gain_is_the_historys(new, result)
-    if name in LEDGERS:
-        assert_ledger_follows_the_parts(old, new, *LEDGERS[name])
-    else:
-        assert_kept([key for key in old if ".ledger." in key], old, new)
-    if part := under("parts.descent", old):
-        descent, walkers = under("descent.descent", old), under("parts.descent", new)
-        assert_first_walker_is(descent | {key: part[key] for key in ("score", "doubts")}, new)
-        np.testing.assert_array_equal(walkers["leader"] == 0, part["leading"])
-        np.testing.assert_array_equal(walkers["record"], descent["record"])
-        np.testing.assert_array_equal(walkers["led_descents"], descent["laps"])
-    if brood := under("brood", old):
-        assert_population_is(brood, under("shade", new))
-    if name in ("plain_6", "gradients_6", "integers_6", "chained_6"):  # batches of 9 rows have become 16
-        for field in "current.doublings", "global_count":  # so a population of 36 becomes one of 32
-            np.testing.assert_array_equal(
-                under("cmaes", new)[field], np.maximum(under("cmaes", old)[field] - 1, 0)
-            )
-        assert not under("cmaes", new)["generation.batches"].any()
-        assert not under("coordinate", new)["rounds"].any()
-    else:
-        assert_kept([key for key in old if key.endswith(".doublings")], old, new)
-
-    later = calls_2.search(name, path, max_iters=60 if "noisy" in name else 8)
-    assert (later.nfev > result.nfev).all()
-    assert "noisy" in name or (later.fun <= result.fun).all()
-
-
-@pytest.mark.parametrize("name", calls_3.CALLS)
-def test_a_checkpoint_of_format_3_opens_whole_and_goes_on(name, tmp_path):
-    path, old, new, result = opened(calls_3, name, tmp_path)
-    for key in old:
-        np.testing.assert_array_equal(new[key], old[key], err_msg=key)
-    later = calls_3.search(name, path, max_iters=60 if "noisy" in name else 8)
-    assert (later.nfev > result.nfev).all()
-    assert "noisy" in name or (later.fun <= result.fun).all()
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [(module, name) for module in (calls_2, calls_3) for name in module.CALLS],
+    ids=lambda value: getattr(value, "__package__", value),
+)
+def test_a_checkpoint_of_format_2_or_3_keeps_what_its_parts_had_learnt_and_goes_on(module, name, tmp_path):
+    path, old, new, result = opened(module, name, tmp_path)
+    assert_kept([key for key in old if not (CONVERTED.search(key) or UNUSED.search(key))], old, new)
+    if module is calls_2:
+        assert_last_gain_is_the_historys(new, result)
+    if any(key.endswith("gaussian.root") for key in old):
+        assert_gaussian_is_kept(old, new)
+    if descent := under("descent.descent", old):
+        assert_first_walker_is(descent, 0, new)
+        np.testing.assert_array_equal(under("descent", new)["record"], descent["record"])
+    if walkers := under("walkers", old):
+        (leader,) = (old[key][0] for key in old if key.endswith(".leader"))
+        assert_first_walker_is({key: array[0] for key, array in walkers.items()}, max(leader, 0), new)
+        for key, basins in under("basins", old).items():
+            np.testing.assert_array_equal(under("basins", new)[key][0, 0], basins[0, max(leader, 0)])
+    if population := under("brood", old) or under("shade", old):
+        assert_population_is(population, under("shade", new))
+    assert_goes_on(module, name, path, result)
 
 
 def test_a_released_checkpoint_that_lacks_an_array_of_a_part_is_refused(tmp_path):
     path = Path(shutil.copy(Path(calls_2.__file__).with_name("plain_6.npz"), tmp_path))
     header, arrays = read_archive(path)
-    del arrays["method.ledger.merit"]
+    del arrays["method.parts.cmaes.current.doublings"]
     write_archive(path, header, arrays)
     with pytest.raises(ValueError, match="damaged"):
         calls_2.search("plain_6", path, max_iters=3)
 
 
-def test_every_plan_takes_its_turns_in_the_order_that_a_ledger_is_read_in():
-    flags = "gradients", "noisy", "integers", "constrained", "equalities", "given_groups", "minima"
-    for dim, budget, *values in itertools.product(
-        (6, 50, 110, 300), (None, 500, 10**7), *[(0, 1)] * len(flags)
-    ):
-        names = [name for name, _ in plan(Facts(dim, budget, **dict(zip(flags, values, strict=True)))).shares]
-        assert carrying.turn_order(names) == names
-
-
-def test_another_batch_size_keeps_the_agents_the_pass_and_a_population_that_fits():
+@pytest.mark.parametrize(("batch", "doublings"), [(18, 3), (2, 4 + np.log2(9 / 8))])
+def test_another_batch_size_keeps_the_agents_the_pass_and_the_size_of_the_population(batch, doublings):
     def arrays(batch, fill):
         method = jm.Auto(parts=["groups", "cmaes", "shade"], batch=batch)
         shapes = compiling.state_shapes(Request.read(jnp.sum, jm.Box(0, 1, shape=6), method).task(())[0])
@@ -195,16 +171,22 @@ def test_another_batch_size_keeps_the_agents_the_pass_and_a_population_that_fits
             key: fill((1, *leaf.shape)).astype(leaf.dtype) for key, leaf in migration.named(shapes).items()
         }
 
-    old, fresh = arrays(9, lambda shape: np.random.default_rng(0).uniform(6, 7, shape)), arrays(16, np.zeros)
-    old["method.parts.shade.size"][:] = 27
+    old = arrays(9, lambda shape: np.random.default_rng(0).uniform(6, 7, shape))
+    old["method.parts.cmaes.current.doublings"][:] = 4
+    fresh = arrays(batch, np.zeros)
     new = carrying.carried(old, fresh)
     assert all(array.shape == fresh[key].shape for key, array in new.items())
-    shade = under("shade", new)
-    np.testing.assert_array_equal(shade["agents.score"], np.sort(under("shade", old)["agents.score"])[:, :80])
-    assert (shade["size"], shade["done"]) == (32, 0)
-    assert under("cmaes", new)["current.doublings"] == 5  # 9 * 2^6 agents have become 16 * 2^5
-    assert under("cmaes", new)["generation.batches"] == under("group_cmaes", new)["generation.batches"] == 0
-    np.testing.assert_array_equal(under("grouping", new)["scores"][:, :23], under("grouping", old)["scores"])
+    assert_population_is(under("shade", old), under("shade", new))
+    assert under("current", new)["doublings"] == pytest.approx(doublings)
+    np.testing.assert_array_equal(
+        under("grouping", new)["scores"][:, :22], under("grouping", old)["scores"][:, :22]
+    )
+
+
+def test_the_evaluations_so_far_count_against_the_openings():
+    fresh = {"method.ledger.credit": np.zeros((1, 3)), "method.ledger.opening": np.array([[30.0, 100, 50]])}
+    new = carrying.carried({"tally.nfev": np.array([[0, 70]])}, fresh)
+    assert new["method.ledger.opening"].tolist() == [[0, 60, 50]]
 
 
 def test_too_few_pairs_keep_the_extremes_of_a_matrix():
