@@ -179,14 +179,16 @@ def _remembered(
     """`make(name)`, where the name stands for all that it depends on, or is None if nothing can."""
     mesh = jax.sharding.get_abstract_mesh()
     settings = repr(sorted(jax.config.values.items()))
-    key = function, structure, device, facts, None if mesh.empty else mesh, settings
+    context = function, structure, device, None if mesh.empty else mesh, settings
+    key = context, facts
     with _optional("look for a program in memory"), _lock:
         if (entry := (key, library.edits)) in _held:
             _held.move_to_end(entry)
             return _held[entry]
     name = None
     with _optional("name a program"):
-        found = Fingerprint((library.code(), setting := compiler.setting(device), key))
+        # As text, since a fingerprint tells a dtype that came from disk from the equal one of NumPy's.
+        found = Fingerprint((library.code(), setting := compiler.setting(device), context, repr(facts)))
         name = None if setting is None or found.own or found.unread else found.digest
     made = make(name)
     with _optional("keep a program in memory"), _lock:

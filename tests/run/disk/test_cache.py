@@ -226,3 +226,12 @@ def test_a_new_process_runs_a_kept_program_that_calls_lapack(folder):
     written = {path: path.stat().st_ino for path in folder.iterdir()}
     assert subprocess.check_output([sys.executable, "-c", script]) == first
     assert {path: path.stat().st_ino for path in folder.iterdir()} == written != {}
+
+
+@pytest.mark.slow
+def test_the_second_process_finds_the_defaults_programs(folder):
+    script = "import jaxmonkey as jm; jm.minimize(lambda x: x @ x, [(-1, 2)] * 30, max_evals=100)"
+    subprocess.check_call([sys.executable, "-c", script])
+    written = set(folder.iterdir())
+    subprocess.check_call([sys.executable, "-c", script])
+    assert set(folder.iterdir()) == written != set()
