@@ -48,6 +48,9 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.grouped
 	$(BIN)/python -m benchmarks.least_squares
 	$(BIN)/python -m benchmarks.layouts
+	$(BIN)/python -m benchmarks.learning
+	$(BIN)/python -m benchmarks.generation
+	$(BIN)/python -m benchmarks.control
 
 # The CUDA compiler is 4 GB, so it has an environment of its own.
 gpu-check:

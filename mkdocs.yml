@@ -61,6 +61,7 @@ nav:
           - constraints.md
           - simulators.md
           - noise.md
+          - training.md
           - trade-offs.md
           - stopping.md
       - Many runs:

@@ -61,11 +61,12 @@ def a100():
     return topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1").devices[0]
 
 
-def gpu_task(fun, name, dim, budget):
+def gpu_task(fun, name, dim, budget, noisy):
     """A stepwise method gets a number of evaluations, since its iteration may be thousands of batches."""
     is_stepwise = jm.METHODS[name]._separable
     limit = {"max_evals": budget or SIZES[dim][1]} if is_stepwise or budget else {"max_iters": ITERATIONS}
-    task, _ = Request.read(fun, jm.Box(-BOUND, BOUND, shape=dim), name, **limit).task(())
+    objective = jm.noisy(lambda x, key: fun(x) + jax.random.normal(key), shared=True) if noisy else fun
+    task, _ = Request.read(objective, jm.Box(-BOUND, BOUND, shape=dim), name, **limit).task(())
     return dataclasses.replace(task, execution=placement.execution(task, "auto", "gpu", [], RUNS))
 
 
@@ -79,10 +80,10 @@ def slice_length(evaluations):
     return batch.Length(*np.full((RUNS, 2), (count.BASE, evaluations), np.int32).T)
 
 
-def rehearsal(name, dim, budget, evaluations):
+def rehearsal(name, dim, budget, evaluations, noisy):
     """The turns of each loop, the size of each batch, and the iterations and evaluations that count."""
     turns, sizes = collections.Counter(), []
-    task = gpu_task(watched(rastrigin, sizes), name, dim, budget)
+    task = gpu_task(watched(rastrigin, sizes), name, dim, budget, noisy)
     arguments = jax.block_until_ready(jax.jit(first_slice)(task, slice_length(evaluations)))
     sizes.clear()
     with labelled(turns):
@@ -103,12 +104,12 @@ def compiled(task, device):
         return program, dumped(Path(folder))
 
 
-def table_rows(name, dim, device, widths, budget, evaluations):
+def table_rows(name, dim, device, widths, budget, evaluations, noisy):
     jax.config.update("jax_enable_x64", True)
-    turns, sizes, iterations, counted = rehearsal(name, dim, budget, evaluations)
+    turns, sizes, iterations, counted = rehearsal(name, dim, budget, evaluations, noisy)
     for bits in widths:
         jax.config.update("jax_enable_x64", bits == 64)
-        task = gpu_task(rastrigin, name, dim, budget)
+        task = gpu_task(rastrigin, name, dim, budget, noisy)
         program, (sequence, metadata, hlo) = compiled(task, device)
         total = census(schedule(sequence, metadata, hlo), turns)
         unit, units = ("batch", len(sizes)) if task.method._separable else ("iteration", iterations)
@@ -132,12 +133,15 @@ def table_rows(name, dim, device, widths, budget, evaluations):
 @click.option(
     "--first", "evaluations", type=click.IntRange(1), default=count.BASE, help="Run only this many."
 )
-def main(names, bits, dim, budget, evaluations):
+@click.option("--noisy", is_flag=True, help="Add noise with a shared key.")
+def main(names, bits, dim, budget, evaluations, noisy):
     """Check the named methods; by default all."""
     device = a100()
     print(f"| {COLUMNS} |\n" + "|---" * (COLUMNS.count("|") + 1) + "|")
     for name in names or jm.METHODS:
-        for line in table_rows(name, min(dim, LARGEST_DIM.get(name, dim)), device, bits, budget, evaluations):
+        for line in table_rows(
+            name, min(dim, LARGEST_DIM.get(name, dim)), device, bits, budget, evaluations, noisy
+        ):
             print(line, flush=True)
 
 

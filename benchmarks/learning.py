@@ -1,146 +1,148 @@
-"""Training small networks under noise: the default method against three of evosax's strategies.
+"""Training networks under noise, in float32: the default beside evosax's Open_ES and PGPE.
 
-    python benchmarks/learning.py --seeds 5
+    python -m benchmarks.learning --plot docs/learning.png
 
-Every solver starts from the same weights, has the same budget, and gives a generation one key. Answers are
-scored on episodes or data that no search has seen. Each strategy tries four first spreads and keeps the
-best; the default has one. Times are the seconds of one run by the clock, and in brackets on the processor.
-The first run compiles.
+All have the same first weights, budget and population, and give a generation one key. The peers follow Adam
+with a cosine decay to a tenth, and keep the best of a grid of rates and spreads, chosen on a seed of its own.
+The default is given `scale=0.1` for every task. Scores are on episodes or data that no search has seen.
 """
 
-import argparse
 import itertools
-import time
-from collections.abc import Callable
-from typing import NamedTuple
 
+import click
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
 import jaxmonkey as jm
+from benchmarks import store
+from benchmarks.tasks import TASKS, network
+from jaxmonkey.methods.training.strategy import usual_size
 
-SCALE, SPREADS, POPULATION = 0.1, [0.03, 0.1, 0.3, 1.0], 32
-
-
-def network(key, sizes):
-    keys = jax.random.split(key, len(sizes) - 1)
-    layers = zip(keys, itertools.pairwise(sizes), strict=True)
-    return [(jax.random.normal(key, (a, b)) / a**0.5, jnp.zeros(b)) for key, (a, b) in layers]
-
-
-def apply(weights, x):
-    for w, b in weights[:-1]:
-        x = jnp.tanh(x @ w + b)
-    return (x @ weights[-1][0] + weights[-1][1])[..., 0]
+SCALE = 0.1
+GRID = list(itertools.product([0.005, 0.03], [0.02, 0.1]))  # learning rate, spread
+PEERS = "Open_ES", "PGPE"
+MARKS = 10  # on a learning curve
+TUNING_SEED, FIRST_SEED = 10, 11
 
 
-def swing_up(weights, key):
-    """The cost of one episode of Gym's Pendulum-v1, from a random angle and speed."""
-
-    def step(state, _):
-        angle, speed = state
-        torque = 2 * jnp.tanh(apply(weights, jnp.array([jnp.cos(angle), jnp.sin(angle), speed / 8])))
-        cost = ((angle + jnp.pi) % (2 * jnp.pi) - jnp.pi) ** 2 + 0.1 * speed**2 + 0.001 * torque**2
-        speed = jnp.clip(speed + 0.05 * (15 * jnp.sin(angle) + 3 * torque), -8, 8)
-        return (angle + 0.05 * speed, speed), cost
-
-    start = jax.random.uniform(key, (2,), minval=-1) * jnp.array([jnp.pi, 1])
-    return jax.lax.scan(step, tuple(start), length=200)[1].sum()
+def population(task):
+    return usual_size(sum(leaf.size for leaf in jax.tree.leaves(network(task.sizes, 0))), task.budget)
 
 
-def minibatch_error(weights, key):
-    """The mean squared error on 32 samples of Friedman's first function, whose noise alone gives 0.01."""
-    placing, disturbing = jax.random.split(key)
-    u = jax.random.uniform(placing, (32, 10))
-    y = 2 * jnp.sin(jnp.pi * u[:, 0] * u[:, 1]) + 4 * (u[:, 2] - 0.5) ** 2 + 2 * u[:, 3] + u[:, 4] - 3
-    return jnp.mean((apply(weights, 2 * u - 1) - y - 0.1 * jax.random.normal(disturbing, (32,))) ** 2)
+def default(task, seed, scale=SCALE):
+    """The evaluations and the scores along its curve."""
+    curve = []
+
+    def note(result):
+        curve.append((int(result.nfev), float(task.score(result.x))))
+
+    fun, every = jm.noisy(task.loss, shared=True), task.budget // population(task) // MARKS
+    start = network(task.sizes, seed)
+    jm.minimize(
+        fun, x0=start, scale=scale, max_evals=task.budget, seed=seed, callback=note, callback_every=every
+    )
+    return np.array(curve).T
 
 
-class Task(NamedTuple):
-    loss: Callable
-    sizes: tuple[int, ...]
-    budget: int
+def evosax_strategy(name, members, start, rate, spread, generations):
+    from evosax import algorithms
 
-    def start(self, seed):
-        return network(jax.random.key(1000 + seed), self.sizes)
-
-
-TASKS = {
-    "pendulum": Task(swing_up, (3, 16, 16, 1), 16_000),
-    "regression": Task(minibatch_error, (10, 32, 1), 32_000),
-}
+    optimizer = optax.adam(lambda k: rate * optax.cosine_decay_schedule(1.0, generations, 0.1)(k))
+    if name == "Open_ES":
+        es = algorithms.Open_ES(members, start, optimizer=optimizer, std_schedule=lambda _: spread)
+        return es, es.default_params
+    es = algorithms.PGPE(members, start, optimizer=optimizer)
+    return es, es.default_params.replace(std_init=spread)
 
 
-@jax.jit(static_argnums=0)
-def fresh_score(loss, weights):
-    return jax.vmap(loss, (None, 0))(weights, jax.random.split(jax.random.key(2**31 - 1), 500)).mean()
+def evosax_generation(es, params, loss):
+    def generation(state, key):
+        asking, scoring, telling = jax.random.split(key, 3)
+        members, state = es.ask(asking, state, params)
+        return es.tell(telling, members, jax.vmap(loss, (0, None))(members, scoring), state, params)[0], None
 
-
-def default(task, compiled=False):
-    def solve(seed, start, spread):
-        fun = jm.noisy(task.loss, shared=True)
-        return jm.minimize(fun, x0=start, scale=spread, max_evals=task.budget, seed=seed).x
-
-    return jax.jit(solve) if compiled else solve
+    return generation
 
 
 def peer(task, name):
-    """evosax's loop, as one compiled scan. Its answer is its mean."""
-    from evosax import algorithms
+    """The same, as a function of the seed and the settings. It compiles once."""
+    members = population(task)
+    stretch = task.budget // members // MARKS
 
     @jax.jit
-    def solve(seed, start, spread):
-        if name == "Open_ES":
-            options = {"optimizer": optax.adam(spread / 5), "std_schedule": lambda _: spread}
-            es = algorithms.Open_ES(POPULATION, task.start(0), **options)
-            params = es.default_params
-        else:
-            with jax.ensure_compile_time_eval():
-                es = getattr(algorithms, name)(POPULATION, task.start(0))
-                params = es.default_params.replace(std_init=spread)
+    def curve(seed, start, rate, spread):
+        es, params = evosax_strategy(name, members, network(task.sizes, 0), rate, spread, stretch * MARKS)
 
-        def generation(state, key):
-            asking, scoring, telling = jax.random.split(key, 3)
-            population, state = es.ask(asking, state, params)
-            values = jax.vmap(task.loss, (0, None))(population, scoring)
-            return es.tell(telling, population, values, state, params)[0], None
+        def to_next_mark(state, key):
+            state, _ = jax.lax.scan(
+                evosax_generation(es, params, task.loss), state, jax.random.split(key, stretch)
+            )
+            return state, task.score(es.get_mean(state))
 
-        keys = jax.random.split(jax.random.key(seed), 1 + task.budget // POPULATION)
-        return es.get_mean(jax.lax.scan(generation, es.init(keys[0], start, params), keys[1:])[0])
+        keys = jax.random.split(jax.random.key(seed), 1 + MARKS)
+        return jax.lax.scan(to_next_mark, es.init(keys[0], start, params), keys[1:])[1]
 
-    return solve
+    def run(seed, rate, spread):
+        scores = curve(seed, network(task.sizes, seed), jnp.float32(rate), jnp.float32(spread))
+        return np.array([members * stretch * np.arange(1, MARKS + 1), scores])
+
+    return run
 
 
-def measure(name, task, solve, spreads, seeds):
-    scores, seconds = np.zeros((len(spreads), seeds)), []
-    for (row, spread), seed in itertools.product(enumerate(spreads), range(seeds)):
-        start = jax.block_until_ready(task.start(seed))
-        began = np.array([time.perf_counter(), time.process_time()])
-        weights = jax.block_until_ready(solve(seed, start, np.float32(spread)))
-        seconds.append(np.array([time.perf_counter(), time.process_time()]) - began)
-        scores[row, seed] = fresh_score(task.loss, weights)
-    best = np.argmin(np.median(np.nan_to_num(scores, nan=np.inf), axis=1))
-    quality = f"{np.median(scores[best]):.3g} | {scores[best].min():.3g} to {scores[best].max():.3g}"
-    first, later = ("{:.2f} ({:.2f})".format(*pair) for pair in (seconds[0], np.median(seconds[1:], axis=0)))
-    print(f"| {name} | {spreads[best]} | {quality} | {first} | {later} |", flush=True)
+def measure(task, seeds):
+    """For each solver, its settings and its mean curve."""
+    sign, seeds = 1 if task.more_is_better else -1, range(FIRST_SEED, FIRST_SEED + seeds)
+    found = {"default": {"curve": np.mean([default(task, seed) for seed in seeds], axis=0)}}
+    for name in PEERS:
+        run = peer(task, name)
+        best = max(
+            GRID, key=lambda setting: np.nan_to_num(sign * run(TUNING_SEED, *setting)[1, -1], nan=-np.inf)
+        )
+        found[name] = {"setting": best, "curve": np.mean([run(seed, *best) for seed in seeds], axis=0)}
+    return found
+
+
+def draw(figures, path):
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(
+        1, len(figures), figsize=(3 * len(figures), 2.8), layout="constrained", squeeze=False
+    )
+    for ax, (title, solvers) in zip(axes[0], figures.items(), strict=True):
+        for name, found in solvers.items():
+            ax.plot(
+                *found["curve"], label="jaxmonkey's default" if name == "default" else f"evosax {name}, tuned"
+            )
+        task = TASKS[title]()
+        ax.set(
+            title=title,
+            xlabel="evaluations",
+            ylabel=task.measure,
+            yscale="linear" if task.more_is_better else "log",
+        )
+        ax.locator_params(axis="x", nbins=3)
+    axes[0, 0].legend(fontsize="small")
+    figure.savefig(path, dpi=110)
+
+
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice(list(TASKS)))
+@click.option("--seeds", default=3)
+@click.option("--plot", type=click.Path())
+def main(names, seeds, plot):
+    """Measure the named tasks, by default all, and keep the stored results of the others."""
+    print("| task | population | default | " + " | ".join(f"{name} (rate, spread)" for name in PEERS) + " |")
+    for name in names or TASKS:
+        task = TASKS[name]()
+        found = measure(task, seeds)
+        cells = [f"{each['curve'][1, -1]:.4g} {each.get('setting', '')}" for each in found.values()]
+        print(f"| {name} | {population(task)} | {' | '.join(cells)} |", flush=True)
+        store.save("learning", store.load("learning") | {name: found}, ["evosax"])
+    if plot:
+        draw(store.load("learning"), plot)
 
 
 if __name__ == "__main__":
-    names = ["default", "default under jit", "Sep_CMA_ES", "SNES", "Open_ES"]
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--solvers", nargs="+", choices=names, default=names)
-    options = parser.parse_args()
-    for title in options.tasks:
-        task = TASKS[title]
-        size = sum(leaf.size for leaf in jax.tree.leaves(task.start(0)))
-        print(f"\n{title}: {size} weights, {task.budget:,} evaluations\n")
-        print("| solver | spread | median | range | first run | later runs |\n" + "|---" * 6 + "|")
-        for name in options.solvers:
-            if name.startswith("default"):
-                measure(name, task, default(task, name != "default"), [SCALE], options.seeds)
-            else:
-                measure(name, task, peer(task, name), SPREADS, options.seeds)
+    main()

@@ -36,6 +36,7 @@ from jaxmonkey.methods.local.coordinate import CoordinateSearch
 from jaxmonkey.methods.local.polish import Polish
 from jaxmonkey.methods.monkey.ma import MA
 from jaxmonkey.methods.spider.smo import SMO
+from jaxmonkey.methods.training.strategy import PGPE, OpenES
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host, joint, noisy, vectorized
@@ -65,6 +66,7 @@ __all__ = [
     "MAKHA",
     "METHODS",
     "OGAQ",
+    "PGPE",
     "PSO",
     "SHADE",
     "SMO",
@@ -79,6 +81,7 @@ __all__ = [
     "GroupSearch",
     "KrillHerd",
     "Method",
+    "OpenES",
     "Polish",
     "Population",
     "Problem",

@@ -20,7 +20,7 @@ CASES = {
         10, 20_000, constrained=True, integers=True, equalities=True, projected=True
     ),
     "noise, up to 100 dimensions": Facts(10, 20_000, noisy=True),
-    "noise, in more": Facts(1000, 200_000, noisy=True),
+    "noise, in more, with `batch=64`": Facts(1000, 200_000, batch=64, noisy=True),
 }
 
 

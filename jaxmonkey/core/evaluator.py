@@ -298,6 +298,16 @@ class Evaluator:
         """Add the best so far to the history. Each iteration does so; a long one may do it more often."""
         return replace(self, tally=self.tally.with_record())
 
+    def recommending(self, x: Array) -> "Evaluator":
+        """Under noise, offer `x` as the answer in place of the lowest sample, which is mostly chance.
+
+        It is scored afresh before it is believed. With constraints it is ignored, since it may be infeasible.
+        """
+        if not self.objective.noisy or self.constrained:
+            return self
+        x = jnp.where(self.limits.resamples > 0, self.space.round(self.space.clip(x)), self.best.x)
+        return replace(self, tally=self.tally._replace(best=self.best._replace(x=x)))
+
     def _goes_on(self, state: T, k: Array, times: Any, going: Callable[[T], Array] | None) -> Array:
         due = (k < times) & (self.room > 0)
         return due if going is None else due & going(state)

@@ -32,6 +32,7 @@ class Execution:
     accelerator: bool = False  # whether branches and loops take the form that never waits for the host
     runs_in_turn: bool = False  # whether the runs of a batch go one after another, and not under `vmap`
     block: int | None = None  # in the mixed layout, the rows of a stepwise method evaluated at a time
+    whole: bool = False  # whether a population must be evaluated in one call, however large it is
 
     def rows_per_turn(self, differentiates: bool) -> int | None:
         """How many rows of a stepwise method's batch one turn of a loop takes, or None for all at once."""

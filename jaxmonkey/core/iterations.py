@@ -48,6 +48,8 @@ def _iterate(task: Task, state: State, active: Array) -> State:
     method, noisy = task.precise_method, task.objective.noisy
 
     def phases(search: Evaluator, own: Any) -> tuple[Evaluator, Any]:
+        if not method._keeps_scores and not search.constrained:
+            return method.step(search, own, rng)
         if task.objective.shared:  # stored scores must use this iteration's noise key too
             search, own = populations.with_best_rescored(search, own)
         elif state.tally.misled is not None:  # else points that scored well by chance would stay for ever
@@ -57,5 +59,7 @@ def _iterate(task: Task, state: State, active: Array) -> State:
     tally, inner = search._if_active(active, phases, state.method, not noisy and method._moves_only)
     if noisy:
         last = count.until(tally.nit, task.limits.max_iters) == 1
-        tally = resampling.conduct(replace(search, tally=tally), active & last).tally
+        tally = resampling.conduct(
+            replace(search, tally=tally), active & last, not method._keeps_scores
+        ).tally
     return State(state.key, tally.settled(active.astype(jnp.int32), task.limits), inner)

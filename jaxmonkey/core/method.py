@@ -109,6 +109,8 @@ class Method:
     # Whether only `move` changes the state, so that a stopped run needs no copy of it to go back to.
     # It may also name the fields of the state for which that holds.
     _moves_only: ClassVar[bool | tuple[str, ...]] = False
+    # Whether it compares scores of different iterations, so that a new shared key calls for them again.
+    _keeps_scores: ClassVar[bool] = True
     # The module that runs it, if that is not the engine's plain loop over `step`.
     _loop: ClassVar[Any] = None
     # Whether its own code never calls the objective, so that the two can be compiled apart.

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmonkey.core import scores
 from jaxmonkey.core.least_squares.jacobian import LeastSquares, normal_equations
+from jaxmonkey.core.meshes import rows
 from jaxmonkey.core.repair import derivative, repair
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.xla.control_flow import any_run
@@ -64,6 +65,7 @@ class Objective:
     layouts: tuple[Layout, ...] = static(default=())  # of the constraints
     joint: int | None = static(default=None)  # the host constraint whose last number is the objective's value
     least_squares: LeastSquares | None = static(default=None)
+    devices: int = static(default=1)  # that share the rows of each batch
 
     @property
     def functions(self) -> tuple[Function, ...]:
@@ -131,7 +133,7 @@ class Objective:
         """The same for all objectives of a shape. It cannot `evaluate`."""
         function: Any = Outline(gradients and self.differentiable)
         constraints: Any = tuple(Outline(_is_traced(constraint)) for constraint in self.constraints)
-        return replace(self, function=function, constraints=constraints, joint=None)
+        return replace(self, function=function, constraints=constraints, joint=None, devices=1)
 
     def jacobian(self, x: Array) -> Array:
         """The Jacobian of a sample's `constraints`; infinite for a constraint that has no derivative."""
@@ -194,9 +196,12 @@ class Objective:
         def at(row: tuple[Array, Array]) -> Derivatives:
             return self._derivatives_at(space, *row, self.gives_hessians)
 
-        if len(points) <= at_once:
-            return jax.vmap(at)((points, keys))
-        return jax.lax.map(at, (points, keys), batch_size=at_once)
+        def at_all(points: Array, keys: Array) -> Derivatives:
+            if len(points) <= at_once:
+                return jax.vmap(at)((points, keys))
+            return jax.lax.map(at, (points, keys), batch_size=at_once)
+
+        return rows.shared(at_all, self.devices, points, keys)
 
     def _derivatives_at(self, space: Space, x: Array, key: Array, with_hessian: bool = False) -> Derivatives:
         function: Any = self.function
@@ -224,9 +229,7 @@ class Objective:
                 halts.append(halt)
                 allowed &= live & _keeps(layout, tables[k])
         last = self.function if self.joint is None else self.constraints[self.joint]
-        values, scored, halt, points = (_called_on_live if self.guarded else _called)(
-            last, points, keys, allowed
-        )
+        values, scored, halt, points = self._called(last, points, keys, allowed)
         live = scored | (live & ~allowed) if self.guarded else scored
         if self.joint is not None:
             tables[self.joint] = values
@@ -244,6 +247,24 @@ class Objective:
         table = jnp.concatenate(constraint_values, axis=1)
         return Sample(points, score, values, violation, table, residuals=sketches), live, halted
 
+    def _called(
+        self, function: Function, points: Array, keys: Array, live: Array
+    ) -> tuple[Array, Array, Any, Array]:
+        if isinstance(function, HostFunction):
+            return function(points, keys, live)
+
+        def values_at(points: Array) -> Array:
+            return rows.shared(lambda *own: function(*own)[0], self.devices, points, keys, live)
+
+        if not self.guarded:
+            return values_at(points), live, None, points
+        # JAX code runs on every row, but must see live points only, so one of those fills the other rows.
+        shown = jnp.where(live[:, None], points, points[jnp.argmax(live)])
+        values = jax.lax.cond(
+            any_run(live.any()), lambda: values_at(shown), lambda: jnp.zeros_like(points[:, :1])
+        )
+        return values, live, None, points
+
 
 def _is_traced(function: Any) -> bool:
     return getattr(function, "differentiable", isinstance(function, TracedFunction))
@@ -258,20 +279,3 @@ def _keeps(layout: Layout, table: Array) -> Any:
     """Whether each point meets those of a constraint's values that have `keep_feasible`."""
     keeps = table[:, layout.totals - 1] == 0 if layout.guarded else True
     return keeps & (_equality_error(layout, table) == 0) if layout.exact else keeps
-
-
-def _called(function: Function, points: Array, keys: Array, live: Array) -> tuple[Array, Array, Any, Array]:
-    return function(points, keys, live)
-
-
-def _called_on_live(
-    function: Function, points: Array, keys: Array, live: Array
-) -> tuple[Array, Array, Any, Array]:
-    """Call a function on live points only. JAX code runs on every row, so a live point fills the others."""
-    if isinstance(function, HostFunction):
-        return function(points, keys, live)
-    shown = jnp.where(live[:, None], points, points[jnp.argmax(live)])
-    values = jax.lax.cond(
-        any_run(live.any()), lambda: function(shown, keys, live)[0], lambda: jnp.zeros_like(points[:, :1])
-    )
-    return values, live, None, points

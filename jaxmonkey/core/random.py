@@ -132,6 +132,18 @@ class Stream:
         return (word >> (32 - bits)).astype(jnp.int32).astype(self.dtype) * 2.0**-bits
 
 
+def long_normal(rng: Stream, size: int) -> Array:
+    """A long vector of standard normals at half of `Stream.normal`'s cost: Box-Muller's sines and cosines."""
+    # XLA vectorises each of these steps better alone than fused.
+    first, second = map(computed_once, rng._words(-(-size // 2)))
+    radius = computed_once(jnp.sqrt(jnp.maximum(-2 * jnp.log(_open_unit(first)), 0)))
+    # The angle covers half of the circle, and the bit that it leaves out chooses which.
+    angle = _open_unit(second) * 2 - 1
+    cosine = jnp.where(second & 1, -1, 1) * _sine(1 - abs(angle))
+    halves = computed_once(radius * _sine(angle)), computed_once(radius * cosine)
+    return jnp.concatenate(halves)[:size].astype(rng.dtype)
+
+
 @jax.jit
 def splitmix64(key_high: Array, key_low: Array, high: Array, low: Array) -> tuple[Array, Array]:
     """Output number (high, low) of the sequence seeded with the key, as two words."""

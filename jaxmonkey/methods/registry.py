@@ -27,6 +27,7 @@ from jaxmonkey.methods.local.polish import Polish
 from jaxmonkey.methods.monkey.ma import MA
 from jaxmonkey.methods.names import classes
 from jaxmonkey.methods.spider.smo import SMO
+from jaxmonkey.methods.training.strategy import PGPE, OpenES
 
 classes.update(
     {
@@ -54,6 +55,8 @@ classes.update(
         "shade": SHADE,
         "groups": GroupSearch,
         "lm-maes": LMMAES,
+        "pgpe": PGPE,
+        "openes": OpenES,
         "chain": Chain,
         "restart": Restart,
         "widen": Widen,

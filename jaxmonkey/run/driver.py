@@ -19,7 +19,7 @@ from jaxmonkey.core.task import State, Task, blank_tally
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.run import debugging
 from jaxmonkey.run.caller_thread import CallerThread
-from jaxmonkey.run.devices import blas, cost
+from jaxmonkey.run.devices import blas, cost, processes
 from jaxmonkey.run.devices.alternation import alternating
 from jaxmonkey.run.devices.batch import Length, Programs, fused, shardings
 from jaxmonkey.run.devices.placement import Placement
@@ -73,6 +73,7 @@ class Driver:
         self.is_compiling = True
         self.time_used = 0.0  # share of max_time
         self._settings = debugging.thread_settings()
+        self._has_peers = processes.is_spanned(placement.devices)  # other processes, that have not stopped
 
     def resume(self, states: State) -> None:
         def part(leaf: np.ndarray, first: int) -> np.ndarray:
@@ -81,7 +82,8 @@ class Driver:
         for index, batch in enumerate(self.batches):
             state = jax.tree.map(lambda leaf, first=index * self.placement.batch: part(leaf, first), states)
             state = state._replace(tally=state.tally._replace(halted=batch.numbers < 0))
-            batch.state = batch.resumable_state = jax.device_put(state, shardings(self.placement.devices)[1])
+            _, sharding = shardings(self.placement.devices, self.placement.shares_rows)
+            batch.state = batch.resumable_state = jax.device_put(state, sharding)
 
     def slices(
         self, max_time: float | None, round_length: int | None, keep_states: bool
@@ -130,18 +132,33 @@ class Driver:
                 caller.finish(busy)
             for binding in self.bindings:
                 binding.delegate = operator.call
+            self._pace(is_leaving=True)
+
+    def _pace(self, is_leaving: bool = False) -> processes.Pace:
+        """That of the next slice. Whatever makes one process leave, such as Ctrl-C, stops the others."""
+        own = processes.Pace(self.evaluations, self.time_used, None)
+        if not self._has_peers:
+            return own
+        if is_leaving and any(batch.running for batch in self.batches):
+            own = own._replace(stopped=self.stopped or Status.INTERRUPTED)
+        pace = processes.agreed(self.placement.devices, own)
+        if pace.stopped is not None:
+            self.stopped, self._has_peers = pace.stopped, False
+        return pace
 
     def _advance(self, batch: Batch, round_length: int | None, keep_states: bool) -> bool:
         """One slice. Returns whether the batch has finished its round."""
-        began, before, planned = time.monotonic(), batch.state, self.evaluations
+        planned, time_used, stopped = self._pace()
+        if stopped is not None:
+            return False
+        began, before = time.monotonic(), batch.state
         if batch.left is None:
             batch.left = np.full(self.placement.batch, round_length or count.BASE, np.int32)
         with self._settings():
             # A checkpoint may be written from the last state while this slice overwrites it.
-            start = jax.device_put(before, may_alias=False) if keep_states else before
-            state, going = self._slice(
-                batch.numbers, start, Length(batch.left, np.full_like(batch.left, planned))
-            )
+            start = self._copied(before) if keep_states else before
+            length = Length(batch.left, np.full_like(batch.left, planned))
+            state, going = self._slice(batch.numbers, start, length, time_used)
         going = np.asarray(going)
         batch.running, round_done = bool(going.any()), False
         if before is not None and round_length:
@@ -159,9 +176,16 @@ class Driver:
             batch.resumable_state = batch.state
         return round_done
 
-    def _slice(self, numbers: np.ndarray, state: State | None, length: Length) -> tuple[State, Any]:
+    def _copied(self, state: State | None) -> State | None:
+        if processes.is_spanned(self.placement.devices):  # `device_put` cannot copy what others hold too
+            return jax.tree.map(jax.numpy.copy, state)
+        return jax.device_put(state, may_alias=False)
+
+    def _slice(
+        self, numbers: np.ndarray, state: State | None, length: Length, time_used: float
+    ) -> tuple[State, Any]:
         if state is not None:
-            return self.programs.advance(self.time_used, length, state)
+            return self.programs.advance(time_used, length, state)
         state, going = self.programs.begin(self.seed, numbers)
         if self.task.method._separable:  # its first population is yet to be evaluated
             return self.programs.advance(0.0, length._replace(iterations=0 * length.iterations), state)

@@ -26,7 +26,7 @@ from jaxmonkey.objective.checks import (
 from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux, with_derivatives
 from jaxmonkey.run.checkpoint import Checkpoint
-from jaxmonkey.run.devices import placement
+from jaxmonkey.run.devices import placement, processes
 from jaxmonkey.run.devices.staged import refuse_host_options, run_traced
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.driver import Driver
@@ -118,13 +118,15 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
             return varying.restored(result, axes)
 
         together = any(option is not None for option in (max_time, callback, checkpoint))
-        task, placed = _place(request, task, len(numbers), devices, together, aux.bytes)
-        driver, file = Driver(task, placed, words, numbers, bindings), None
+        placed_task, placed = _place(request, task, len(numbers), devices, together, aux.bytes)
+        task = dataclasses.replace(placed_task, objective=task.objective)  # for use on one device
+        driver, file = Driver(placed_task, placed, words, numbers, bindings), None
         if checkpoint is not None:
             file = Checkpoint(checkpoint, request, task, bindings, args, words, numbers)
             if (saved := file.load()) is not None:
                 driver.resume(saved)
-        slices = driver.slices(max_time, round_length, file is not None)
+            file = file if processes.is_first(placed.devices) else None
+        slices = driver.slices(max_time, round_length, checkpoint is not None)
         result = monitor(driver, slices, report, aux, callback, file, progress)
         if np.asarray(result._gradient_failed).any():
             warnings.warn(GRADIENT_FAILED, RuntimeWarning, stacklevel=caller_level())

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmonkey.core.tally import Status
 from jaxmonkey.reports.outcome import Outcome, Place, describe
 from jaxmonkey.reports.study import Study
-from jaxmonkey.run.devices import placement
+from jaxmonkey.run.devices import placement, processes
 from jaxmonkey.run.minimize import minimize
 from jaxmonkey.run.progress import Bar
 from jaxmonkey.studies import schedule
@@ -118,6 +118,10 @@ class _Work:
         if self.store is not None:
             self.store.check()
         self.devices = placement.as_devices(devices)
+        if processes.is_spanned(self.devices):
+            raise ValueError(
+                "devices has those of other processes, but a study deals them whole cells: leave it out."
+            )
         self.done: dict[str, Outcome] = {}  # by key: cells that differ only in their labels run once
         self.failures: dict[Place, str] = {}
         self.jobs: list[Job] = []
@@ -136,7 +140,10 @@ class _Work:
             return True
         cell, began = job.cell, time.monotonic()
         try:
-            result = plain(minimize(cell.problem, **cell._options, progress=False, devices=self.devices))
+            devices = self.devices[
+                : cell.runs
+            ]  # more would share the rows, which is slow for a cheap function
+            result = plain(minimize(cell.problem, **cell._options, progress=False, devices=devices))
         except Exception as error:
             self.fail(cell, error)
             return False

@@ -52,7 +52,9 @@ def check_memory(
         try:
             request = cell._request()
             task, _ = request.task(cell.args)
-            task, placed = placement.place(task, "auto", request.functions, cell.runs, devices, False)
+            task, placed = placement.place(
+                task, "auto", request.functions, cell.runs, devices[: cell.runs], False
+            )
         except memory.TooLarge:
             raise
         except Exception as error:  # one cell's own fault, which a real run reports when its turn comes
@@ -75,7 +77,9 @@ def compiled_ahead(jobs: Sequence[Job], devices: tuple[Any, ...]) -> Generator[J
         with jax.enable_x64(x64), contextlib.suppress(Exception):  # the real call will report it
             request, cell = job.cell._request(), job.cell
             task = request.task(cell.args)[0]
-            driver.programs(*placement.place(task, request.layout, request.functions, cell.runs, devices))
+            driver.programs(
+                *placement.place(task, request.layout, request.functions, cell.runs, devices[: cell.runs])
+            )
 
     pool = ThreadPoolExecutor(min(placement.cores(), MOST_COMPILERS), thread_name_prefix="jaxmonkey-compile")
     try:

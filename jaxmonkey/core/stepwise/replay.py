@@ -74,7 +74,7 @@ def told(phase: Phase[T], search: Evaluator, reply: Reply) -> tuple[Evaluator, T
 
 def _run(phase: Phase[T], search: Evaluator, answer: Callable[[Job], Reply]) -> tuple[Evaluator, T]:
     objective: Any = _StandIn(search.objective, answer)
-    after, state = phase(dataclasses.replace(search, objective=objective, execution=Execution()))
+    after, state = phase(dataclasses.replace(search, objective=objective, execution=Execution(whole=True)))
     return dataclasses.replace(search, tally=after.tally), state
 
 
@@ -95,7 +95,7 @@ class Replayed(Stepwise):
         first, rows = (len(job.live) for job in jax.eval_shape(jobs, plain))
         if first > rows:
             raise SeveralBatches
-        return _Replay(rows, method, first == rows and search.known is None)
+        return Replay(rows, method, first == rows and search.known is None)
 
     def first_points(self, part: Any) -> FirstPoints:
         return _FirstPopulation(part) if part.opens else _Unscored(part)
@@ -126,11 +126,13 @@ class _Unscored(FirstPoints):
 
 class _Paused(NamedTuple):
     method: Any
-    best: Sample  # as it was when the batch was proposed
+    best: Sample  # as it was when the batch was proposed, and then as the method left it
 
 
 @dataclasses.dataclass(frozen=True)
-class _Replay(Part):
+class Replay(Part):
+    """A method whose `step` evaluates one batch, as a part."""
+
     rows: int
     method: Method
     opens: bool  # a first population that does not fill a batch, such as a mean, is left unscored
@@ -151,9 +153,13 @@ class _Replay(Part):
     def iteration_ends(self, search: Evaluator, state: _Paused, used: Array) -> Array:
         return jnp.array(True)
 
+    def recommendation(self, search: Evaluator, state: _Paused) -> Array:
+        return state.best.x
+
     def _told(self, phase: Phase, search: Evaluator, state: _Paused, reply: Reply) -> _Paused:
         before = search.tally._replace(best=state.best, spent=jnp.int32(0))
-        return state._replace(method=told(phase, dataclasses.replace(search, tally=before), reply)[1])
+        after, method = told(phase, dataclasses.replace(search, tally=before), reply)
+        return _Paused(method, after.best)
 
 
 def _unscored(method: Method, search: Evaluator, rng: Stream) -> Any:

@@ -19,12 +19,15 @@ from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.stepwise.job import Job, Reply, noise_keys, perform
 from jaxmonkey.core.tally import Tally
 from jaxmonkey.core.xla.control_flow import any_run, select
+from jaxmonkey.objective.traced import MOST_ELEMENTS
 
 FIRST_RESAMPLES, MOST_RESAMPLES = 8, 64
 # How large a resampling is: an estimate averages one copy for this many evaluations of the run so far.
 RUN_EVALUATIONS_PER_COPY = 200
 # How often one is due: the search makes this many evaluations for each that a resampling makes.
 SEARCH_TO_RESAMPLING_RATIO = 10
+# The same for a method that takes nothing from a resampling, which then serves only the result.
+REPORTING_RATIO = 30
 WINNER, INCUMBENT, CHALLENGER = range(3)  # in the order of `Resampling.left`, which counts down
 
 
@@ -64,7 +67,9 @@ def resamples(max_evals: int) -> int:
     return 0 if max_evals < 10 else min(max(max_evals // RUN_EVALUATIONS_PER_COPY, 1), MOST_RESAMPLES)
 
 
-def opened(search: Evaluator, last: Array, multiple: int = 1) -> tuple[Tally, Resampling]:
+def opened(
+    search: Evaluator, last: Array, multiple: int = 1, ratio: int = SEARCH_TO_RESAMPLING_RATIO
+) -> tuple[Tally, Resampling]:
     """The resampling that is due, if any. It fills whole batches if the budget allows."""
     tally, limits = search.tally, search.limits
     assert tally.incumbent is not None
@@ -77,7 +82,7 @@ def opened(search: Evaluator, last: Array, multiple: int = 1) -> tuple[Tally, Re
     copies = jnp.where(spent_all, limits.resamples, jnp.minimum(grown.astype(jnp.int32), limits.resamples))
     whole = -(-copies // multiple) * multiple
     copies = jnp.where(3 * whole <= budget_left, whole, copies)
-    interval = jnp.minimum(SEARCH_TO_RESAMPLING_RATIO * 3 * copies, search.nfev / 2)
+    interval = jnp.minimum(ratio * 3 * copies, search.nfev / 2)
     due = (tally.since_resampling > 0) & (last | spent_all | (tally.since_resampling >= interval))
     # A tiny budget leaves nothing for resampling, so the best sample becomes the incumbent.
     incumbent = select(due & (copies == 0), tally.best, tally.incumbent)
@@ -123,13 +128,15 @@ def learn(search: Evaluator, pending: Resampling, reply: Reply) -> tuple[Tally, 
     return tally, pending
 
 
-def conduct(search: Evaluator, last: Array) -> Evaluator:
+def conduct(search: Evaluator, last: Array, only_reports: bool = False) -> Evaluator:
     """The whole of a resampling, at the end of an iteration of a method that calls the objective itself."""
-    tally, pending = opened(replace(search, tally=searched(search.tally)), last)
+    ratio = REPORTING_RATIO if only_reports else SEARCH_TO_RESAMPLING_RATIO
+    tally, pending = opened(replace(search, tally=searched(search.tally)), last, ratio=ratio)
+    rows = min(MOST_RESAMPLES, max(MOST_ELEMENTS // search.space.dim, search.objective.devices))
 
     def estimate(carry: tuple[Tally, Resampling]) -> tuple[Tally, Resampling]:
         current = replace(search, tally=carry[0])
-        batch = job(current, carry[1], MOST_RESAMPLES, carry[0].spent)
+        batch = job(current, carry[1], rows, carry[0].spent)
         return learn(current, carry[1], perform(search.objective, search.space, search.execution, batch))
 
     def unfinished(carry: tuple[Tally, Resampling]) -> Array:

@@ -1,18 +1,25 @@
 """The default method: a portfolio of searches, chosen for the problem."""
 
+import warnings
 from typing import Any
 
 from jaxmonkey.core.evaluator import Evaluator
-from jaxmonkey.core.method import Context, flag, setting, size
+from jaxmonkey.core.method import Context, Method, flag, setting, size
 from jaxmonkey.core.stepwise.method import Stepwise
 from jaxmonkey.core.stepwise.part import Part
 from jaxmonkey.methods.default import parts as building
 from jaxmonkey.methods.default.plan import PARTS, Facts, Plan, plan, usual_rows
 from jaxmonkey.methods.large.groups import checked_groups
-from jaxmonkey.objective.checks import known_name, true_or_false
+from jaxmonkey.methods.training.noisy_descent import NoisyDescent
+from jaxmonkey.methods.training.strategy import PGPE
+from jaxmonkey.objective.checks import caller_level, known_name, true_or_false
 
 PART_NAMES = tuple(spelling for spellings in PARTS.values() for spelling in spellings)
 PATIENCE_GROWTH = 0.5  # the share of the evaluations so far that is added to the plan's patience
+UNUSED_GRADIENTS = (
+    "gradients=True is not used: noisy gradients serve only a local descent, which needs x0 and scale or "
+    "over 100 variables, and no constraints, integers, groups or batch. Give those, or leave gradients out."
+)
 
 
 def _part_names(name: str, value: Any) -> tuple[str, ...]:
@@ -55,7 +62,18 @@ class Auto(Stepwise):
         """The points that it asks for at a time in `AskTell`, unless it is given a `batch`."""
         return usual_rows(dim)
 
-    def _planned(self, context: Context) -> "PlannedAuto":
+    def _planned(self, context: Context) -> Method:
+        portfolio, objective = self._portfolio(context), context.objective
+        # Alone, and with no batch to fill, the evolution strategy need not store its population.
+        trains = portfolio.plan.names == {"mirrored"} and not portfolio.plan.filled
+        if self.gradients and objective.noisy and objective.differentiable and self.parts is None:
+            is_plain = not (objective.constraints or context.space.integers is not None or self.groups)
+            if trains or (is_plain and not context.space.bounded and not portfolio.plan.filled):
+                return NoisyDescent()
+            warnings.warn(UNUSED_GRADIENTS, stacklevel=caller_level())
+        return Training()._planned(context) if trains else portfolio
+
+    def _portfolio(self, context: Context) -> "PlannedAuto":
         gradients = self.gradients or context.objective.least_squares is not None
         facts = Facts.of(context._replace(batch=self.batch or context.batch), gradients, bool(self.groups))
         return PlannedAuto(plan(facts, self.parts, self.remember), gradients, self.groups)
@@ -65,7 +83,14 @@ class Auto(Stepwise):
 
     def part(self, search: Evaluator) -> Part:
         """For a user's method that makes an `Auto` as it runs, when the budget is a traced value."""
-        return self._planned(Context(search.objective, search.space, None, None)).part(search)
+        return self._portfolio(Context(search.objective, search.space, None, None)).part(search)
+
+
+class Training(PGPE):
+    """`Auto`, for noise in many dimensions."""
+
+    _name = "Auto"
+    _lighter = "fewer dimensions"
 
 
 class PlannedAuto(Stepwise):
@@ -82,7 +107,7 @@ class PlannedAuto(Stepwise):
         return "Auto"
 
     def _descends(self) -> bool:
-        return any(each.name in ("descent", "sqp") for each in self.plan.slices)
+        return bool(self.plan.names & {"descent", "sqp"})
 
     def _patience(self, dim: int) -> tuple[float, float]:
         return self.plan.patience, PATIENCE_GROWTH

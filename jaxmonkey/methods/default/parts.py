@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.stepwise.part import Part
+from jaxmonkey.core.stepwise.replay import Replay
 from jaxmonkey.methods.cmaes import gaussian, maes
 from jaxmonkey.methods.cmaes.online import OnlineCMAES
 from jaxmonkey.methods.constrained.augmented_lagrangian import AugmentedLagrangian
@@ -13,7 +14,6 @@ from jaxmonkey.methods.constrained.ejection_chains import EjectionChains
 from jaxmonkey.methods.constrained.sqp import SQP
 from jaxmonkey.methods.default.evaluation_cache import CachingPortfolio
 from jaxmonkey.methods.default.lshade import LSHADE
-from jaxmonkey.methods.default.mirrored import Mirrored
 from jaxmonkey.methods.default.plan import Plan
 from jaxmonkey.methods.large.coevolution import Coevolution
 from jaxmonkey.methods.local.coordinate import CoordinateSweep
@@ -25,6 +25,7 @@ from jaxmonkey.methods.local.lockstep import Lockstep
 from jaxmonkey.methods.models.trust_region import TrustRegion
 from jaxmonkey.methods.shared.pieces import in_pieces
 from jaxmonkey.methods.shared.portfolio import Member, Portfolio
+from jaxmonkey.methods.training.strategy import FEWEST_MEMBERS, PGPE
 
 WALKERS = 4  # where only the points that they want are paid for
 TRIALS = 3  # that a line search makes at a time, where the whole batch is paid for
@@ -42,7 +43,7 @@ def portfolio(plan: Plan, search: Evaluator, gradients: bool, groups: Any) -> Po
         "gradient-sweep": GradientSweep,
         "coordinate": lambda rows: CoordinateSweep.of(rows, dim),
         "cmaes": lambda rows: in_pieces(rows, lambda rows: _cmaes(plan, rows)),
-        "mirrored": Mirrored,
+        "mirrored": _pgpe,
         "shade": lambda rows: _shade(rows, dim),
     }
     members = {name: Member(builders[name](rows), share, first) for name, first, rows, share in plan.slices}
@@ -52,6 +53,12 @@ def portfolio(plan: Plan, search: Evaluator, gradients: bool, groups: Any) -> Po
 def _cmaes(plan: Plan, rows: int) -> Part:
     cmaes = OnlineCMAES(rows, maes if plan.full_matrices else gaussian)
     return AugmentedLagrangian(rows, cmaes) if plan.lagrangian else cmaes
+
+
+def _pgpe(rows: int) -> Part:
+    if rows < FEWEST_MEMBERS:
+        raise ValueError(f"batch is {rows}, but the part 'mirrored' needs at least {FEWEST_MEMBERS}.")
+    return Replay(rows, PGPE(rows), opens=False)
 
 
 def _descents(plan: Plan, search: Evaluator, gradients: bool, rows: int) -> Part:

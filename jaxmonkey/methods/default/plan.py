@@ -12,7 +12,6 @@ from jaxmonkey.core import count
 from jaxmonkey.core.method import Context
 from jaxmonkey.core.objective import Outline
 from jaxmonkey.methods.cmaes import gaussian
-from jaxmonkey.methods.default.mirrored import FEWEST_ROWS
 from jaxmonkey.methods.shared.shares import GRADIENT_UNIT, Share
 
 # The parts, in the order of their openings, and all names that each answers to. Checkpoints and studies know
@@ -119,6 +118,10 @@ class Plan(NamedTuple):
     unit: int  # of the shares, in evaluations
     patience: float  # the default of that argument, for a search that has found its answer at once
 
+    @property
+    def names(self) -> set[str]:
+        return {each.name for each in self.slices}
+
 
 def usual_rows(dim: int) -> int:
     """CMA-ES's smallest population, for a search in which each evaluation is precious."""
@@ -220,7 +223,7 @@ def _gets_models(facts: Facts) -> bool:
 def _parts(facts: Facts) -> list[str]:
     has_edges = facts.constrained or facts.integers  # a Gaussian loses its way among steps
     if facts.noisy:  # the other parts trust single values
-        is_few = facts.dim <= SMALL_DIM or has_edges or (facts.batch or ROWS) < FEWEST_ROWS
+        is_few = facts.dim <= SMALL_DIM or has_edges or (facts.batch or ROWS) < ROWS // 2
         return [*["groups"] * facts.given_groups, "cmaes" if is_few else "mirrored"]
     has_sqp = facts.constrained and facts.dim <= MATRIX_DIM
     finds_groups = SMALL_DIM < facts.dim <= GROUPS_DIM and facts.per_dim >= GROUPS_BUDGET

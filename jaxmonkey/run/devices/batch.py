@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmonkey.core import engine
 from jaxmonkey.core.execution import FULL_KERNEL
+from jaxmonkey.core.meshes import rows
 from jaxmonkey.core.task import State, Task
 from jaxmonkey.core.xla.options import compiler_options
 from jaxmonkey.run.disk import compiling
@@ -33,17 +34,20 @@ class Programs(NamedTuple):
     advance: Callable[[float, Length, State], tuple[State, Any]]  # the first is the share of max_time used
 
 
-def shardings(devices: tuple[Any, ...]) -> tuple[Any, Any]:
+def shardings(devices: tuple[Any, ...], shares_rows: bool = False) -> tuple[Any, Any]:
     """Where the task goes, and where states go."""
     if len(devices) == 1:
         return (jax.device_put(np.False_, devices[0]).sharding,) * 2
+    if shares_rows:
+        return (NamedSharding(Mesh(np.array(devices), (rows.AXIS,)), PartitionSpec()),) * 2
     mesh = Mesh(np.array(devices), ("runs",))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
 
 
 def fused(task: Task, devices: tuple[Any, ...], size: int, threads: int, whole: bool) -> Programs:
     """The method and the objective in one program."""
-    shared, split = shardings(devices)
+    shares_rows = task.objective.devices > 1
+    shared, split = shardings(devices, shares_rows)
     task = jax.device_put(task, shared)
     small = task.method._separable and max(task.space.dim, task.objective.size) < FULL_KERNEL
     options = compiler_options(devices[0].platform, threads * len(devices) > 1 or small, whole)
@@ -52,8 +56,8 @@ def fused(task: Task, devices: tuple[Any, ...], size: int, threads: int, whole: 
     runs = Length(numbers, numbers), states
     # The caller's thread may be reading the tally, but the method's own state can be overwritten.
     donated = len(jax.tree.leaves((states.method, states.progress, states.row)))
-    advance = compiling.compiled(_spread(advanced, devices), (task, (), runs), options, donated)
-    begin = compiling.compiled(_spread(begun, devices), (task, seed, numbers), options)
+    advance = compiling.compiled(spread(advanced, devices, shares_rows), (task, (), runs), options, donated)
+    begin = compiling.compiled(spread(begun, devices, shares_rows), (task, seed, numbers), options)
     compiling.wait(begin, advance)
     return Programs(
         lambda seed, numbers: begin(task, seed, numbers),
@@ -95,10 +99,10 @@ def over_runs(function: Callable[[Any], Any], batch: Any, in_turn: bool = False)
 
 
 @functools.cache
-def _spread(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
-    """`function(task, common, each)`, with a share of the runs on each device."""
+def spread(function: Callable[..., Any], devices: tuple[Any, ...], shares_rows: bool) -> Callable[..., Any]:
+    """`function(task, common, each)`, with a share of the runs or of the rows on each device."""
     if len(devices) == 1:
         return function
-    shared, split = shardings(devices)
+    shared, split = shardings(devices, shares_rows)
     specs = shared.spec, shared.spec, split.spec
     return jax.shard_map(function, mesh=shared.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)

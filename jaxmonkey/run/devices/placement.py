@@ -15,7 +15,7 @@ from jaxmonkey.core.xla.control_flow import has_loop
 from jaxmonkey.core.xla.kernels import SMALL_PRODUCT
 from jaxmonkey.objective.traced import TracedFunction
 from jaxmonkey.objective.wrappers import Marked
-from jaxmonkey.run.devices import cost, memory
+from jaxmonkey.run.devices import cost, memory, processes
 from jaxmonkey.run.devices.hardware import cores
 
 # A CPU batch whose state is larger than this leaves the cache, and wider batches gain nothing.
@@ -48,10 +48,11 @@ class Placement:
     single_kernel: bool = False  # whether a stepwise method's loop is compiled as one kernel
     mesh: Any = None  # the user's, if every program spans it
     mapped_calls: int | None = None  # of the caller's `vmap`, that go together; None for all
+    shares_rows: bool = False  # whether the devices share the rows of each batch of points, and not the runs
 
     @property
     def batch(self) -> int:
-        return self.width * len(self.devices)
+        return self.width if self.shares_rows else self.width * len(self.devices)
 
     def batches(self, numbers: range) -> np.ndarray:
         """The run numbers, a row for each batch. -1 pads the last."""
@@ -96,6 +97,9 @@ def place(
     A call that is not `host_driven` is one program on one device, as one under the caller's `jit` is.
     """
     offered = as_devices(devices)
+    is_too_few = devices is not None and runs < len(offered) and not task.objective.on_host
+    if is_too_few or processes.is_spanned(offered):
+        return _sharing_rows(task, layout, functions, runs, offered, aux_bytes)
     work = _work(task, runs) if host_driven else 0
     evaluation_devices, short = _alternation(task, runs, work, offered) if host_driven else ((), False)
     # A host function may not be safe on two threads.
@@ -145,6 +149,27 @@ def on_mesh(
         task, layout, functions, runs, mesh.local_devices[0], together=True, host_driven=False
     )
     return task, dataclasses.replace(alone, mesh=mesh)
+
+
+def _sharing_rows(
+    task: Task, layout: str, functions: Sequence[Marked], runs: int, devices: tuple[Any, ...], aux_bytes: int
+) -> tuple[Task, Placement]:
+    """Every device takes part in every run, a batch of runs at a time."""
+    if task.objective.on_host:
+        raise ValueError(
+            "devices has those of other processes, but a jm.host function runs in one: leave it out."
+        )
+    own = next(device for device in devices if device.process_index == jax.process_index())
+    task, alone = place(
+        task, layout, functions, runs, own, together=True, host_driven=False, aux_bytes=aux_bytes
+    )
+    # The other layouts evaluate a few rows at a time, which would leave devices idle.
+    wide = Execution("wide", accelerator=task.execution.accelerator)
+    objective = dataclasses.replace(task.objective, devices=len(devices))
+    return (
+        dataclasses.replace(task, objective=objective, execution=wide),
+        dataclasses.replace(alone, devices=devices, shares_rows=True),
+    )
 
 
 def _useful_width(task: Task, platform: str, needs: memory.Needs) -> int:
@@ -227,7 +252,8 @@ def as_devices(devices: Any) -> tuple[Any, ...]:
         default = jax.config.jax_default_device  # type: ignore[attr-defined]
         return (default,) if isinstance(default, jax.Device) else tuple(jax.local_devices(backend=default))
     chosen = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
-    valid = all(isinstance(d, jax.Device) and d.process_index == jax.process_index() for d in chosen)
-    if not chosen or not valid or len(set(chosen)) < len(chosen):
-        raise ValueError(f"devices must be different entries of jax.local_devices(), got {devices!r:.80}.")
+    if not chosen or not all(isinstance(d, jax.Device) for d in chosen) or len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices must be different entries of jax.devices(), got {devices!r:.80}.")
+    if all(device.process_index != jax.process_index() for device in chosen):
+        raise ValueError(f"devices has none of this process: add jax.local_devices() to {devices!r:.80}.")
     return chosen

@@ -34,6 +34,7 @@ def carried(saved: Arrays, fresh: Arrays) -> Arrays:
         ("walkers.x", ["walkers.x", "continued"], _walkers),
         ("successes", ["agents.x"], _population),
         ("planned", ["axis"], _coordinate_sweep),
+        ("log_spread", ["log_scales", "log_shape"], _distribution),
         ("group_cmaes.roots", ["group_cmaes.roots", "blocks.roots"], _groups),
     ):
         for prefix in _prefixes(fresh, landmark):
@@ -190,6 +191,13 @@ def _coordinate_sweep(old: Arrays, fresh: Arrays, around: Arrays) -> Arrays:
     """Unfinished lines start again, on the same axis, when another number of them share a batch."""
     unfinished = "rounds", "combines", "position", "score", "planned"
     return {key: array for key, array in _fitting(old, fresh).items() if key not in unfinished}
+
+
+def _distribution(old: Arrays, fresh: Arrays, around: Arrays) -> Arrays:
+    """PGPE keeps the mean and the spreads of the strategy before it, which had no momentum."""
+    if "log_shape" in old:  # format 2
+        return _fitting(old, fresh) | {"log_scales": old["log_shape"]}
+    return _fitting(old, fresh) | {"log_spread": old["log_sigma"]}
 
 
 def _groups(old: Arrays, fresh: Arrays, around: Arrays) -> Arrays:

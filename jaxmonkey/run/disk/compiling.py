@@ -167,7 +167,8 @@ def shapes(function: Callable[..., Any], arguments: tuple) -> Any:
 
 
 def state_shapes(task: Task) -> State:
-    arguments = engine.outline(task), np.zeros(2, np.uint32), np.int32(0)
+    alone = dataclasses.replace(task, objective=dataclasses.replace(task.objective, devices=1))
+    arguments = engine.outline(alone), np.zeros(2, np.uint32), np.int32(0)
     if jax.sharding.get_abstract_mesh().manual_axes:  # within `shard_map`, a type is more than a shape
         return jax.eval_shape(engine.begin, *varying.retyped(arguments))
     return shapes(engine.begin, arguments)

@@ -14,6 +14,9 @@ import numpy as np
 from jaxmonkey.core import engine
 from jaxmonkey.core.method import Method
 from jaxmonkey.core.task import Task
+from jaxmonkey.methods.cmaes import gaussian
+from jaxmonkey.methods.default.auto import Training
+from jaxmonkey.methods.training.noisy_descent import NoisyDescent
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.disk.carrying import Arrays, carried
 from jaxmonkey.run.disk.renamed import is_same_field
@@ -36,6 +39,9 @@ def adapted(saved: Arrays, version: int, task: Task, runs: int) -> Arrays:
         saved = _with_named_parts(saved, NOISY if task.objective.noisy else NUMBERED)
     if version < 3:
         saved = {next((new for new in shapes if is_same_field(old, new)), old): saved[old] for old in saved}
+    # The part "mirrored" had its mean in units of the box, and could take it beyond the bounds.
+    means = [key for key in saved if key.endswith(".mirrored.mean")]
+    saved = saved | {key: np.asarray(gaussian.into_box(saved[key], task.space)) for key in means}
     bests = saved.get("tally.best.x", ())
     if not _has_parts(task.method) or np.shape(bests) != (runs, task.space.dim):
         return saved
@@ -65,9 +71,9 @@ def last_gain(saved: Arrays, tol: float) -> Arrays:
 
 
 def _has_parts(method: Method) -> bool:
-    """Whether it is or contains a stepwise method. The state of any other has never changed."""
-    nodes = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, Method) and node._separable)
-    return any(isinstance(node, Method) for node in nodes)
+    """Whether it is or contains the default or a stepwise method. No other state has ever changed."""
+    is_changed = method._separable or isinstance(method, Training | NoisyDescent)
+    return is_changed or any(map(_has_parts, method._inner_methods()))
 
 
 def _begun_at(x: Any, key: Any, task: Task) -> Any:
