@@ -133,7 +133,7 @@ class Stream:
 
 
 def long_normal(rng: Stream, size: int) -> Array:
-    """A long vector of standard normals at half of `Stream.normal`'s cost: Box-Muller's sines and cosines."""
+    """Standard normals from both Box-Muller's sine and its cosine, which halves the hashes and logarithms."""
     # XLA vectorises each of these steps better alone than fused.
     first, second = map(computed_once, rng._words(-(-size // 2)))
     radius = computed_once(jnp.sqrt(jnp.maximum(-2 * jnp.log(_open_unit(first)), 0)))

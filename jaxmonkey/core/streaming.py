@@ -20,7 +20,7 @@ from jaxmonkey.core.xla.control_flow import scan
 # The most elements of a chunk: what fills an accelerator, and what stays in a processor's cache.
 WIDE_CHUNK, CACHED_CHUNK = 2**25, 2**18
 
-# Both get the number of a chunk's first member, and its number of rows. Both numbers are even.
+# Functions of a chunk's first index and its length, which are even so that no mirrored pair is split.
 Members = Callable[[Array, int], Array]
 Term = Callable[[Array, int], Array]
 

@@ -26,7 +26,7 @@ FIRST_RESAMPLES, MOST_RESAMPLES = 8, 64
 RUN_EVALUATIONS_PER_COPY = 200
 # How often one is due: the search makes this many evaluations for each that a resampling makes.
 SEARCH_TO_RESAMPLING_RATIO = 10
-# The same for a method that takes nothing from a resampling, which then serves only the result.
+# Resampling is rarer for a method that never reads its outcome, since it then serves only the result.
 REPORTING_RATIO = 30
 WINNER, INCUMBENT, CHALLENGER = range(3)  # in the order of `Resampling.left`, which counts down
 

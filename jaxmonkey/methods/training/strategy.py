@@ -26,13 +26,13 @@ from jaxmonkey.methods.training import annealing
 FEWEST_MEMBERS = 4  # the mean twice, and one pair
 # Spreads, in widths of the box, or of the region that `scale` gives: the first, and the largest.
 IN_A_BOX, AROUND_X0 = (0.1, 0.3), (1 / SCALES, 5 / SCALES)
-MOST_MEMBERS_PER_DIM = 0.1  # more do not raise the learning rate
+MOST_MEMBERS_PER_DIM = 0.1  # the cap on population / dimension in the learning rate
 SPREAD_RATE, SCALES_RATE = 0.3, 0.1
 MOST_LOG_SCALE = 5.0
 
 
 class Tuning(NamedTuple):
-    step_length: float  # the default learning rate in spreads, over the root of the members for a dimension
+    step_length: float  # the learning rate is this times the spread times sqrt(population / dimension)
     success_target: float  # the spread grows while more than this share of the members beat the mean
 
 
@@ -105,7 +105,7 @@ class Strategy(Method):
         return state.mean[None]
 
     def _gradients(self, search: Evaluator, scores: Array, rng: Stream) -> tuple[Array, Array]:
-        """Of the expected rank: in the mean, in units of the spreads, and in the spreads' logarithms."""
+        """The expected rank's gradients in the mean (per unit of spread), and in the log spreads."""
         pairs = len(scores) // 2 - 1
         ranks = (rankdata(scores[2 : 2 + 2 * pairs]).astype(scores.dtype) - 0.5) / (2 * pairs) - 0.5
         forward, backward = ranks[0::2], ranks[1::2]
@@ -137,7 +137,7 @@ class Strategy(Method):
     def _with_learnt_spread(
         self, search: Evaluator, state: Distribution, scores: Array, gradient: Array
     ) -> Distribution:
-        """The scales follow their gradient. The whole would only shrink, so it follows successes."""
+        """Each coordinate's scale follows its gradient, and the overall spread follows a success rule."""
         others, of_mean = scores[2:, None], scores[:2]
         success = ((others < of_mean) + 0.5 * (others == of_mean)).mean(dtype=scores.dtype)
         log_spread = state.log_spread + SPREAD_RATE * (success - _tuning(search).success_target)
