@@ -271,7 +271,7 @@ def _shares(facts: Facts) -> dict[str, Share]:
         ),
         "groups": Share(weight=max(6 * beyond_small, 0.3), opening=grouping),
         "gradient-sweep": Share(weight=50, opening=15),
-        "coordinate": Share(weight=0.1, opening=0 if has_opener else 64),
+        "coordinate": Share(weight=max(0.5 * small**2, 0.1), opening=0 if has_opener else 64),
         "cmaes": Share(weight=max(small, 0.2), efficiency=8 * small**2),
         "mirrored": Share(weight=1, efficiency=8),
         "shade": Share(weight=3 if facts.constrained or facts.integers else 0.3, efficiency=4 * small**2),

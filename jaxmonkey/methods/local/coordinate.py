@@ -28,6 +28,7 @@ UNGROUPED_SCOPE = 12  # beside a search of groups, whose weight would otherwise 
 BATCH = 8  # points that a line takes at a time
 GRID = 16  # its first points
 STEP_EPSILON = 1e-5  # STEP's epsilon, as a share of the range of scores on the line
+GOLDEN_SECTION = (3 - math.sqrt(5)) / 2
 
 
 class CoordinateState(NamedTuple):
@@ -263,7 +264,7 @@ def first_grid(here: Array, radius: Array, count: int, rng: Stream) -> Array:
 
 
 def refinements(position: Array, height: Array, count: int = BATCH) -> tuple[Array, Array]:
-    """Next points: vertices of the parabolas that promise a new best, then midpoints of the easiest gaps.
+    """Next points: vertices of the parabolas that promise a new best, then cuts of the easiest gaps.
 
     Also whether the line is converged: it brackets at most one minimum, and has located it.
     """
@@ -286,9 +287,16 @@ def refinements(position: Array, height: Array, count: int = BATCH) -> tuple[Arr
     predicted_gain = curvature * (vertex - position[1:-1]) ** 2
     promising = brackets & (2 * predicted_gain > height[1:-1])  # twice, since a parabola is only a guess
 
+    # A parabola fits a kink or a lopsided minimum badly, so the gaps beside the best point are always cut.
+    best_is_left, best_is_right = height[:-1] == 0, height[1:] == 0
+    is_beside_best = is_gap & (best_is_left != best_is_right)
+    difficulty = jnp.where(is_beside_best, 0, difficulty)
+    golden = position[:-1] + gap * jnp.where(best_is_left, GOLDEN_SECTION, 1 - GOLDEN_SECTION)
+    cut = jnp.where(is_beside_best, golden, middle)
+
     priority = jnp.concatenate([jnp.where(promising, predicted_gain, -jnp.inf), -difficulty])
     chosen = ordering(-priority.astype(jnp.float32), count)
     converged = (brackets.sum() <= 1) & (
         jnp.where(brackets, predicted_gain, 0).max() < 60 * jnp.finfo(height.dtype).eps
     )
-    return jnp.clip(jnp.nan_to_num(jnp.concatenate([vertex, middle])[chosen]), 0, 1), converged
+    return jnp.clip(jnp.nan_to_num(jnp.concatenate([vertex, cut])[chosen]), 0, 1), converged

@@ -24,6 +24,14 @@ def test_a_line_tries_the_vertex_first_and_then_settles():
     assert not refine(position, np.cos(5 * np.pi * position))[1]
 
 
+def test_a_line_cuts_the_gaps_beside_its_best_point_however_narrow():
+    position = np.sort([*np.linspace(0, 1, 21), 0.4999, 0.5001])
+    height = np.where(position > 0.5, 100, 1) * abs(position - 0.5) ** 0.1
+    offsets = (coordinate.refinements(position, height)[0] - 0.5) / 1e-4
+    for side in (-1, 1):
+        assert np.isclose(offsets, side * 0.382, atol=1e-3).any()
+
+
 def test_shade_remembers_means_weighted_by_gain():
     old, learnt = shade.History(np.array([0.5, 0.4]), np.array([0.9, 0.8])), jax.jit(shade.learnt)
     weights, rates = np.array([0.2, 0.6, 1.0]), np.array([0.1, 0.5, 1.0])
