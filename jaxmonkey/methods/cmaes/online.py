@@ -2,7 +2,8 @@
 
 A population of k batches becomes one batch with a kth of that population's learning rates. To first order
 the two follow the same path (Nomura, Akimoto and Ono 2023), and this needs neither a table nor a loop. As in
-`restarts`, global attempts with a growing population alternate with small ones around the best point.
+`restarts`, global attempts with a growing population alternate with small ones around the best point. A
+population shrinks as the budget runs out, so that the last attempt converges too.
 """
 
 import dataclasses
@@ -25,12 +26,11 @@ from jaxmonkey.methods.cmaes.restarts import Attempt
 
 INITIAL_STEP = 0.25
 DOUBLINGS = 6  # of the population, at most; half as many for the first attempt
-# The budget must hold this many generations of a population, times the root of the dimension. The first
-# attempt is the one that solves most problems, so it keeps ten times as many in hand.
-GENERATIONS = 19
+GENERATIONS = 26  # for each dimension: a population is so small that the rest of the budget holds this many
 LOCAL_EFFORT = 0.2  # batches of local attempts, for each one of global attempts
-# The tutorial's values are cautious. These multiply its covariance's learning rates, and its damping.
-SPEEDUP, DAMPING = 1.5, 0.7
+# A population of one batch adapts its covariance and step size this much faster than the tutorial says.
+# Larger ones are for rugged problems, on which haste ends in a local minimum.
+HASTE = 0.5
 
 
 class OnlineState(NamedTuple):
@@ -48,9 +48,10 @@ class OnlineState(NamedTuple):
 class OnlineCMAES(Part):
     rows: int
     family: Any  # the module whose `around`, `moments` and `updated` adapt the distribution
+    cost: int  # the evaluations that a batch takes from the budget, with any rows of other parts
 
     def init(self, search: Evaluator, x: Array) -> OnlineState:
-        doublings = jnp.minimum(self._affordable(search, 10 * GENERATIONS), DOUBLINGS / 2).astype(x.dtype)
+        doublings = jnp.minimum(self._affordable(search), DOUBLINGS / 2).astype(x.dtype)
         attempt = Attempt.at(search, self.family, x, INITIAL_STEP, doublings, jnp.array(False))
         return OnlineState(
             current=attempt,
@@ -62,13 +63,15 @@ class OnlineCMAES(Part):
 
     def propose(self, search: Evaluator, state: OnlineState, rng: Stream) -> tuple[OnlineState, Proposal]:
         space, drawing = search.space, dataclasses.replace(rng.split(2)[0], dtype=jnp.float32)
-        normals = gaussian.normals(drawing, self.rows, space.dim)
+        # Mirrored pairs cancel most of the chance in the mean's step (Brockhoff and others 2010).
+        half = gaussian.normals(drawing, (self.rows + 1) // 2, space.dim)
+        normals = jnp.concatenate([half, -half])[: self.rows]
         points = gaussian.points(state.current.gaussian, normals.astype(space.dtype), space)
         return state._replace(normals=normals), Proposal(points, self.rows)
 
     def learn(self, search: Evaluator, state: OnlineState, reply: Reply, rng: Stream) -> OnlineState:
         attempt, space, best = state.current, search.space, reply.score.min()
-        batches, normals = 2**attempt.doublings, state.normals.astype(space.dtype)
+        batches, normals = self.batches(search, state), state.normals.astype(space.dtype)
         slowed = rates(space.dim, self.rows, batches, attempt.gaussian.diagonal, jnp)
         new, quartile = updated(self.family, attempt.gaussian, normals, reply.score, slowed, space)
         # A shared key moves a whole batch's scores by chance, so their spread is what shows convergence.
@@ -86,6 +89,10 @@ class OnlineCMAES(Part):
         state = state._replace(current=attempt, local_credit=credit)
         return select(has_stalled, self._restarted(search, state, rng), state)
 
+    def batches(self, search: Evaluator, state: OnlineState) -> Array:
+        """The size of the population, in batches."""
+        return 2 ** jnp.minimum(state.current.doublings, self._affordable(search).astype(search.space.dtype))
+
     def is_independent(self, state: OnlineState) -> Array:
         return ~state.current.local
 
@@ -98,7 +105,7 @@ class OnlineCMAES(Part):
         is_local = (state.local_credit > 0) & (not search.objective.noisy)
         x = jnp.where(is_local, search.best.x, search.space.sample(placing))
         step = INITIAL_STEP * jnp.where(is_local, 10 ** scaling.uniform((), -2.0, -0.3), 1)
-        doublings = jnp.minimum(state.global_count, self._affordable(search, GENERATIONS))
+        doublings = jnp.minimum(state.global_count, self._affordable(search))
         return state._replace(
             current=Attempt.at(
                 search, self.family, x, step, (doublings * ~is_local).astype(x.dtype), is_local
@@ -107,10 +114,10 @@ class OnlineCMAES(Part):
             global_count=state.global_count + ~is_local,
         )
 
-    def _affordable(self, search: Evaluator, generations: float) -> Array:
+    def _affordable(self, search: Evaluator) -> Array:
         """The most doublings that the rest of the budget allows. They need not be a whole number."""
-        batches = search.budget * (1 - search.progress) / self.rows
-        return jnp.clip(jnp.log2(batches / (generations * search.space.dim**0.5)), 0, DOUBLINGS)
+        batches = search.budget * (1 - search.progress) / self.cost
+        return jnp.clip(jnp.log2(batches / (GENERATIONS * search.space.dim)), 0, DOUBLINGS)
 
 
 def _negligible(search: Evaluator, best: Array, record: Array) -> Array:
@@ -135,12 +142,13 @@ def rates(n: int, rows: int, batches: Any, diagonal: bool, xp: Any = np) -> Rate
     """Those of `Rates.of` for a population of several `batches`, spread over them."""
     single = Rates.of(n, rows, diagonal)
     mu_eff = single.effective_size * batches
-    speedup = (n + 2) / 3 if diagonal else SPEEDUP
+    haste = 1 + HASTE / batches
+    speedup = (n + 2) / 3 if diagonal else haste
     c_1 = xp.minimum(speedup * 2 / ((n + 1.3) ** 2 + mu_eff), 0.5)
     c_mu = xp.minimum(1 - c_1, speedup * 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
     alpha = 0 if diagonal else xp.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (n * c_mu))
     c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
-    damping = DAMPING * (1 + 2 * xp.maximum(0, xp.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma)
+    damping = (1 + 2 * xp.maximum(0, xp.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma) / haste
     c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
 
     def slowed(rate: Any) -> Any:

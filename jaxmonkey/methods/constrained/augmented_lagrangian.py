@@ -88,7 +88,9 @@ class AugmentedLagrangian(Part):
 
     def adapt(self, search: Evaluator, state: LagrangianState, rng: Stream) -> LagrangianState:
         state = state._replace(inner=self.inner.adapt(search, state.inner, rng))
-        generation_ended = state.sums[0, 0] > 0
+        # A generation may span several batches. Multipliers that outrun its mean would oscillate.
+        is_full = state.sums[0, 0] > self.rows * (self.inner.batches(search, state.inner) - 1)
+        generation_ended = is_full | (state.inner.current.gaussian.generation == 0)
         return only_if(generation_ended, lambda state: _update_lagrangian(search, state), state)
 
     def is_independent(self, state: LagrangianState) -> Array:

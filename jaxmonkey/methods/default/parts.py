@@ -51,7 +51,7 @@ def portfolio(plan: Plan, search: Evaluator, gradients: bool, groups: Any) -> Po
 
 
 def _cmaes(plan: Plan, rows: int) -> Part:
-    cmaes = OnlineCMAES(rows, maes if plan.full_matrices else gaussian)
+    cmaes = OnlineCMAES(rows, maes if plan.full_matrices else gaussian, plan.rows if plan.filled else rows)
     return AugmentedLagrangian(rows, cmaes) if plan.lagrangian else cmaes
 
 
