@@ -49,6 +49,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.least_squares
 	$(BIN)/python -m benchmarks.layouts
 	$(BIN)/python -m benchmarks.learning
+	$(BIN)/python -m benchmarks.learning_with_gradients
 	$(BIN)/python -m benchmarks.generation
 	$(BIN)/python -m benchmarks.control
 

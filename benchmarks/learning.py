@@ -21,7 +21,7 @@ from benchmarks.tasks import TASKS, network
 from jaxmonkey.methods.training.strategy import usual_size
 
 SCALE = 0.1
-GRID = list(itertools.product([0.005, 0.03], [0.02, 0.1]))  # learning rate, spread
+GRID = [*itertools.product([0.005, 0.03], [0.02, 0.1]), (0.15, 0.5)]  # learning rate, spread
 PEERS = "Open_ES", "PGPE"
 MARKS = 10  # on a learning curve
 TUNING_SEED, FIRST_SEED = 10, 11
@@ -107,10 +107,8 @@ def measure(task, seeds):
 def draw(figures, path):
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(
-        1, len(figures), figsize=(3 * len(figures), 2.8), layout="constrained", squeeze=False
-    )
-    for ax, (title, solvers) in zip(axes[0], figures.items(), strict=True):
+    figure, axes = plt.subplots(2, 3, figsize=(9.6, 5.4), layout="constrained")
+    for ax, (title, solvers) in zip(axes.flat, figures.items(), strict=False):
         for name, found in solvers.items():
             ax.plot(
                 *found["curve"], label="jaxmonkey's default" if name == "default" else f"evosax {name}, tuned"

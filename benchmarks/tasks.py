@@ -136,5 +136,21 @@ def autoencoder():
     return Task(loss, fresh_mean(loss), (32, 48, 4, 48, 32), 64_000, "loss")
 
 
+def recurrent():
+    def loss(weights, key):
+        """The mean squared error of a recurrent network that adds up the marked ones of eight numbers."""
+        drawing, marking = jax.random.split(key)
+        numbers = jax.random.uniform(drawing, (8, 16, 1), minval=-1)
+        marks = jax.random.bernoulli(marking, 0.3, (8, 16, 1))
+
+        def step(hidden, inputs):
+            return jnp.tanh(forward(weights[:1], jnp.hstack([hidden, inputs]))), None
+
+        hidden, _ = jax.lax.scan(step, jnp.zeros((16, 24)), jnp.concatenate([numbers, marks], axis=2))
+        return ((forward(weights[1:], hidden) - (marks * numbers).sum(axis=0)) ** 2).mean()
+
+    return Task(loss, fresh_mean(loss), (26, 24, 1), 64_000, "loss")
+
+
 # The default was tuned on all but the last.
-TASKS = {task.__name__: task for task in (cart, classifier, pendulum, regression, autoencoder)}
+TASKS = {task.__name__: task for task in (cart, classifier, pendulum, regression, autoencoder, recurrent)}

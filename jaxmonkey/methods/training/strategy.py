@@ -18,7 +18,7 @@ from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Context, Method, size
 from jaxmonkey.core.random import Stream, long_normal
 from jaxmonkey.core.space import SCALES, Space
-from jaxmonkey.core.xla.control_flow import select
+from jaxmonkey.core.xla.control_flow import only_if, select
 from jaxmonkey.core.xla.kernels import computed_once, matmul
 from jaxmonkey.methods.shared.optimizers import transformation
 from jaxmonkey.methods.training import annealing
@@ -26,8 +26,8 @@ from jaxmonkey.methods.training import annealing
 FEWEST_MEMBERS = 4  # the mean twice, and one pair
 # Spreads, in widths of the box, or of the region that `scale` gives: the first, and the largest.
 IN_A_BOX, AROUND_X0 = (0.1, 0.3), (1 / SCALES, 5 / SCALES)
-MOST_MEMBERS_PER_DIM = 0.1  # the cap on population / dimension in the learning rate
-SPREAD_RATE, SCALES_RATE = 0.3, 0.1
+MOST_MEMBERS_PER_DIM = 0.04  # the cap on population / dimension in the learning rate
+SPREAD_RATE, SCALES_RATE = 0.3, 0.3
 MOST_LOG_SCALE = 5.0
 
 
@@ -37,7 +37,7 @@ class Tuning(NamedTuple):
 
 
 # Independent noise does not cancel in a pair, so the pairs must be wider, and the steps more careful.
-COMMON_NOISE, INDEPENDENT_NOISE = Tuning(3.0, 0.25), Tuning(1.0, 0.1)
+COMMON_NOISE, INDEPENDENT_NOISE = Tuning(3.0, 0.2), Tuning(1.0, 0.1)
 
 
 class Distribution(NamedTuple):
@@ -96,9 +96,9 @@ class Strategy(Method):
         if self._learns_spread:
             new = self._with_learnt_spread(search, new, scores, for_scales)
         # Where every member fails, the ranks show no way out.
-        anywhere = space.sample(rng.split(2)[1])
         is_lost = (scores.min() == jnp.inf) & (search.tally.answer.score == jnp.inf)
-        state = select(is_whole, new._replace(mean=jnp.where(is_lost, anywhere, new.mean)), state)
+        mean = only_if(is_lost, lambda _: space.sample(rng.split(2)[1]), new.mean)
+        state = select(is_whole, new._replace(mean=mean), state)
         return search.recommending(state.mean), state
 
     def _points(self, search: Evaluator, state: Distribution) -> Array:
