@@ -19,8 +19,7 @@ def adam() -> Any:
     return optax.scale_by_adam(MOMENTUM)
 
 
-def step(search: Evaluator, gradient: Array, state: Any, rate: Array) -> tuple[Array, Any]:
-    """The step, and Adam's next state. `rate` is the largest learning rate."""
-    direction, state = adam().update(gradient, state)
-    share = jnp.minimum(state.count / WARM_UP, 1) * jnp.minimum((1 - search.progress) / DECAY_SHARE, 1)
-    return -rate * share.astype(rate.dtype) * direction, state
+def rate(search: Evaluator, state: Any, largest: Array) -> Array:
+    """The learning rate of Adam's next step from `state`."""
+    share = jnp.minimum((state.count + 1) / WARM_UP, 1) * jnp.minimum((1 - search.progress) / DECAY_SHARE, 1)
+    return largest * share.astype(largest.dtype)

@@ -29,10 +29,9 @@ class NoisyDescent(Method):
 
     def step(self, search: Evaluator, state: Iterate, rng: Stream) -> tuple[Evaluator, Iterate]:
         search, _, gradient = search.gradient(state.x)
-        step, optimizer = annealing.step(
-            search, gradient, state.optimizer, LEARNING_RATE * search.space.width
-        )
-        x = search.space.clip(state.x + step)
+        rate = annealing.rate(search, state.optimizer, LEARNING_RATE * search.space.width)
+        direction, optimizer = annealing.adam().update(gradient, state.optimizer)
+        x = search.space.clip(state.x - rate * direction)
         return search.recommending(x), Iterate(x, optimizer)
 
     def _points(self, search: Evaluator, state: Iterate) -> Array:

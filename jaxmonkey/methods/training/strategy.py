@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import rankdata
+from jax.typing import ArrayLike
 
 from jaxmonkey.core import count, streaming
 from jaxmonkey.core.evaluator import Evaluator
@@ -26,9 +27,10 @@ from jaxmonkey.methods.training import annealing
 FEWEST_MEMBERS = 4  # the mean twice, and one pair
 # Spreads, in widths of the box, or of the region that `scale` gives: the first, and the largest.
 IN_A_BOX, AROUND_X0 = (0.1, 0.3), (1 / SCALES, 5 / SCALES)
-MOST_MEMBERS_PER_DIM = 0.04  # the cap on population / dimension in the learning rate
+MOST_MEMBERS_PER_DIM = 0.06  # the cap on population / dimension in the learning rate
 SPREAD_RATE, SCALES_RATE = 0.3, 0.3
 MOST_LOG_SCALE = 5.0
+WEIGHT_DECAY = 0.008  # noise alone then keeps the mean about eight widths of its first region from there
 
 
 class Tuning(NamedTuple):
@@ -127,8 +129,9 @@ class Strategy(Method):
     ) -> Distribution:
         if self.optimizer is None:
             rate = min(members / search.space.dim, MOST_MEMBERS_PER_DIM) ** 0.5 * spreads
-            rate *= _tuning(search).step_length
-            step, optimizer = annealing.step(search, gradient, state.optimizer, rate)
+            rate = annealing.rate(search, state.optimizer, _tuning(search).step_length * rate)
+            direction, optimizer = annealing.adam().update(gradient, state.optimizer)
+            step = -rate * direction - _weight_decay(search, state.mean, rate)
         else:
             gradient = jnp.where(spreads > 0, gradient / spreads, 0)
             step, optimizer = self.optimizer.update(gradient, state.optimizer, state.mean)
@@ -151,6 +154,14 @@ class Strategy(Method):
 
 def _tuning(search: Evaluator) -> Tuning:
     return INDEPENDENT_NOISE if search.objective.noisy and not search.objective.shared else COMMON_NOISE
+
+
+def _weight_decay(search: Evaluator, mean: Array, rate: Array) -> ArrayLike:
+    """A pull to where the search began. Without it, long noisy steps drift until a network saturates."""
+    space = search.space
+    if space.bounded or not search.objective.noisy:
+        return 0.0
+    return WEIGHT_DECAY * (rate / space.nonzero_width) ** 2 * (mean - (space.lower + space.upper) / 2)
 
 
 def _normals(rng: Stream, first: Array, rows: int, dim: int) -> Array:

@@ -37,6 +37,20 @@ def test_a_generation_is_mirrored_and_optax_gets_the_gradient_of_its_ranks():
     np.testing.assert_allclose(next_mean, X0 - 0.01 * gradient)
 
 
+def test_noise_alone_does_not_carry_the_mean_far_but_a_distant_minimum_does(tmp_path):
+    def loss(x, key, slope):
+        return jax.random.normal(key, (20,)) @ x + slope * abs(x - 20).sum()
+
+    def distance(slope):
+        file, fun = tmp_path / str(slope), jm.noisy(loss, shared=True)
+        options = {"args": (jnp.array(slope),), "max_evals": 100_000, "checkpoint": file}
+        jm.minimize(fun, x0=np.zeros(20), scale=SCALE, method=jm.PGPE(16), **options)
+        return np.median(abs(read_archive(file)[1]["method.mean"]))
+
+    assert distance(0.0) < 5
+    assert distance(10.0) == pytest.approx(20, abs=1)
+
+
 def test_only_pgpe_learns_its_spreads(tmp_path):
     def spreads(method):
         jm.minimize(bowl, x0=X0, scale=SCALE, method=method, max_evals=2000, checkpoint=tmp_path / method)
