@@ -26,10 +26,12 @@ RUNS = 8
 LEAST_VALUES = {"ma": 1, "maga": 2, "smo": 2, "kh": 9, "makha": 13 / 3, "gea": 2, "de": 5, "pso": 6}
 COLUMNS = (
     "method | n | bits | per | graphs | waits | kernels | copies | copied, MB | computed for one counted "
-    "| bytes a coordinate | least bytes | memory, MB"
+    "| bytes a coordinate | least bytes | memory, MB | estimate, ms"
 )
 # A call has three waits however short it is, so a method takes enough iterations for those to count little.
 ITERATIONS = 100
+# What the estimate charges for a kernel or a copy, and for a graph. These are assumed, not measured.
+KERNEL_SECONDS, GRAPH_SECONDS = 2e-6, 5e-6
 A100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -115,13 +117,16 @@ def table_rows(name, dim, device, widths, budget, evaluations, noisy):
         unit, units = ("batch", len(sizes)) if task.method._separable else ("iteration", iterations)
         memory = program.memory_analysis()
         held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+        moved = bytes_moved(hlo, turns)
+        launching = KERNEL_SECONDS * (total["kernels"] + total["copies"]) + GRAPH_SECONDS * total["graphs"]
+        estimate = (launching + moved / A100["memory_bandwidth"]) / units
         least = f"{LEAST_VALUES[name] * bits / 8:.0f}" if name in LEAST_VALUES else ""
         yield (
             f"| {name} | {dim:,} | {bits} | {unit} | {total['graphs'] / units:,.1f} "
             f"| {total['waits'] / units:.2f} | {total['kernels'] / units:,.0f} "
             f"| {total['copies'] / units:,.0f} | {total['copied'] / units / 1e6:,.1f} "
-            f"| {sum(sizes) / counted:.2f} | {bytes_moved(hlo, turns) / (counted * dim):,.0f} "
-            f"| {least} | {held / 1e6:,.0f} |"
+            f"| {sum(sizes) / counted:.2f} | {moved / (counted * dim):,.0f} "
+            f"| {least} | {held / 1e6:,.0f} | {estimate * 1e3:.2f} |"
         )
 
 

@@ -10,7 +10,7 @@ from jaxmonkey.core import iterations
 from jaxmonkey.core.execution import Execution
 from jaxmonkey.core.reevaluation import new_data
 from jaxmonkey.core.task import State, Task, numpy_rules
-from jaxmonkey.core.xla.control_flow import traced_for
+from jaxmonkey.core.xla.device import traced_for
 from jaxmonkey.objective.arguments import at_row
 
 

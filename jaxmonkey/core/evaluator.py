@@ -1,5 +1,6 @@
 """A method's only way to the objective. It owns the budget, the box, the best point and the history."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -16,7 +17,8 @@ from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population, Selected, Trial, best_choice, each, for_selected, packed
 from jaxmonkey.core.space import Space
 from jaxmonkey.core.tally import Limits, Tally
-from jaxmonkey.core.xla.control_flow import any_run, loop, on_accelerator, restore_idle, scan, select
+from jaxmonkey.core.xla.control_flow import MOST_KNOWN, any_run, numbered_loop, restore_idle, scan, select
+from jaxmonkey.core.xla.device import on_accelerator
 from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.objective.records import cast_like, record, static, with_precision
 
@@ -255,22 +257,23 @@ class Evaluator:
     ) -> tuple["Evaluator", T]:
         """`repeat` for a turn that does nothing in a run that has stopped, as `move` does nothing.
 
-        That spares a batch a copy of the whole state on each turn. Without `going`, all turns are taken.
+        That spares a batch a copy of the whole state on each turn. Without `going`, its length is fixed.
         """
 
-        def advance(k: Array, carry: tuple[Tally, T]) -> tuple[Tally, T]:
-            search, state = turn(replace(self, tally=carry[0]), carry[1], k)
+        def advance(k: Array, carry: tuple[Tally, T], skips: bool = True) -> tuple[Tally, T]:
+            execution = replace(self.execution, skips_idle_moves=skips)
+            search, state = turn(replace(self, tally=carry[0], execution=execution), carry[1], k)
             return search.tally, state
 
-        if going is None:
+        def goes_on(k: Array, carry: tuple[Tally, T]) -> Array:
+            return replace(self, tally=carry[0])._goes_on(carry[1], k, times, going)
+
+        # In a short loop on an accelerator, skipping whole turns takes fewer kernels than skipping each move.
+        if going is None and not (on_accelerator() and isinstance(times, int) and times <= MOST_KNOWN):
             tally, state = scan(advance, (self.tally, state), times)
         else:
-            _, (tally, state) = loop(
-                lambda at: replace(self, tally=at[1][0])._goes_on(at[1][1], at[0], times, going),
-                lambda at: (at[0] + 1, advance(*at)),
-                (jnp.int32(0), (self.tally, state)),
-                times,
-            )
+            branchless = functools.partial(advance, skips=False)
+            tally, state = numbered_loop(goes_on, advance, branchless, (self.tally, state), times)
         return replace(self, tally=tally), state
 
     def when(

@@ -33,6 +33,7 @@ class Execution:
     runs_in_turn: bool = False  # whether the runs of a batch go one after another, and not under `vmap`
     block: int | None = None  # in the mixed layout, the rows of a stepwise method evaluated at a time
     whole: bool = False  # whether a population must be evaluated in one call, however large it is
+    skips_idle_moves: bool = True  # whether a move has a branch of its own for when no run needs it
 
     def rows_per_turn(self, differentiates: bool) -> int | None:
         """How many rows of a stepwise method's batch one turn of a loop takes, or None for all at once."""

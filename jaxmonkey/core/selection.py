@@ -11,8 +11,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.xla.control_flow import any_run, if_any, on_accelerator, restore_idle, skippable
-from jaxmonkey.core.xla.kernels import position_of, put_row, row, running_count, summary
+from jaxmonkey.core.xla.control_flow import any_run, if_any, restore_idle, skippable
+from jaxmonkey.core.xla.device import on_accelerator
+from jaxmonkey.core.xla.kernels import argmin, position_of, put_row, row, running_count, summary
 
 T = TypeVar("T")
 
@@ -20,18 +21,18 @@ T = TypeVar("T")
 class Population(NamedTuple):
     """Points and their scores, with a row for each agent. An `Evaluator` makes and moves them.
 
-    Args:
-        x: The points, of shape `(agents, dimensions)`.
-        score: Their scores, of shape `(agents,)`. Lower is better.
+        Args:
+            x: The points, of shape `(agents, dimensions)`.
+            score: Their scores, of shape `(agents,)`. Lower is better.
 
-    Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxmonkey as jm
-        >>> population = jm.Population(x=jnp.array([[0.0, 2.0], [1.0, 0.0]]), score=jnp.array([4.0, 1.0]))
-        >>> population.fittest().x.tolist()
-        [1.0, 0.0]
-        >>> population.join(population).size
-        4
+        Example:
+            >>> import jax.numpy as jnp
+                >>> import jaxmonkey as jm
+            >>> population = jm.Population(x=jnp.array([[0.0, 2.0], [1.0, 0.0]]), score=jnp.array([4.0, 1.0]))
+            >>> population.fittest().x.tolist()
+            [1.0, 0.0]
+            >>> population.join(population).size
+            4
     """
 
     x: Array  # (agents, dimensions)
@@ -48,7 +49,7 @@ class Population(NamedTuple):
 
     def fittest(self) -> "Population":
         """The agent with the lowest score."""
-        return self.take(jnp.argmin(self.score))
+        return self.take(argmin(self.score))
 
     def put(self, index: Array, agent: "Population") -> "Population":
         """This population with one agent replaced."""
@@ -140,7 +141,7 @@ def for_selected(
 
     state = carry, population
     if per_turn is None or per_turn >= size:
-        return skippable(total > 0, all_at_once, state)
+        return skippable(total > 0, all_at_once, state) if execution.skips_idle_moves else all_at_once(state)
 
     def turn(first: Array, state: tuple[T, Population]) -> tuple[T, Population]:
         order = first + jnp.arange(per_turn, dtype=jnp.int32)

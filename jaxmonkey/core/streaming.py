@@ -81,7 +81,7 @@ def _through_the_evaluator(search: Evaluator, members: Members, size: int) -> tu
     )
     aimless = replace(aimless, allowance=search.tally.spent + search.room)
     after, scores = aimless.iterate(
-        chunk, jnp.zeros((chunks.turns, chunks.rows), search.space.dtype), chunks.turns
+        chunk, jnp.full((chunks.turns, chunks.rows), jnp.inf, search.space.dtype), chunks.turns
     )
     return replace(search, tally=after.tally), scores.ravel()[:size]
 

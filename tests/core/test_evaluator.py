@@ -10,7 +10,7 @@ import pytest
 
 import jaxmonkey as jm
 from jaxmonkey.core.execution import Execution
-from jaxmonkey.core.xla.control_flow import traced_for
+from jaxmonkey.core.xla.device import traced_for
 from jaxmonkey.core.xla.kernels import running_count, summary
 from tests.worked import evaluator
 

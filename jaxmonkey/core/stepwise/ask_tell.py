@@ -20,7 +20,8 @@ from jaxmonkey.core.stepwise.part import Part, Proposal, as_job
 from jaxmonkey.core.stepwise.resampling import Resampling
 from jaxmonkey.core.tally import MOST_IDLE_ITERATIONS, Status, Tally
 from jaxmonkey.core.task import State, Task, blank_tally, open_iteration, run_key
-from jaxmonkey.core.xla.control_flow import any_run, loop, on_accelerator, only_if, select, skippable
+from jaxmonkey.core.xla.control_flow import any_run, loop, only_if, select, skippable
+from jaxmonkey.core.xla.device import on_accelerator
 from jaxmonkey.objective.records import with_precision
 
 

@@ -1,10 +1,13 @@
 """Common array operations, written so that XLA makes few and fast kernels of them."""
 
+import functools
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxmonkey.core.xla.device import on_accelerator
 
 T = TypeVar("T")
 
@@ -14,6 +17,8 @@ WORD = 32
 SMALL_PRODUCT = 40
 # Up to this many values, comparing all pairs is faster than XLA's sort.
 SMALL_SORT = 256
+# On an accelerator, a reduction of up to this many values is written out, so that it fuses with its users.
+WRITTEN_OUT = 10
 
 
 def computed_once(value: T) -> T:
@@ -41,13 +46,22 @@ def summary(score: Array, done: Array) -> tuple[Array, Array, Array]:
     fields = score, jnp.arange(len(score), dtype=jnp.int32), done.astype(jnp.int32)
     if len(score) == 1:
         return score[0], jnp.int32(0), fields[2][0]
+    if on_accelerator() and len(score) <= WRITTEN_OUT:
+        return functools.reduce(merge, zip(*fields, strict=True))
     return lax.reduce(fields, (score.dtype.type("inf"), np.int32(len(score)), np.int32(0)), merge, [0])
+
+
+def argmin(score: Array) -> Array:
+    """`jnp.argmin` of scores, which are never NaN, in the form of `summary`."""
+    return summary(score, score < jnp.inf)[1] if on_accelerator() else jnp.argmin(score).astype(jnp.int32)
 
 
 def running_count(mask: Array) -> Array:
     """`cumsum` of a mask. A short one takes a few population counts, in place of XLA's slow running sum."""
     if len(mask) > 8 * WORD:
         return jnp.cumsum(mask, dtype=jnp.int32)
+    if on_accelerator():  # there the work is free, and this is one kernel
+        return (mask & np.tri(len(mask), dtype=bool)).sum(axis=1, dtype=jnp.int32)
     flags = _in_words(mask, False).astype(jnp.uint32)
     words = (flags << jnp.arange(WORD, dtype=jnp.uint32)).sum(axis=1, dtype=jnp.uint32)
     places = jnp.arange(len(mask), dtype=jnp.int32)

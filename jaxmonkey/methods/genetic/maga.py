@@ -11,7 +11,7 @@ from jaxmonkey.core.method import Method, choice, probability, real, size
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.space import Space
-from jaxmonkey.core.xla.kernels import row
+from jaxmonkey.core.xla.kernels import argmin, row
 from jaxmonkey.methods.genetic.operators import inverted_order, orthogonal_children
 
 
@@ -27,7 +27,7 @@ class Lattice(NamedTuple):
     def succeeded_by(self, agents: Population, best: Population) -> "Lattice":
         """Elitism: the place of the best agent goes to `best`, or to the elite if that is no worse."""
         elite = best.where(best.score < self.elite.score, self.elite)
-        return Lattice(agents.put(jnp.argmin(agents.score), elite), elite, self.generation + 1)
+        return Lattice(agents.put(argmin(agents.score), elite), elite, self.generation + 1)
 
 
 class MAGA(Method):

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmonkey.core.xla.control_flow import BLOCK, MOST_KNOWN, loop, only_if, scan, sum_below, traced_for
+from jaxmonkey.core.xla.control_flow import BLOCK, MOST_KNOWN, loop, only_if, scan, sum_below
+from jaxmonkey.core.xla.device import traced_for
 
 
 @pytest.fixture(autouse=True, params=[False, True], ids=["cpu", "accelerator"])
