@@ -5,6 +5,7 @@ from jaxmonkey.methods.baselines.bat import Bat
 from jaxmonkey.methods.baselines.de import DE
 from jaxmonkey.methods.baselines.fep import FEP
 from jaxmonkey.methods.baselines.pso import PSO
+from jaxmonkey.methods.baselines.random_search import RandomSearch
 from jaxmonkey.methods.baselines.shade import SHADE
 from jaxmonkey.methods.cmaes.cmaes import CMAES, SeparableCMAES
 from jaxmonkey.methods.cmaes.restarts import RestartCMAES
@@ -48,6 +49,7 @@ classes.update(
         "ogaq": OGAQ,
         "bga": BGA,
         "aea": AEA,
+        "random": RandomSearch,
         "coordinate": CoordinateSearch,
         "polish": Polish,
         "basin-hopping": BasinHopping,

@@ -1,0 +1,29 @@
+"""Pure random search."""
+
+from jaxmonkey.core.evaluator import Evaluator
+from jaxmonkey.core.method import Method, size
+from jaxmonkey.core.random import Stream
+
+
+class RandomSearch(Method):
+    """Independent points, uniform in the box: the baseline that any other method should beat.
+
+    Args:
+        population_size: The points of one iteration. With a budget in evaluations, it matters only for speed.
+
+    Example:
+        >>> import jaxmonkey as jm
+        >>> result = jm.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, method="random", max_evals=3000)
+        >>> bool(result.fun < 1)
+        True
+    """
+
+    population_size: int = size(100)
+
+    def init(self, search: Evaluator, rng: Stream) -> tuple[Evaluator, tuple[()]]:
+        search, _ = search.populate(rng, self.population_size)
+        return search, ()
+
+    def step(self, search: Evaluator, state: tuple[()], rng: Stream) -> tuple[Evaluator, tuple[()]]:
+        search, _ = search.evaluate(search.space.sample(rng, self.population_size))
+        return search, state
