@@ -1,8 +1,10 @@
 """Moving a problem's optimum, and rotating the problem about it. The box and `f_min` stay as they are."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,10 +12,10 @@ from jax import Array
 from jaxmonkey.objective.checks import whole_number
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import marked
-from jaxmonkey.problems import draws
+from jaxmonkey.problems import draws, on_host
 from jaxmonkey.problems.benchmark import Benchmark, composed
 from jaxmonkey.problems.kernels import constant
-from jaxmonkey.problems.rotation import rotation
+from jaxmonkey.problems.rotation import numpy_rotation, rotation
 
 
 def moved(problem: Problem, x_min: Any) -> Problem:
@@ -33,6 +35,13 @@ def moved(problem: Problem, x_min: Any) -> Problem:
         0.0
     """
     _check_movable(problem)
+    point = point_in_box(problem, x_min)
+    place = f"{point[0]:.15g}" if (point == point[0]).all() else "a given point"
+    return _placed(problem, point, shift=f"to {place}")
+
+
+def point_in_box(problem: Problem, x_min: Any) -> np.ndarray:
+    """`x_min` as a vector, if it is a point of the problem's box."""
     try:
         point = np.full(problem.dim, x_min, dtype=float)
     except (TypeError, ValueError):
@@ -42,8 +51,7 @@ def moved(problem: Problem, x_min: Any) -> Problem:
     if outside.any():
         i = outside.argmax()
         raise ValueError(f"x_min[{i}] is {point[i]}: choose a value in the box, [{lower[i]}, {upper[i]}].")
-    place = f"{point[0]:.15g}" if (point == point[0]).all() else "a given point"
-    return _placed(problem, point, shift=f"to {place}")
+    return point
 
 
 def shifted(problem: Problem, seed: int) -> Problem:
@@ -87,26 +95,45 @@ def rotated(problem: Problem, seed: int) -> Problem:
     _check_movable(problem)
     seed, before = whole_number("seed", seed, 0), getattr(problem, "rotate", None)
     seeds = seed if before is None else f"{before}, then {seed}"
-    return _placed(problem, np.array(problem.x_min, dtype=float), rotation(problem.dim, seed), rotate=seeds)
+    x_min = np.full(problem.dim, problem.x_min, dtype=float)
+    return _placed(
+        problem, x_min, rotation(problem.dim, seed), numpy_rotation(problem.dim, seed), rotate=seeds
+    )
 
 
 def _placed(
-    problem: Problem, x_min: np.ndarray, turn: Callable[[Array], Array] = lambda x: x, **moves: Any
+    problem: Problem,
+    x_min: np.ndarray,
+    turn: Callable[[Array], Array] = lambda x: x,
+    numpy_turn: Callable[[np.ndarray], np.ndarray] | None = None,
+    **moves: Any,
 ) -> Problem:
+    # No copy is made of a vector: a second constant would change the program, by which a study knows a cell.
     origin = np.asarray(problem.x_min, dtype=float)
+    origin = origin if origin.ndim else np.full(problem.dim, origin)
     safe_outside = isinstance(problem, Benchmark) and problem.least_everywhere
 
     def original_point(x: Array) -> Array:
         z = turn(x - _compact(x_min, x)) + _compact(origin, x)
         return z if safe_outside else _wrapped(z, problem.box.lower, problem.box.upper)
 
+    bounds = None if safe_outside else (np.array(problem.box.lower), np.array(problem.box.upper))
+    original_on_host = on_host.OriginalPoint(x_min, origin, numpy_turn, bounds)
+
+    def in_new_variables(fun: Callable[..., Any]) -> Callable[..., Any]:
+        function = marked(fun)
+        if not (function.on_host or function.vectorized):
+            return composed(fun, problem.dim, original_point)
+        inner = original_on_host if function.on_host else jax.vmap(original_point)
+        return dataclasses.replace(function, fn=on_host.composed(function.fn, inner))
+
     return Benchmark(
-        fun=composed(problem.fun, problem.dim, original_point),
+        fun=in_new_variables(problem.fun),
         box=problem.box,
         name=problem.name,
         f_min=problem.f_min,
         x_min=x_min,
-        constraints=tuple(composed(g, problem.dim, original_point) for g in problem.constraints),
+        constraints=tuple(map(in_new_variables, problem.constraints)),
         least_everywhere=True,
         **{name: getattr(problem, name, None) for name in ("shift", "rotate")} | moves,
     )
@@ -128,15 +155,16 @@ def _compact(values: np.ndarray, x: Array) -> np.ndarray:
 def _check_movable(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, such as problems.get('sphere'), got {problem!r:.80}.")
-    functions = (problem.fun, *problem.constraints)
     obstacles = {
-        "it has no x_min": problem.x_min is None,
         "it has integer variables": problem.integrality is not None and np.any(problem.integrality),
         "its points are not vectors": getattr(problem.box.lower, "ndim", None) != 1,
-        "not all its functions are JAX functions": any(
-            not callable(f) or marked(f).on_host for f in functions
-        ),
+        "not all its constraints are functions": not all(map(callable, problem.constraints)),
     }
     for reason, found in obstacles.items():
         if found:
             raise ValueError(f"{problem.name} cannot be shifted or rotated: {reason}. Use it as it is.")
+    if problem.x_min is None:
+        raise ValueError(
+            f"{problem.name} cannot be shifted or rotated: it has no x_min. "
+            "Give x_min, where it is least: one number for all coordinates, or a list."
+        )

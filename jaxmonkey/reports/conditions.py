@@ -33,15 +33,37 @@ def versions(outcome: Outcome) -> str:
     return ", ".join(f"{name} {version}" for name, version in outcome.versions.items())
 
 
+def budget(outcome: Outcome) -> str:
+    """What one run may spend: a number of evaluations, of iterations, or both."""
+    limits = {"": outcome.settings["max_evals"], " iterations": outcome.settings["max_iters"]}
+    return " within ".join(f"{limit:,}{unit}" for unit, limit in limits.items() if limit is not None)
+
+
 def sentence(outcomes: Iterable[Outcome]) -> str:
     """For a table's note, so that the table says what it shows wherever it is pasted."""
+    outcomes = list(outcomes)
     rows = [of(outcome) | {name: outcome.settings.get(name) for name in STOPS} for outcome in outcomes]
     parts = []
     for name in ("shift", "rotate", "bounds", "seed", "max_evals", "max_iters", *STOPS, "precision"):
         values = dict.fromkeys(_text(row[name]) for row in rows)
         if name in PLACEMENT or values.keys() != {NONE}:
-            parts.append(f"{name} {' or '.join(values) if len(values) <= 3 else 'varies'}")
-    return f" Run with {'; '.join(parts)}." if rows else ""
+            parts.append(f"{name} {_alternatives(name, list(values))}")
+    return f" Run with {'; '.join(parts)}.{_wrapping(outcomes)}" if rows else ""
+
+
+def _alternatives(name: str, values: list[str]) -> str:
+    if len(values) <= 3:
+        return " or ".join(values)
+    is_limit = name in ("max_evals", "max_iters") and NONE not in values
+    return f"from {min(values, key=float)} to {max(values, key=float)}" if is_limit else "varies"
+
+
+def _wrapping(outcomes: Iterable[Outcome]) -> str:
+    names = ", ".join(dict.fromkeys(one.problem for one in outcomes if one.settings.get("wrapped")))
+    return names and (
+        f" In {names}, a point that is moved out of the box is wrapped to the opposite side, which can add "
+        "local minima; least_everywhere turns that off for a function of your own."
+    )
 
 
 def title(outcomes: Collection[Outcome], with_dim: bool = True) -> str:
@@ -49,7 +71,7 @@ def title(outcomes: Collection[Outcome], with_dim: bool = True) -> str:
     one = next(iter(outcomes))
     words = [
         word
-        for name, word in (("shift", "shifted"), ("rotate", "rotated"))
+        for name, word in (("shift", "shifted"), ("rotate", "rotated"), ("wrapped", "wrapped"))
         if one.settings.get(name, NONE) != NONE and word not in one.problem.lower()
     ]
     return ", ".join([one.problem, *words, *[f"n = {one.dim:,}"] * with_dim])

@@ -14,13 +14,14 @@ from jaxmonkey.objective.box import Box, as_box
 from jaxmonkey.objective.checks import MOST, known_name, real_number, unknown_keyword, whole_number
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import marked
-from jaxmonkey.problems import get, rotated, shifted, suites
+from jaxmonkey.problems import get, suites
 from jaxmonkey.problems.catalogue import CATALOGUE, Application, Fixed
 from jaxmonkey.reports.page import write_report
 from jaxmonkey.reports.study import Study
 from jaxmonkey.run.loading import configured
 from jaxmonkey.studies import runner
 from jaxmonkey.studies.cell import DEFAULT_RUNS, Cell, label
+from jaxmonkey.studies.placing import placed, with_x_min
 from jaxmonkey.studies.schedule import check_size
 
 
@@ -40,6 +41,8 @@ class Settings:
     rotate: Any = None
     bounds: Any = None
     f_min: Any = None
+    x_min: Any = None
+    least_everywhere: Any = False
     args: Any = ()
     x0: Any = None
     tol: Any = None
@@ -89,6 +92,10 @@ def study(
         shift, rotate: Seeds, as in `problems.get`.
         bounds: One (low, high) pair for every coordinate, or anything that `minimize` takes.
         f_min: The least value of a function of your own, if you know it.
+        x_min: Where it is least, which `shift` and `rotate` need: one number for all coordinates, or a list.
+        least_everywhere: Whether your function may be called outside the box, and is no lower there. If not,
+            a point that `shift` or `rotate` carries out re-enters from the opposite side, which can add
+            local minima.
         title: The title of the report.
 
     Returns:
@@ -229,9 +236,9 @@ def _problem(entry: Any, dim: int | None, own: Settings) -> Problem:
         problem = _reboxed(problem, _box(own.bounds, problem.dim))
     if own.f_min is not None and problem.f_min is None:
         problem = dataclasses.replace(problem, f_min=real_number("f_min", own.f_min))
-    if own.shift is not None:
-        problem = shifted(problem, whole_number("shift", own.shift, 0))
-    return problem if own.rotate is None else rotated(problem, whole_number("rotate", own.rotate, 0))
+    if own.x_min is not None and problem.x_min is None:
+        problem = with_x_min(problem, own.x_min)
+    return placed(problem, own.shift, own.rotate, own.least_everywhere)
 
 
 def _box(bounds: Any, dim: int | None) -> Box:

@@ -19,6 +19,7 @@ from jaxmonkey.run.progress import Bar
 from jaxmonkey.studies import schedule
 from jaxmonkey.studies.cell import Cell, label
 from jaxmonkey.studies.cell_identity import Identity
+from jaxmonkey.studies.placing import Wrapped
 from jaxmonkey.studies.schedule import Job
 from jaxmonkey.studies.store import Damaged, Store, described, plain, versions
 from jaxmonkey.studies.team import Team
@@ -205,7 +206,8 @@ class _Work:
 def _entry(cell: Cell) -> dict[str, Any]:
     """How the index describes a cell. None of it is part of the cell's key."""
     labels = zip(("method", "problem", "dim", "f_min"), (*cell._place, _f_min(cell)), strict=True)
-    return dict(labels) | cell._placement
+    wrapped = {"wrapped": True} if isinstance(cell.problem, Wrapped) else {}
+    return dict(labels) | cell._placement | wrapped
 
 
 def _f_min(cell: Cell) -> float | None:

@@ -149,7 +149,8 @@ def load(folder: str | os.PathLike[str]) -> Study:
 
 def described(outcome: Outcome, entry: Mapping[str, Any]) -> Outcome:
     """The outcome with what the index says of it, which may change without running the cell again."""
-    settings = {**outcome.settings, **{name: entry[name] for name in PLACEMENT if name in entry}}
+    placement = {name: entry[name] for name in (*PLACEMENT, "wrapped") if name in entry}
+    settings = {**outcome.settings, **placement}
     labels = {name: entry[name] for name in ("method", "problem", "f_min")}
     return dataclasses.replace(outcome, settings=settings, **labels)
 

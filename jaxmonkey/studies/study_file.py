@@ -105,8 +105,8 @@ def _method(entry: Any, folder: Path) -> Any:
     if not isinstance(entry, dict):
         return _loaded(entry, folder)
     table = _renamed(entry, lambda key: key.strip().lower().replace("-", "_"))
-    # A method may have fields named like these two, as Restart has a patience.
-    for key in table.keys() & {"title", "problems", *SETTINGS} - {"tol", "patience"}:
+    # A method may have fields named like these, as Restart has a patience.
+    for key in table.keys() & {"title", "problems", *SETTINGS} - {"tol", "patience", "x_min"}:
         raise ValueError(f"{key} is in a table of methods, but belongs to the study: move it to the top.")
     return table | {key: _loaded(table[key], folder) for key in table.keys() & {"method"}}
 

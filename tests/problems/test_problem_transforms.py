@@ -5,7 +5,6 @@ import pytest
 from jaxmonkey import problems
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
-from jaxmonkey.objective.wrappers import host
 from jaxmonkey.problems import draws
 from jaxmonkey.problems.rotation import rotation
 
@@ -91,7 +90,7 @@ def test_a_users_function_is_only_called_in_its_box():
         (problems.get("sphere", 2), [0, 0, 0], "a number, or 2 of them"),
         (problems.get("pressure_vessel"), 20, "integer variables"),
         (Problem(sum, Box(0, 1, shape=1)), 0, "no x_min"),
-        (Problem(host(sum), Box(0, 1, shape=1), x_min=[0]), 0, "JAX"),
+        (Problem(sum, Box(0, 1, shape=1), x_min=[0], constraints=({},)), 0, "constraints are functions"),
         (Problem(sum, Box(0, 1, like={"a": 0.0}), x_min={"a": 0.0}), 0, "not vectors"),
     ],
 )

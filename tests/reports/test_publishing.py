@@ -30,7 +30,7 @@ def test_every_output_says_what_was_run(tmp_path, monkeypatch):
     for name in "report.html", "runs.csv", "tables.md", "tables.tex":
         assert [fact for fact in facts if fact not in (tmp_path / name).read_text("utf-8")] == [], name
     assert list(studies.load(tmp_path).rows()) == list(study.rows())
-    assert conditions.title(study.outcomes) == "own, shifted, rotated, n = 2"
+    assert conditions.title(study.outcomes) == "own, shifted, rotated, wrapped, n = 2"
 
 
 def test_a_label_whose_fields_vary_says_which_problem_had_which():
