@@ -12,6 +12,7 @@ from jaxmonkey.drawing.fonts import width
 
 NORMAL, SMALL = 9, 8
 WIDTH, COLUMNS = 7.2, 3
+LINE_HEIGHT = 0.13  # of a panel's own legend, in inches
 LETTER = 0.058  # the room for one letter of a tick's label, as a share of a narrow panel
 # Beyond these, matplotlib's margins and spare ticks would overflow. Larger values are not drawn.
 TINY, VAST = 1e-307, 1e250
@@ -125,13 +126,51 @@ def _mark_as_zero(axes: Any, floor: float) -> None:
     axes.yaxis.set_major_formatter(above_the_floor)
 
 
-def off_scale(axes: Any, places: Any, style: dict[str, Any]) -> None:
-    """Hollow marks on a dotted ceiling, for infinite values."""
-    ceiling = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-    axes.plot(places, np.ones(len(places)), scaley=False, markerfacecolor="none", **ceiling, **style)
-    if not axes.spines["top"].get_visible():
-        axes.spines["top"].set(visible=True, color="0.5", linewidth=0.6, linestyle=":")
-        axes.text(1.01, 1, "∞", transform=axes.transAxes, fontsize=NORMAL, va="center")
+def lower_bounds(axes: Any, places: Any, bounds: Any, style: dict[str, Any]) -> None:
+    """Hollow marks with arrows that point up, for values that are only known to be larger."""
+    axes.plot(places, bounds, **style | {"linestyle": "none", "markerfacecolor": "white"})
+    for point in zip(places, bounds, strict=True):
+        arrow = {"arrowstyle": "<-", "color": style["color"], "linewidth": 0.7, "shrinkA": 0, "shrinkB": 2}
+        axes.annotate("", point, (0, 12), textcoords="offset points", fontsize=SMALL - 2, arrowprops=arrow)
+
+
+def target_line(axes: Any, levels: Any, places: Sequence[float] = ()) -> None:
+    """The level at which runs stop: one across the panel, or one at each of `places`."""
+    line = {"color": "0.5", "linewidth": 0.6, "linestyle": "--", "zorder": 1}
+    if places:
+        axes.plot(places, levels, **line)
+    else:
+        axes.axhline(levels, **line)
+    text = {"fontsize": SMALL - 1, "color": "0.4", "va": "center", "rotation": 90, "annotation_clip": False}
+    place = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points"}
+    axes.annotate("target", (1, np.ravel(levels)[-1]), (1, 0), **place, **text)
+
+
+def remark(axes: Any, words: str) -> None:
+    """Small text in a panel's upper left corner."""
+    text, families = _wrapped(words, 28)
+    look = {"fontsize": SMALL - 1, "fontfamily": families, "color": "0.4", "parse_math": False}
+    axes.text(0.03, 0.97, text, transform=axes.transAxes, va="top", in_layout=False, **look)
+
+
+def legend_below(axes: Any, lines: Sequence[Any]) -> None:
+    """A panel's own legend, under the label of its axis, where it hides no data."""
+    from matplotlib.transforms import offset_copy
+
+    under = offset_copy(axes.transAxes, axes.figure, y=-30, units="points")
+    place = {"loc": "upper center", "bbox_to_anchor": (0.45, 0), "bbox_transform": under, "borderaxespad": 0}
+    tight = {"labelspacing": 0.2, "borderpad": 0, "handlelength": 1.6, "handletextpad": 0.4}
+    axes.legend(handles=lines, frameon=False, fontsize=SMALL - 1, **place, **tight)
+
+
+def make_room_for_legends_below(figure: Any) -> None:
+    """Make each row of panels taller by its longest legend."""
+    lines: dict[int, int] = {}
+    for axes in filter(lambda axes: axes.get_legend(), figure.axes):
+        row = axes.get_subplotspec().rowspan.start
+        count = sum(len(text.get_text().splitlines()) for text in axes.get_legend().get_texts())
+        lines[row] = max(lines.get(row, 0), count)
+    figure.set_figheight(figure.get_figheight() + LINE_HEIGHT * sum(lines.values()))
 
 
 def dimension_axis(axes: Any, dims: Sequence[int]) -> None:

@@ -19,13 +19,15 @@ class Panel(NamedTuple):
     title: str
     histories: Mapping[str, History]  # by label
     f_min: float | None  # with it, the panel shows errors
+    target: float | None = None  # the value at which runs stop, and below which nothing is drawn
 
 
 def convergence(panels: Sequence[Panel], names: Sequence[str]) -> "Figure":
     """The median run, and bands for the central 50% and 80%. A label's place in `names` sets its style."""
     figure, panes = canvas.panels([panel.title for panel in panels])
-    for axes, (_, histories, least) in zip(panes, panels, strict=True):
-        bands = {name: _bands(history, least or 0) for name, history in histories.items()}
+    for axes, (_, histories, least, target) in zip(panes, panels, strict=True):
+        floor = -np.inf if target is None else target - (least or 0)
+        bands = {name: _bands(history, least or 0, floor) for name, history in histories.items()}
         shown = canvas.value_axis(axes, [band for _, band in bands.values()], least is not None)
         shade = 0.4 / max(len(bands), 3)  # overlapping bands must not hide the lines
         for name, (nfev, band) in bands.items():
@@ -33,6 +35,8 @@ def convergence(panels: Sequence[Panel], names: Sequence[str]) -> "Figure":
             for edges in (lowest, highest), (low, high):
                 axes.fill_between(nfev, *edges, color=style["color"], alpha=shade, linewidth=0)
             axes.plot(nfev, median, markevery=[-1], **style)
+        if any((band == floor).any() for _, band in bands.values()):
+            canvas.target_line(axes, shown(floor))
         spent = np.concatenate([nfev for nfev, _ in bands.values()])
         axes.set(xlim=(spent.min() / 1.2, spent.max() * 1.3), xscale="log", xlabel="evaluations")
     if any(names):
@@ -47,14 +51,14 @@ def quantiles(values: Any, shares: Sequence[float]) -> np.ndarray:
     return np.where(np.isnan(linear), np.quantile(values, shares, axis=0, method="higher"), linear)
 
 
-def _bands(history: History, f_min: float) -> tuple[np.ndarray, np.ndarray]:
+def _bands(history: History, f_min: float, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles of the best so far on a common grid. A run that has ended keeps its last value."""
     nfev, fun = (np.asarray(part, float).reshape(-1, np.shape(part)[-1]) for part in history)
     grid = np.geomspace(max(nfev[:, 0].max(), 1), max(nfev.max(), 1), CURVE_POINTS)
     # A run keeps only some records, so join them with straight lines as its own plot would.
     values = [np.interp(np.log(grid), np.log(np.maximum(n, 1)), np.arange(len(n))) for n in nfev]
     curves = [_between(row - f_min, places) for row, places in zip(fun, values, strict=True)]
-    return grid, quantiles(curves, [0.1, 0.25, 0.5, 0.75, 0.9])
+    return grid, quantiles(np.maximum(curves, floor), [0.1, 0.25, 0.5, 0.75, 0.9])
 
 
 def _between(records: np.ndarray, places: np.ndarray) -> np.ndarray:

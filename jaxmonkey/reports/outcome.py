@@ -46,6 +46,11 @@ class Outcome:
         return self.method, self.problem, self.dim
 
     @property
+    def _evaluations(self) -> int:
+        """Those of all runs together."""
+        return round(np.asarray(self.result.nfev, float).sum())
+
+    @property
     def target(self) -> float | None:
         return self.settings["target"]
 

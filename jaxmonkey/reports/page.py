@@ -37,7 +37,8 @@ _META = '<meta charset="utf-8"><meta name="viewport" content="width=device-width
 _CAPTIONS = {
     "convergence": (
         "Convergence",
-        "The median run's best so far, with bands for the central 50% and 80% of runs.",
+        "The median run's best so far, with bands for the central 50% and 80% of runs. A run that "
+        "reaches the target stops, and is drawn there.",
     ),
     "ecdf": (
         "Running times over targets",
@@ -47,11 +48,22 @@ _CAPTIONS = {
     ),
     "scaling": (
         "Scaling",
-        "Expected running time and its fit. A hollow mark on the dotted ceiling means that no run reached "
-        "the target. Where there is no target, or no run reached it in any dimension, the median error.",
+        "Expected running time, with its 95% bootstrap interval, and its successes where some runs failed. "
+        "A hollow mark with an arrow is a lower bound: the evaluations of all runs, of which none succeeded. "
+        "Each exponent has its 95% interval, and the successes and dimensions that it rests on. Where there "
+        "is no target, the final error.",
+    ),
+    "fixed_budget": (
+        "Error at a fixed budget",
+        "The median run's final error, with a thick bar between the quartiles and a thin one from the best "
+        "run to the worst. A run that reaches the target stops, and is drawn there. The table of the same "
+        "name has the budget in each dimension.",
     ),
     "profiles": ("Profiles", "Dolan-Moré performance profiles: higher is better."),
-    "boxes": ("Boxes", "The final error of each run, or its evaluations where every run reached the target."),
+    "boxes": (
+        "Boxes",
+        "Each run's final error, down to the target; or its evaluations where all runs reached that.",
+    ),
 }
 
 
@@ -105,6 +117,7 @@ def _figures(study: Study) -> Iterator[tuple[str, int, Any]]:
         "convergence": by_case,
         "ecdf": _pages(study, by_dim),
         "scaling": _pages(study, list(by_problem.values())),
+        "fixed_budget": _pages(study, list(by_problem.values())),
         "profiles": [study] * compared,
         "boxes": by_case,
     }

@@ -12,10 +12,11 @@ from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import marked
 from jaxmonkey.reports import conditions, statistics, tables
 from jaxmonkey.reports.outcome import Outcome
+from jaxmonkey.reports.scaling_plots import fixed_budget, scaling
 from jaxmonkey.reports.study import Study
 from jaxmonkey.run.result import Result
 
-__all__ = ["boxes", "convergence", "ecdf", "landscape", "profiles", "scaling"]
+__all__ = ["boxes", "convergence", "ecdf", "fixed_budget", "landscape", "profiles", "scaling"]
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,6 +27,8 @@ COCO_TARGETS = tuple(10 ** (2 - step / 5) for step in range(51))
 
 def convergence(results: Mapping[str, Result] | Study, f_min: float | None = None) -> "Figure":
     """The best value against evaluations: the median run, and bands for the central 50% and 80% of runs.
+
+    In a study, a run that has reached the target is drawn at it.
 
     Args:
         results: Results by label; or a study, for a panel per problem and dimension.
@@ -48,76 +51,11 @@ def convergence(results: Mapping[str, Result] | Study, f_min: float | None = Non
             title=conditions.title(cell.values()),
             histories={name: one.result.history for name, one in cell.items()},
             f_min=_f_min(cell),
+            target=_shared_target(cell),
         )
         for cell in results._cases().values()
     ]
     return curves.convergence(panels, results.methods)
-
-
-def scaling(study: Study) -> "Figure":
-    """Expected running time against the dimension with its O(n^a) fit; the median error without a target.
-
-    Args:
-        study: A finished `Study`.
-
-    Returns:
-        A Matplotlib figure.
-
-    Example:
-        >>> import jaxmonkey as jm
-        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
-        >>> study = jm.study(methods, ["sphere"], [2, 3], runs=3, max_evals=5000, tolerance=1e-3)
-        >>> figure = jm.studies.plots.scaling(study)
-    """
-    series, names = study._series(), study.methods
-    problems: dict[str, dict[str, list[Outcome]]] = {}
-    for (method, problem), outcomes in series.items():
-        problems.setdefault(problem, {})[method] = outcomes
-    if not problems:
-        raise ValueError("A scaling plot needs a problem in several dimensions: give the study more dims.")
-    titles = [conditions.title(next(iter(rows.values())), with_dim=False) for rows in problems.values()]
-    figure, panes = canvas.panels(titles)
-    for axes, rows in zip(panes, problems.values(), strict=True):
-        cells = [outcome for outcomes in rows.values() for outcome in outcomes]
-        aimed = all(one.target is not None for one in cells) and any(
-            one.result.success.any() for one in cells
-        )
-        (_running_times if aimed else _median_errors)(axes, rows, names)
-        canvas.dimension_axis(axes, sorted({outcome.dim for outcome in cells}))
-    canvas.legend(figure, names, lines=False)
-    return figure
-
-
-def _running_times(axes: Any, rows: Mapping[str, Sequence[Outcome]], names: Sequence[str]) -> None:
-    fits = []
-    for name, outcomes in rows.items():
-        dims, style = np.array([outcome.dim for outcome in outcomes]), canvas.style(names.index(name))
-        times = np.array([statistics.summary(outcome).expected_running_time for outcome in outcomes])
-        solved, fit = np.isfinite(times), statistics.power_law(dims, times)
-        points = style | {"linestyle": "none"}
-        axes.plot(dims[solved], times[solved], **points)
-        if not solved.all():
-            aside = 1.1 ** ((names.index(name) - (len(names) - 1) / 2) * math.log10(dims[-1] / dims[0]))
-            canvas.off_scale(axes, dims[~solved] * aside ** min(1, 4 / len(names)), points)
-        if math.isfinite(fit.exponent):
-            line = style | {"marker": "", "label": f"$n^{{{fit.exponent:.2f}}}$"}
-            fits += axes.plot(dims[solved], fit.coefficient * dims[solved] ** fit.exponent, **line)
-    axes.set_yscale("log")
-    axes.set_ylabel("expected running time")
-    # Whole decades, or a rise of 1% would look steep. The top is above them, as it may stand for infinity.
-    low, high = np.log10(axes.get_ylim())
-    axes.set_ylim(10 ** np.floor(low), 4 * 10 ** np.ceil(high))
-    if fits:
-        tight = {"labelspacing": 0, "borderpad": 0, "handlelength": 1.6, "handletextpad": 0.4}
-        axes.legend(handles=fits, frameon=False, fontsize=canvas.SMALL, ncols=1 + len(fits) // 4, **tight)
-
-
-def _median_errors(axes: Any, rows: Mapping[str, Sequence[Outcome]], names: Sequence[str]) -> None:
-    medians = {name: np.array([np.median(one.errors) for one in row]) for name, row in rows.items()}
-    known = all(one.f_min is not None for row in rows.values() for one in row)
-    shown = canvas.value_axis(axes, list(medians.values()), known, "median ")
-    for name, row in rows.items():
-        axes.plot([one.dim for one in row], shown(medians[name]), **canvas.style(names.index(name)))
 
 
 def profiles(study: Study) -> "Figure":
@@ -140,7 +78,10 @@ def profiles(study: Study) -> "Figure":
         raise ValueError("A profile needs problems with a target: give the study a target or a tolerance.")
     factors, shares = statistics.performance_profile(costs)
     factors, shares = np.append(factors, 2 * factors[-1]), np.vstack([shares, shares[-1]])
-    figure, (axes,) = canvas.panels([""])
+    unsolved = np.isinf(costs).all(axis=1).sum()
+    figure, (axes,) = canvas.panels(
+        [f"pairs of problem and n: {len(costs)}; solved by no method: {unsolved}"]
+    )
     for index, share in enumerate(shares.T):
         axes.step(factors, share, where="post", markevery=[-1], clip_on=False, **canvas.style(index))
     axes.set_xscale("log", base=2)
@@ -181,6 +122,7 @@ def ecdf(study: Study, targets: Sequence[float] | None = None) -> "Figure":
     for axes, (dim, cells) in zip(panes, by_dim.items(), strict=True):
         longest = max(float(one.result.nfev.max()) for cell in cells for one in cell.values())
         grid = np.geomspace(1, 30 * max(longest, 1), 5 * curves.CURVE_POINTS)
+        reached_none = []
         for index, name in enumerate(study.methods):
             share, style = np.zeros_like(grid), canvas.style(index)
             for cell in cells:
@@ -189,6 +131,10 @@ def ecdf(study: Study, targets: Sequence[float] | None = None) -> "Figure":
             axes.step(grid / dim, share, where="post", markevery=[-1], clip_on=False, **style)
             budget = np.median([cell[name].result.nfev.max() for cell in cells])
             axes.plot(budget / dim, np.interp(budget, grid, share), "x", color=style["color"], markersize=8)
+            if not share.any():
+                reached_none.append(name)
+        if reached_none:  # their curves lie on each other, however far apart their errors are
+            canvas.remark(axes, f"no target reached: {', '.join(reached_none)}")
         axes.set(xscale="log", xlim=grid[[0, -1]] / dim, ylim=(-0.02, 1.02))
         axes.set(xlabel="evaluations / n", ylabel="share of targets reached")
     canvas.legend(figure, study.methods)
@@ -212,7 +158,7 @@ def _reachable(errors: np.ndarray, cell: Mapping[str, Outcome]) -> np.ndarray:
 
 
 def boxes(study: Study) -> "Figure":
-    """Box plots of the final errors; of the evaluations where every run reached the target.
+    """Box plots of the final errors, down to the target; of the evaluations where every run reached it.
 
     Args:
         study: A finished `Study`.
@@ -234,8 +180,12 @@ def boxes(study: Study) -> "Figure":
             canvas.value_axis(axes, samples, False)
             axes.set_ylabel("evaluations to the target")
         else:
-            errors = [outcome.errors for outcome in cell.values()]
-            samples = list(map(canvas.value_axis(axes, errors, _f_min(cell) is not None), errors))
+            errors = [statistics.censored_errors(outcome) for outcome in cell.values()]
+            shown = canvas.value_axis(axes, errors, _f_min(cell) is not None)
+            samples = list(map(shown, errors))
+            reached = [one for one in cell.values() if one.target is not None and one.result.success.any()]
+            for level in {statistics.target_error(one) for one in reached}:
+                canvas.target_line(axes, shown(level))
         for name, sample in zip(cell, samples, strict=True):
             _box(axes, names.index(name), np.asarray(sample))
         axes.set(xticks=[], xlim=(-0.6, len(names) - 0.4))
@@ -304,6 +254,11 @@ def _values(problem: Problem, points: np.ndarray, args: Any) -> np.ndarray:
         return np.array(fun(points, *extra) if fun.vectorized else [fun(x, *extra) for x in points], float)
     extra = (jax.random.key(0),) * fun.noisy + tuple(args)
     return np.asarray(jax.jit(jax.vmap(lambda x: fun(x, *extra)))(points), float)
+
+
+def _shared_target(cell: Mapping[str, Outcome]) -> float | None:
+    targets = {one.target for one in cell.values()}
+    return targets.pop() if len(targets) == 1 else None
 
 
 def _f_min(cell: Mapping[str, Outcome]) -> float | None:

@@ -124,6 +124,16 @@ def running_time_interval(
     return float(low), float(high)
 
 
+def target_error(outcome: Outcome) -> float:
+    """The error at which a run stops; minus infinity without a target."""
+    return -math.inf if outcome.target is None else outcome.target - (outcome.f_min or 0)
+
+
+def censored_errors(outcome: Outcome) -> np.ndarray:
+    """Final errors, no lower than the target's: a run stops there, so how far it got past it says nothing."""
+    return np.maximum(outcome.errors, target_error(outcome))
+
+
 def running_times(outcome: Outcome, errors: ArrayLike, samples: int = 100) -> np.ndarray:
     """Evaluations to reach each error, as (errors, about `samples`); infinite where no run did.
 
@@ -370,3 +380,8 @@ def power_law(dims: ArrayLike, costs: ArrayLike, confidence: float = 0.95) -> Po
     fit, freedom = stats.linregress(np.log(dims[usable]), np.log(costs[usable])), usable.sum() - 2
     margin = stats.t.ppf((1 + confidence) / 2, freedom) * np.nan_to_num(fit.stderr) if freedom else math.nan
     return PowerLaw(*map(float, (fit.slope, fit.slope - margin, fit.slope + margin, np.exp(fit.intercept))))
+
+
+def running_time_law(outcomes: Sequence[Outcome]) -> PowerLaw:
+    """The fit of the expected running time, over those dimensions in which a run succeeded."""
+    return power_law([one.dim for one in outcomes], [summary(one).expected_running_time for one in outcomes])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmonkey.core.tally import Status
 from jaxmonkey.reports import conditions, statistics
 from jaxmonkey.reports.outcome import Outcome, Place, describe
-from jaxmonkey.reports.typeset import Table
+from jaxmonkey.reports.typeset import Estimate, Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,6 +118,8 @@ COLUMNS = (
     *("shift", "rotate", "bounds", "precision", "method_fields", "versions"),
 )
 
+LOWER_BOUND = " With no success, > gives its lower bound: the evaluations of all runs."
+
 
 def summary(study: Study) -> Table:
     """A line for each cell.
@@ -143,7 +145,7 @@ def summary(study: Study) -> Table:
         stats, errors = statistics.summary(outcome), outcome.errors
         with np.errstate(over="ignore"):
             spread = errors.min(), np.median(errors), errors.mean(), errors.max(), stats.deviation
-        reliability = [100 * stats.success_rate, _count(stats.expected_running_time)] * aimed
+        reliability = [100 * stats.success_rate, running_time(outcome)] * aimed
         place = outcome.problem, outcome.dim, outcome.method, len(errors)
         rows.append([*place, *spread, _count(stats.mean_evaluations), *reliability])
     unknown = dict.fromkeys(outcome.problem for outcome in study if outcome.f_min is None)
@@ -151,7 +153,14 @@ def summary(study: Study) -> Table:
     note += f"; for {', '.join(unknown)}, whose f_min is unknown, the final value." if unknown else "."
     note += " Evaluations is the mean of all runs."
     note += " ERT, the expected running time, is all runs' evaluations per success." * aimed
+    note += LOWER_BOUND * aimed
     return Table("Results", columns, rows, note + conditions.sentence(study))
+
+
+def running_time(outcome: Outcome) -> float:
+    """The ERT for a table. With no success it is infinite, and is shown as its lower bound."""
+    time = statistics.summary(outcome).expected_running_time
+    return Estimate(time, ">", shown=outcome._evaluations) if math.isinf(time) else _count(time)
 
 
 def _count(value: float) -> float:

@@ -1,7 +1,7 @@
 """The standard tables of a study."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,12 @@ import numpy as np
 from jaxmonkey.objective.checks import known_name
 from jaxmonkey.reports import conditions, statistics
 from jaxmonkey.reports.outcome import Outcome
-from jaxmonkey.reports.study import Study, summary
+from jaxmonkey.reports.scaling_tables import fixed_budget, scaling
+from jaxmonkey.reports.study import LOWER_BOUND, Study, running_time, summary
 from jaxmonkey.reports.typeset import BEST, Estimate, Table, number
 
-__all__ = ["acceleration", "comparison", "errors", "ranking", "running_times", "scaling", "summary"]
+__all__ = ["acceleration", "comparison", "errors", "fixed_budget", "ranking", "running_times", "scaling"]
+__all__ += ["summary"]
 
 _VERDICTS = {"+": "better", "-": "worse", "=": "no difference", "?": "cannot tell"}
 _MARKS = {"+": "", "-": "†", "=": "†", "?": "?"}  # by the test of the best against another
@@ -21,7 +23,8 @@ _MARKS = {"+": "", "-": "†", "=": "†", "?": "?"}  # by the test of the best 
 def standard(study: Study) -> list[Table]:
     """Those of the tables below that have something to say about this study."""
     compared = len(study.methods) > 1
-    makers = [summary, *[errors] * compared, running_times, *[comparison, acceleration, ranking] * compared]
+    makers: list[Callable[[Study], Table]] = [summary, *[fixed_budget] * bool(study._series())]
+    makers += [*[errors] * compared, running_times, *[comparison, acceleration, ranking] * compared]
     return [table for make in (*makers, scaling) if (table := make(study)).rows]
 
 
@@ -48,10 +51,16 @@ def errors(study: Study, level: float = 0.05) -> Table:
         samples = {name: np.maximum(one.values, floor) for name, one in cell.items()}
         costs = {name: float(np.median(sample)) for name, sample in samples.items()}
         marks = _marks(costs, samples, level)
-        shown = {name: Estimate(np.median(one.errors), mark=marks[name]) for name, one in cell.items()}
+        shown = {name: _median_error(one, marks[name]) for name, one in cell.items()}
         rows.append([*case, *map(shown.get, study.methods)])
-    note = "The final value where f_min is unknown. Runs that reach the target tie." + _legend(study, level)
+    note = "The final value where f_min is unknown. Runs that reach the target tie, at ≤ its error."
+    note += _legend(study, level)
     return _table(study, "Median error", ["problem", "n", *study.methods], rows, note)
+
+
+def _median_error(outcome: Outcome, mark: str) -> Estimate:
+    median, target = np.median(outcome.errors), statistics.target_error(outcome)
+    return Estimate(median, "≤", mark, shown=target) if median <= target else Estimate(median, mark=mark)
 
 
 def running_times(study: Study, level: float = 0.05) -> Table:
@@ -79,9 +88,10 @@ def running_times(study: Study, level: float = 0.05) -> Table:
             shown = {}
             for name in cell:
                 ends = [end for end in statistics.running_time_interval(*runs[name]) if not math.isnan(end)]
-                shown[name] = Estimate(costs[name], mark=marks[name], interval=ends)
+                estimate = Estimate(costs[name], mark=marks[name], interval=ends)
+                shown[name] = estimate if math.isfinite(estimate) else running_time(cell[name])
             rows.append([*case, *map(shown.get, study.methods)])
-    note = "All runs' evaluations per success, with a 95% bootstrap interval; infinite without a success."
+    note = "All runs' evaluations per success, with a 95% bootstrap interval." + LOWER_BOUND
     columns = ["problem", "n", *study.methods]
     return _table(study, "Expected running time", columns, rows, note + _legend(study, level), 3)
 
@@ -202,39 +212,11 @@ def ranking(study: Study) -> Table:
     note = (
         f"Over {len(rate)} pairs of problem and dimension. Solved: by one run or more. "
         "Fastest: with the least ERT. "
-        "The performance index gives equal weight to success rate, evaluations and deviation."
+        "The performance index gives equal weight to success rate, evaluations and deviation, so a "
+        "method that always fails, but by the same amount, scores up to 1/3."
     )
     columns = ["method", "success %", "solved", "fastest", "performance index"]
     return _table(study, "Overall", columns, rows, note, 3)
-
-
-def scaling(study: Study) -> Table:
-    """The O(n^a) fit of the expected running time, for each method and problem in several dimensions.
-
-    Args:
-        study: A finished `Study`.
-
-    Returns:
-        The `Table`.
-
-    Example:
-        >>> import jaxmonkey as jm
-        >>> methods = {"slow": jm.DE(weight=0.9), "fast": jm.DE(weight=0.5)}
-        >>> study = jm.study(methods, ["sphere"], [2, 3], runs=3, max_evals=5000, tolerance=1e-3)
-        >>> text = jm.studies.tables.scaling(study).text()
-    """
-    rows = []
-    for (method, problem), outcomes in study._series().items():
-        if all(outcome.target is not None for outcome in outcomes):
-            times = [statistics.summary(outcome).expected_running_time for outcome in outcomes]
-            fit = statistics.power_law([outcome.dim for outcome in outcomes], times)
-            rows.append([problem, method, f"{np.isfinite(times).sum()} of {len(times)}", *fit])
-    columns = ["problem", "method", "dimensions solved", "exponent a", "low", "high", "coefficient c"]
-    note = (
-        "ERT = c n^a, fitted to the dimensions in which a run reached the target. "
-        "Low and high are the 95% confidence interval of a, which needs three such dimensions."
-    )
-    return _table(study, "Scaling", columns, rows, note, 3)
 
 
 def matrix(study: Study, statistic: str) -> np.ndarray:

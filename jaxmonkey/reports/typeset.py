@@ -30,13 +30,20 @@ _LATEX_TABLE = r"""\begin{table}
 
 
 class Estimate(float):
-    """A number that is shown with a sign such as ">" before it, or an interval and a mark after it."""
+    """A number that is shown with a sign such as ">" before it, or an interval and a mark after it.
+
+    `shown` is printed in its place, as a bound is for a number that is not known.
+    """
 
     sign, mark, interval = "", "", ()
+    shown: float
 
-    def __new__(cls, value: float, sign: str = "", mark: str = "", interval: Any = ()) -> "Estimate":
+    def __new__(
+        cls, value: float, sign: str = "", mark: str = "", interval: Any = (), shown: float | None = None
+    ) -> "Estimate":
         self = super().__new__(cls, value)
         self.sign, self.mark, self.interval = sign, mark, interval
+        self.shown = float(value) if shown is None else shown
         return self
 
 
@@ -122,7 +129,7 @@ class Table:
         def show(cell: Any) -> str:
             if not isinstance(cell, Estimate):
                 return style.text(cell) if isinstance(cell, str) else figure(cell)
-            value = style.bold % figure(cell) if cell.mark == BEST else figure(cell)
+            value = style.bold % figure(cell.shown) if cell.mark == BEST else figure(cell.shown)
             interval = "({} to {})".format(*map(figure, cell.interval)) if cell.interval else ""
             return " ".join(filter(None, [style.text(cell.sign), value, interval, style.text(cell.mark)]))
 

@@ -128,10 +128,8 @@ def test_the_ecdf_ends_at_the_share_of_targets_that_any_run_reaches():
 
 def test_the_scaling_plot_shows_the_fits(scaled):
     figure = plots.scaling(scaled)
-    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == [
-        "$n^{1.00}$",
-        "$n^{2.00}$",
-    ]
+    labels = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    assert [label.split()[0] for label in labels[:2]] == ["$n^{1.00}$", "$n^{2.00}$"]
 
 
 def test_convergence_ends_at_the_median_error():

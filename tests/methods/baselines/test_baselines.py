@@ -37,6 +37,16 @@ def draws(operator, count=4000):
     return once(lambda: jax.vmap(lambda i: operator(RNG.fold(i)))(jnp.arange(count)))
 
 
+def test_random_search_is_uniform_whatever_it_has_found():
+    seen = []
+    fun = jm.host(lambda x: seen.append(x) or x.sum(axis=1), vectorized=True)
+    jm.minimize(fun, [(0, 1), (10, 20)], method="random", max_evals=4000)
+    points = np.concatenate(seen)
+    assert len(np.unique(points, axis=0)) == 4000
+    counts, *_ = np.histogram2d(*points[2000:].T, bins=2, range=[(0, 1), (10, 20)])
+    assert_allclose(counts, 500, atol=60)  # three standard deviations
+
+
 def test_boundary_rules():
     old, new = np.full(3, 4.0), np.array([-2.0, 7.0, 13.0])
     rules = ("clip", "midpoint", "reflect", "redraw")
