@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
-from jaxmonkey.objective.wrappers import Marked
+from jaxmonkey.objective.wrappers import Half, Marked
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,3 +61,20 @@ def composed(fun: Callable[..., Any], dim: int, inner: Callable[[Array], Array] 
         return fun(inner(x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)), *args)
 
     return on_point
+
+
+@dataclasses.dataclass(frozen=True)
+class _Composed:
+    """`x -> fun(inner(x))`, in a form that a process pool can pickle."""
+
+    fun: Callable[..., Any]
+    inner: Callable[[Any], Any]
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return self.fun(self.inner(x), *args)
+
+
+def composed_unchecked(fun: Callable[..., Any], inner: Callable[[Any], Any]) -> Callable[..., Any]:
+    """`composed` for a host or vectorized function, which may get NumPy arrays or rows of points."""
+    # The halves of a `joint` function stay halves of one function, which then runs once for each point.
+    return Half(_Composed(fun.whole, inner), fun.index) if isinstance(fun, Half) else _Composed(fun, inner)

@@ -12,8 +12,8 @@ from jax import Array
 from jaxmonkey.objective.checks import whole_number
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import marked
-from jaxmonkey.problems import draws, on_host
-from jaxmonkey.problems.benchmark import Benchmark, composed
+from jaxmonkey.problems import draws
+from jaxmonkey.problems.benchmark import Benchmark, composed, composed_unchecked
 from jaxmonkey.problems.kernels import constant
 from jaxmonkey.problems.rotation import numpy_rotation, rotation
 
@@ -118,14 +118,14 @@ def _placed(
         return z if safe_outside else _wrapped(z, problem.box.lower, problem.box.upper)
 
     bounds = None if safe_outside else (np.array(problem.box.lower), np.array(problem.box.upper))
-    original_on_host = on_host.OriginalPoint(x_min, origin, numpy_turn, bounds)
+    original_on_host = _OriginalOnHost(x_min, origin, numpy_turn, bounds)
 
     def in_new_variables(fun: Callable[..., Any]) -> Callable[..., Any]:
         function = marked(fun)
         if not (function.on_host or function.vectorized):
             return composed(fun, problem.dim, original_point)
         inner = original_on_host if function.on_host else jax.vmap(original_point)
-        return dataclasses.replace(function, fn=on_host.composed(function.fn, inner))
+        return dataclasses.replace(function, fn=composed_unchecked(function.fn, inner))
 
     return Benchmark(
         fun=in_new_variables(problem.fun),
@@ -145,6 +145,28 @@ def _wrapped(z: Array, lower: np.ndarray, upper: np.ndarray) -> Array:
     # The slack keeps an optimum on the edge from being rounded over to the opposite one.
     laps = jnp.round((z - _compact((lower + upper) / 2, z)) / _compact(1.0001 * width, z))
     return jnp.clip(z - laps * _compact(width, z), _compact(lower, z), _compact(upper, z))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _OriginalOnHost:
+    """`original_point` in NumPy, of a point or of each row. A process pool can pickle it."""
+
+    x_min: np.ndarray
+    origin: np.ndarray  # the original problem's x_min
+    turn: Callable[[np.ndarray], np.ndarray] | None
+    bounds: tuple[np.ndarray, np.ndarray] | None  # of the box to wrap the point into
+
+    def __call__(self, x: Any) -> np.ndarray:
+        x = np.asarray(x)
+        dtype = np.result_type(x, np.float32)
+        offset = x - self.x_min.astype(dtype)
+        z = (offset if self.turn is None else self.turn(offset)) + self.origin
+        if self.bounds is not None:  # as in `_wrapped`
+            lower, upper = self.bounds
+            width = np.where(upper > lower, upper - lower, 1)
+            laps = np.round((z - (lower + upper) / 2) / (1.0001 * width))
+            z = np.clip(z - laps * width, lower, upper)
+        return z.astype(dtype)
 
 
 def _compact(values: np.ndarray, x: Array) -> np.ndarray:
