@@ -281,9 +281,6 @@ def test_a_shared_key_cancels_in_vectorized_problems_with_rows_of_args(method, t
 
 @pytest.mark.own_program
 def test_a_point_that_mostly_fails_never_wins(method):
-    if isinstance(method, jm.RandomSearch):
-        pytest.skip("it never leaves the failing region, so every point that it offers is a lucky one")
-
     def flaky(x, key):  # lowest where it is infinite 19 times in 20
         luck = jnp.where(jax.random.uniform(key) < 0.95, jnp.inf, -1.0)
         return jnp.where(x[0] < 0, luck, sphere(x, 0.5))

@@ -1,5 +1,7 @@
 """Pure random search."""
 
+import jax.numpy as jnp
+
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.method import Method, size
 from jaxmonkey.core.random import Stream
@@ -25,5 +27,11 @@ class RandomSearch(Method):
         return search, ()
 
     def step(self, search: Evaluator, state: tuple[()], rng: Stream) -> tuple[Evaluator, tuple[()]]:
-        search, _ = search.evaluate(search.space.sample(rng, self.population_size))
-        return search, state
+        drawing, choosing = rng.split(2)
+        search, drawn = search.evaluate(search.space.sample(drawing, self.population_size))
+        if search.tally.misled is None:
+            return search, state
+        # Where the lowest samples come from points that mostly fail, only an ordinary point can replace them.
+        offers_any = search.tally.misled & choosing.chance(0.5)
+        ordinary = drawn.x[jnp.argmax(search.feasible(drawn.score))]
+        return search.recommending(jnp.where(offers_any, ordinary, search.best.x)), state
