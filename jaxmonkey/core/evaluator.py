@@ -1,6 +1,5 @@
 """A method's only way to the objective. It owns the budget, the box, the best point and the history."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -260,10 +259,13 @@ class Evaluator:
         That spares a batch a copy of the whole state on each turn. Without `going`, its length is fixed.
         """
 
-        def advance(k: Array, carry: tuple[Tally, T], skips: bool = True) -> tuple[Tally, T]:
-            execution = replace(self.execution, skips_idle_moves=skips)
-            search, state = turn(replace(self, tally=carry[0], execution=execution), carry[1], k)
+        def advance(k: Array, carry: tuple[Tally, T], start: Evaluator = self) -> tuple[Tally, T]:
+            search, state = turn(replace(start, tally=carry[0]), carry[1], k)
             return search.tally, state
+
+        def branchless(k: Array, carry: tuple[Tally, T]) -> tuple[Tally, T]:
+            execution = replace(self.execution, skips_idle_moves=False)
+            return _with_points_stored(advance(k, carry, replace(self, execution=execution)), self.space.dim)
 
         def goes_on(k: Array, carry: tuple[Tally, T]) -> Array:
             return replace(self, tally=carry[0])._goes_on(carry[1], k, times, going)
@@ -272,7 +274,6 @@ class Evaluator:
         if going is None and not (on_accelerator() and isinstance(times, int) and times <= MOST_KNOWN):
             tally, state = scan(advance, (self.tally, state), times)
         else:
-            branchless = functools.partial(advance, skips=False)
             tally, state = numbered_loop(goes_on, advance, branchless, (self.tally, state), times)
         return replace(self, tally=tally), state
 
@@ -392,6 +393,13 @@ def _evaluate_packed(shared: tuple[Objective, Space], batch: tuple[Array, Array]
     samples, _, _ = _evaluate_grid(shared, (*batch, None))
     moves_points = space.integers is not None or objective.equalities or objective.guarded
     return samples if moves_points else samples._replace(x=None)  # type: ignore[arg-type]
+
+
+def _with_points_stored(tree: T, dim: int) -> T:
+    """XLA would otherwise keep the candidates of several turns, and choose among them after the last."""
+    leaves, structure = jax.tree.flatten(tree)
+    points = computed_once({k: leaf for k, leaf in enumerate(leaves) if jnp.shape(leaf)[-1:] == (dim,)})
+    return jax.tree.unflatten(structure, [points.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def _always(state: Any) -> Array:
