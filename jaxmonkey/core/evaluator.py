@@ -265,7 +265,7 @@ class Evaluator:
 
         def branchless(k: Array, carry: tuple[Tally, T]) -> tuple[Tally, T]:
             execution = replace(self.execution, skips_idle_moves=False)
-            return _with_points_stored(advance(k, carry, replace(self, execution=execution)), self.space.dim)
+            return advance(k, carry, replace(self, execution=execution))
 
         def goes_on(k: Array, carry: tuple[Tally, T]) -> Array:
             return replace(self, tally=carry[0])._goes_on(carry[1], k, times, going)
@@ -393,13 +393,6 @@ def _evaluate_packed(shared: tuple[Objective, Space], batch: tuple[Array, Array]
     samples, _, _ = _evaluate_grid(shared, (*batch, None))
     moves_points = space.integers is not None or objective.equalities or objective.guarded
     return samples if moves_points else samples._replace(x=None)  # type: ignore[arg-type]
-
-
-def _with_points_stored(tree: T, dim: int) -> T:
-    """XLA would otherwise keep the candidates of several turns, and choose among them after the last."""
-    leaves, structure = jax.tree.flatten(tree)
-    points = computed_once({k: leaf for k, leaf in enumerate(leaves) if jnp.shape(leaf)[-1:] == (dim,)})
-    return jax.tree.unflatten(structure, [points.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def _always(state: Any) -> Array:

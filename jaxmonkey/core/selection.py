@@ -21,18 +21,18 @@ T = TypeVar("T")
 class Population(NamedTuple):
     """Points and their scores, with a row for each agent. An `Evaluator` makes and moves them.
 
-        Args:
-            x: The points, of shape `(agents, dimensions)`.
-            score: Their scores, of shape `(agents,)`. Lower is better.
+    Args:
+        x: The points, of shape `(agents, dimensions)`.
+        score: Their scores, of shape `(agents,)`. Lower is better.
 
-        Example:
-            >>> import jax.numpy as jnp
-                >>> import jaxmonkey as jm
-            >>> population = jm.Population(x=jnp.array([[0.0, 2.0], [1.0, 0.0]]), score=jnp.array([4.0, 1.0]))
-            >>> population.fittest().x.tolist()
-            [1.0, 0.0]
-            >>> population.join(population).size
-            4
+    Example:
+        >>> import jax.numpy as jnp
+            >>> import jaxmonkey as jm
+        >>> population = jm.Population(x=jnp.array([[0.0, 2.0], [1.0, 0.0]]), score=jnp.array([4.0, 1.0]))
+        >>> population.fittest().x.tolist()
+        [1.0, 0.0]
+        >>> population.join(population).size
+        4
     """
 
     x: Array  # (agents, dimensions)

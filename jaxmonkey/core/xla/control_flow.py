@@ -10,6 +10,7 @@ loop of known length. Both forms compute the same values.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -29,8 +30,6 @@ MOST_UNROLLED = 2
 MOST_KNOWN = 64
 # Any other loop tests its condition once in this many turns.
 BLOCK = 16
-# One branch skips up to this many turns of a loop. XLA joins their small kernels, but compiles each turn.
-MOST_JOINED = 5
 
 
 def scan(turn: Callable[[Array, T], T], carry: T, times: int) -> T:
@@ -94,35 +93,15 @@ def numbered_loop(
 ) -> T:
     """`loop`, for a turn that is given its number.
 
-    `branchless_turn` is the same turn, without branches of its own to skip it when it is idle. In a short
-    loop, an accelerator takes several of those within one branch.
+    `branchless_turn` is the same turn, without branches of its own to skip it when it is idle. A short loop
+    on an accelerator skips it as a whole. That takes fewer kernels, since XLA fuses nothing across a branch.
     """
     if on_accelerator() and isinstance(most, int) and most <= MOST_KNOWN:
         plain = jax.jit(branchless_turn)  # so that it is traced once
-        jaxpr = plain.trace(jnp.int32(0), carry).jaxpr
-        if not has_loop(jaxpr):
-            # XLA joins no kernels across a branch.
-            most_joined = 1 if _has_primitive(jaxpr, {"cond"}) else MOST_JOINED
-            return _in_blocks(going, plain, carry, most, most_joined)
+        if not has_loop(plain.trace(jnp.int32(0), carry).jaxpr):
+            return scan(lambda k, carry: skippable(going(k, carry), partial(plain, k), carry), carry, most)
     start = jnp.int32(0), carry
     return loop(lambda at: going(*at), lambda at: (at[0] + 1, turn(*at)), start, most)[1]
-
-
-def _in_blocks(
-    going: Callable[[Array, T], Array], turn: Callable[[Array, T], T], carry: T, times: int, longest: int
-) -> T:
-    """`times` turns, in blocks of equal length. A branch skips each block that no run needs."""
-    length = max(k for k in range(1, longest + 1) if times % k == 0)
-
-    def block(number: Array, carry: T) -> T:
-        def turns(carry: T) -> T:
-            for k in range(length):
-                carry = turn(number * length + k, carry)
-            return carry
-
-        return skippable(going(number * length, carry), turns, carry)
-
-    return scan(block, carry, times // length)
 
 
 def sum_below(count: Array, most: int, term: Callable[[Array], Array], zero: Array) -> Array:
@@ -143,13 +122,11 @@ def sum_below(count: Array, most: int, term: Callable[[Array], Array], zero: Arr
 
 def has_loop(jaxpr: Any) -> bool:
     """Whether a jaxpr has a loop at any depth."""
-    return _has_primitive(jaxpr, {"while", "scan"})
-
-
-def _has_primitive(jaxpr: Any, names: set[str]) -> bool:
-    inner = (leaf for each in jaxpr.eqns for leaf in jax.tree.leaves(each.params) if hasattr(leaf, "eqns"))
-    is_here = any(equation.primitive.name in names for equation in jaxpr.eqns)
-    return is_here or any(_has_primitive(part, names) for part in inner)
+    return any(
+        equation.primitive.name in ("while", "scan")
+        or any(has_loop(inner) for inner in jax.tree.leaves(equation.params) if hasattr(inner, "eqns"))
+        for equation in jaxpr.eqns
+    )
 
 
 @custom_vmap
