@@ -27,7 +27,7 @@ class Population(NamedTuple):
 
     Example:
         >>> import jax.numpy as jnp
-            >>> import jaxmonkey as jm
+        >>> import jaxmonkey as jm
         >>> population = jm.Population(x=jnp.array([[0.0, 2.0], [1.0, 0.0]]), score=jnp.array([4.0, 1.0]))
         >>> population.fittest().x.tolist()
         [1.0, 0.0]
