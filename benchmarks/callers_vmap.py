@@ -3,7 +3,7 @@
     python -m benchmarks.callers_vmap
 
 On the CPU the cost is processor time, at n = 10,000. In the form for an accelerator it is the points that
-are computed. Both are for each counted evaluation.
+are computed. Both are for each counted evaluation. A nested search is the objective of a random search.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from benchmarks import store
 from benchmarks.work import BOUND, rastrigin, watched
 from jaxmonkey.core.xla.options import SINGLE_THREADED
 
-RUNS, EVALUATIONS, TURNS = 8, 3000, 5
+RUNS, EVALUATIONS, TURNS = 8, 3000, 3
 # A real-valued field of each method, and about its default.
 FIELDS = {
     "maga": ("mutation_rate", 0.1),
@@ -50,6 +50,15 @@ def jobs(name, objective, dim, **options):
         call = jax.jit(batch, compiler_options=compiler_options)
         return lambda: call(np.arange(RUNS), values)
 
+    def nested():
+        def outer(x):
+            return -search(offset=x[0]).astype(x.dtype)
+
+        # Every inner search spends its whole budget, so the outer one's best value is their count.
+        method = jm.RandomSearch(population_size=RUNS)
+        call = jax.jit(lambda: -RUNS * jm.minimize(outer, [(-0.05, 0.05)], method=method, max_iters=0).fun)
+        return call
+
     factors = np.linspace(0.95, 1.05, RUNS)
     return {
         "runs": lambda: search(runs=RUNS, progress=False),
@@ -57,6 +66,7 @@ def jobs(name, objective, dim, **options):
         "args": mapped("offset", factors - 1),
         "bounds": mapped("bound", BOUND * factors),
         "a field": mapped("setting", value * factors),
+        "nested": nested(),
         "seed, whole kernels": mapped("seed", np.arange(RUNS), SINGLE_THREADED),
     }
 
@@ -88,8 +98,12 @@ def computed_points(name):
 def main(names):
     jax.config.update("jax_enable_x64", True)
     figures = {}
-    print("| method | cost | seed | args | bounds | a field | seed, whole kernels |\n" + "|---" * 7 + "|")
-    for name in names or ["maga", "ma"]:
+    print(
+        "| method | cost | seed | args | bounds | a field | nested | seed, whole kernels |\n"
+        + "|---" * 8
+        + "|"
+    )
+    for name in names or FIELDS:
         for cost, measure in ("processor time", processor_times), ("computed points", computed_points):
             found = measure(name)
             ratios = {way: float(found[way] / found["runs"]) for way in found if way != "runs"}

@@ -19,14 +19,13 @@ class Panel(NamedTuple):
     title: str
     histories: Mapping[str, History]  # by label
     f_min: float | None  # with it, the panel shows errors
-    target: float | None = None  # the value at which runs stop, and below which nothing is drawn
+    floor: float = -np.inf  # the height at which runs stop, and below which nothing is drawn
 
 
 def convergence(panels: Sequence[Panel], names: Sequence[str]) -> "Figure":
     """The median run, and bands for the central 50% and 80%. A label's place in `names` sets its style."""
     figure, panes = canvas.panels([panel.title for panel in panels])
-    for axes, (_, histories, least, target) in zip(panes, panels, strict=True):
-        floor = -np.inf if target is None else target - (least or 0)
+    for axes, (_, histories, least, floor) in zip(panes, panels, strict=True):
         bands = {name: _bands(history, least or 0, floor) for name, history in histories.items()}
         shown = canvas.value_axis(axes, [band for _, band in bands.values()], least is not None)
         shade = 0.4 / max(len(bands), 3)  # overlapping bands must not hide the lines

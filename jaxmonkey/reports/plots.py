@@ -51,7 +51,7 @@ def convergence(results: Mapping[str, Result] | Study, f_min: float | None = Non
             title=conditions.title(cell.values()),
             histories={name: one.result.history for name, one in cell.items()},
             f_min=_f_min(cell),
-            target=_shared_target(cell),
+            floor=_shared_target_error(cell),
         )
         for cell in results._cases().values()
     ]
@@ -256,9 +256,9 @@ def _values(problem: Problem, points: np.ndarray, args: Any) -> np.ndarray:
     return np.asarray(jax.jit(jax.vmap(lambda x: fun(x, *extra)))(points), float)
 
 
-def _shared_target(cell: Mapping[str, Outcome]) -> float | None:
-    targets = {one.target for one in cell.values()}
-    return targets.pop() if len(targets) == 1 else None
+def _shared_target_error(cell: Mapping[str, Outcome]) -> float:
+    errors = set(map(statistics.target_error, cell.values()))
+    return errors.pop() if len(errors) == 1 else -math.inf
 
 
 def _f_min(cell: Mapping[str, Outcome]) -> float | None:

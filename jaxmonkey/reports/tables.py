@@ -13,8 +13,16 @@ from jaxmonkey.reports.scaling_tables import fixed_budget, scaling
 from jaxmonkey.reports.study import LOWER_BOUND, Study, running_time, summary
 from jaxmonkey.reports.typeset import BEST, Estimate, Table, number
 
-__all__ = ["acceleration", "comparison", "errors", "fixed_budget", "ranking", "running_times", "scaling"]
-__all__ += ["summary"]
+__all__ = [
+    "acceleration",
+    "comparison",
+    "errors",
+    "fixed_budget",
+    "ranking",
+    "running_times",
+    "scaling",
+    "summary",
+]
 
 _VERDICTS = {"+": "better", "-": "worse", "=": "no difference", "?": "cannot tell"}
 _MARKS = {"+": "", "-": "†", "=": "†", "?": "?"}  # by the test of the best against another

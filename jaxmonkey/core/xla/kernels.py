@@ -52,7 +52,7 @@ def summary(score: Array, done: Array) -> tuple[Array, Array, Array]:
 
 
 def argmin(score: Array) -> Array:
-    """`jnp.argmin` of scores, which are never NaN, in the form of `summary`."""
+    """`jnp.argmin` of scores, which are never NaN. On an accelerator, `summary` takes fewer kernels."""
     return summary(score, score < jnp.inf)[1] if on_accelerator() else jnp.argmin(score).astype(jnp.int32)
 
 
@@ -60,7 +60,7 @@ def running_count(mask: Array) -> Array:
     """`cumsum` of a mask. A short one takes a few population counts, in place of XLA's slow running sum."""
     if len(mask) > 8 * WORD:
         return jnp.cumsum(mask, dtype=jnp.int32)
-    if on_accelerator():  # there the work is free, and this is one kernel
+    if on_accelerator():  # n^2 additions in one kernel cost less there than a few launches
         return (mask & np.tri(len(mask), dtype=bool)).sum(axis=1, dtype=jnp.int32)
     flags = _in_words(mask, False).astype(jnp.uint32)
     words = (flags << jnp.arange(WORD, dtype=jnp.uint32)).sum(axis=1, dtype=jnp.uint32)

@@ -31,7 +31,8 @@ class RandomSearch(Method):
         search, drawn = search.evaluate(search.space.sample(drawing, self.population_size))
         if search.tally.misled is None:
             return search, state
-        # Where the lowest samples come from points that mostly fail, only an ordinary point can replace them.
+        # Under noise, the lowest samples may all come from points that nearly always fail. Once that has
+        # happened, a point that is not chosen for its sample is offered as the answer half of the time.
         offers_any = search.tally.misled & choosing.chance(0.5)
         ordinary = drawn.x[jnp.argmax(search.feasible(drawn.score))]
         return search.recommending(jnp.where(offers_any, ordinary, search.best.x)), state

@@ -26,10 +26,11 @@ from jaxmonkey.methods.cmaes.restarts import Attempt
 
 INITIAL_STEP = 0.25
 DOUBLINGS = 6  # of the population, at most; half as many for the first attempt
-GENERATIONS = 26  # for each dimension: a population is so small that the rest of the budget holds this many
+# A population is kept so small that the rest of the budget holds this many generations for each dimension.
+GENERATIONS = 26
 LOCAL_EFFORT = 0.2  # batches of local attempts, for each one of global attempts
-# A population of one batch adapts its covariance and step size this much faster than the tutorial says.
-# Larger ones are for rugged problems, on which haste ends in a local minimum.
+# A population of k batches adapts its covariance and step size 1 + HASTE / k times as fast as the tutorial
+# says. Large ones serve rugged problems, on which fast adaptation ends in a local minimum.
 HASTE = 0.5
 
 
@@ -142,13 +143,13 @@ def rates(n: int, rows: int, batches: Any, diagonal: bool, xp: Any = np) -> Rate
     """Those of `Rates.of` for a population of several `batches`, spread over them."""
     single = Rates.of(n, rows, diagonal)
     mu_eff = single.effective_size * batches
-    haste = 1 + HASTE / batches
-    speedup = (n + 2) / 3 if diagonal else haste
+    pace = 1 + HASTE / batches
+    speedup = (n + 2) / 3 if diagonal else pace
     c_1 = xp.minimum(speedup * 2 / ((n + 1.3) ** 2 + mu_eff), 0.5)
     c_mu = xp.minimum(1 - c_1, speedup * 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
     alpha = 0 if diagonal else xp.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (n * c_mu))
     c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
-    damping = (1 + 2 * xp.maximum(0, xp.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma) / haste
+    damping = (1 + 2 * xp.maximum(0, xp.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma) / pace
     c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
 
     def slowed(rate: Any) -> Any:

@@ -88,7 +88,8 @@ class AugmentedLagrangian(Part):
 
     def adapt(self, search: Evaluator, state: LagrangianState, rng: Stream) -> LagrangianState:
         state = state._replace(inner=self.inner.adapt(search, state.inner, rng))
-        # A generation may span several batches. Multipliers that outrun its mean would oscillate.
+        # A generation may span several batches. The multipliers wait for its end, since they oscillate if
+        # they change faster than the mean can follow.
         is_full = state.sums[0, 0] > self.rows * (self.inner.batches(search, state.inner) - 1)
         generation_ended = is_full | (state.inner.current.gaussian.generation == 0)
         return only_if(generation_ended, lambda state: _update_lagrangian(search, state), state)

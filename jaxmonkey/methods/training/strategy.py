@@ -30,7 +30,8 @@ IN_A_BOX, AROUND_X0 = (0.1, 0.3), (1 / SCALES, 5 / SCALES)
 MOST_MEMBERS_PER_DIM = 0.06  # the cap on population / dimension in the learning rate
 SPREAD_RATE, SCALES_RATE = 0.3, 0.3
 MOST_LOG_SCALE = 5.0
-WEIGHT_DECAY = 0.008  # noise alone then keeps the mean about eight widths of its first region from there
+# With this pull, steps of pure noise leave the mean about eight widths of the starting region from x0.
+WEIGHT_DECAY = 0.008
 
 
 class Tuning(NamedTuple):
