@@ -43,7 +43,8 @@ from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host, joint, noisy, vectorized
 from jaxmonkey.run.asktell import AskTell
 from jaxmonkey.run.disk.library import library as _library
-from jaxmonkey.run.least_squares import least_squares
+from jaxmonkey.run.fitting.curve_fit import curve_fit
+from jaxmonkey.run.fitting.least_squares import least_squares
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
 from jaxmonkey.run.scipy_method import scipy_method
@@ -97,6 +98,7 @@ __all__ = [
     "Widen",
     "__version__",
     "audit",
+    "curve_fit",
     "host",
     "joint",
     "least_squares",

@@ -25,7 +25,7 @@ from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host
 from jaxmonkey.reports.files import writing
-from jaxmonkey.run.least_squares import least_squares
+from jaxmonkey.run.fitting.least_squares import least_squares
 from jaxmonkey.run.loading import configured, is_reference, load_object
 from jaxmonkey.run.minimize import maximize, minimize
 from jaxmonkey.run.result import Result
@@ -64,6 +64,8 @@ PICTURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 @click.option(
     "--absolute-sigma", is_flag=True, help="The residuals are divided by their true standard deviations."
 )
+@click.option("--loss", metavar="NAME", help="Of a fit: linear, soft_l1, huber, cauchy or arctan.")
+@click.option("--f-scale", type=float, help="The size of a residual at which a robust loss sets in.")
 @click.option(
     "--host", "on_host", is_flag=True, help="Call your function as plain Python, with NumPy arrays."
 )
@@ -83,14 +85,15 @@ def command(
     rotate: int | None,
     maximizing: bool,
     fitting: bool,
-    absolute_sigma: bool,
     on_host: bool,
     as_json: bool,
     plot: Path | None,
     **options: Any,
 ) -> None:
     """Minimise a test problem or your own function."""
-    search = _search(problem, maximizing, fitting, absolute_sigma)
+    of_fits = {name: options.pop(name) for name in ("absolute_sigma", "loss", "f_scale")}
+    given = {name: value for name, value in of_fits.items() if value is not None and value is not False}
+    search = _search(problem, maximizing, fitting, given)
     if options["tol"] is None:  # a fit has a default of its own
         del options["tol"]
     if plot is not None:
@@ -122,10 +125,10 @@ def command(
         context.exit(INTERRUPTED)
 
 
-def _search(problem: str, maximizing: bool, fitting: bool, absolute_sigma: bool) -> Callable[..., Result]:
+def _search(problem: str, maximizing: bool, fitting: bool, of_fits: dict[str, Any]) -> Callable[..., Result]:
     if not fitting:
-        if absolute_sigma:
-            raise ValueError("--absolute-sigma scales the errors of a fit: add --least-squares.")
+        for name in of_fits:
+            raise ValueError(f"--{name.replace('_', '-')} is an option of a fit: add --least-squares.")
         return maximize if maximizing else minimize
     if maximizing:
         raise ValueError("--least-squares seeks the least sum of squares: leave --maximize out.")
@@ -134,7 +137,7 @@ def _search(problem: str, maximizing: bool, fitting: bool, absolute_sigma: bool)
             f"--least-squares needs residuals, which a built-in problem does not return, got {problem!r}: "
             "give your own function as FILE.py:FUNCTION."
         )
-    return functools.partial(least_squares, absolute_sigma=absolute_sigma)
+    return functools.partial(least_squares, **of_fits)
 
 
 @contextlib.contextmanager
@@ -208,6 +211,7 @@ def _as_lists(result: Result) -> dict[str, Any]:
         lists["stderr"] = numbers(errors)
         lists["undetermined"] = np.isinf(errors).tolist()  # tells an infinite error from a NaN
         lists["covariance"] = numbers(result.covariance)
+        lists["dof"] = np.asarray(result.dof).tolist()
     if result.minima is not None:  # without the unused places
         values = np.asarray(result.minima.fun)
         runs = zip(flattened(result.minima.x, values.shape), values, np.isfinite(values), strict=True)

@@ -16,6 +16,7 @@ from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.constraints import Constraint, Layout
 from jaxmonkey.objective.hosted import Binding
+from jaxmonkey.objective.losses import Loss
 from jaxmonkey.objective.residuals import HostResiduals, as_rows, as_vector
 from jaxmonkey.objective.traced import TracedFunction, trace
 from jaxmonkey.objective.values import one_number, plain
@@ -29,9 +30,12 @@ def bind(
     box: Box,
     args: Any,
     sign: int,
-    least_squares: bool = False,
+    loss: Loss | None = None,
 ) -> tuple[Objective, list[Binding]]:
-    """Check and trace the user's functions. The bindings of host functions must outlive the search."""
+    """Check and trace the user's functions. The bindings of host functions must outlive the search.
+
+    With a `loss`, `fun` returns the residuals of a fit.
+    """
     bindings: list[Binding] = []
 
     def lower(name: str, function: Marked, args: Any, finish: Callable[[Any], Any], outputs: int) -> Function:
@@ -63,28 +67,29 @@ def bind(
 
     joint = next((k for k, rule in enumerate(constraints) if _gives_value(rule, fun, args)), None)
     fit, sketched, value_size = None, None, 1
-    if not least_squares:
+    if loss is None:
         function = lower("fun", fun, args, one_number, 1)
     elif fun.on_host:
         fit = LeastSquares.on_host(box.size)
-        sketched, value_size = HostResiduals(fit.sketch), fit.sketch + 1
+        sketched, value_size = HostResiduals(fit.sketch, loss), fit.sketch + 1
         fun = _with_rows_of_residuals(fun) if fun.vectorized else fun
         function = lower("fun", fun, args, sketched, value_size)
     else:
-        function, fit = _sum_of_squares(fun, box, args)
+        function, fit = _sum_of_squares(fun, box, args, loss)
     lowered = [lower_constraint(rule, k == joint) for k, rule in enumerate(constraints)]
     rules, layouts = tuple(rule for rule, _ in lowered), tuple(layout for _, layout in lowered)
     objective = Objective(function, rules, box.dtype.type(sign), fun.noisy, fun.shared, layouts, joint, fit)
     return objective, bindings
 
 
-def _sum_of_squares(fun: Marked, box: Box, args: Any) -> tuple[TracedFunction, LeastSquares]:
-    """A function whose first output is the sum, and whose second is the residuals."""
+def _sum_of_squares(fun: Marked, box: Box, args: Any, loss: Loss) -> tuple[TracedFunction, LeastSquares]:
+    """A function with three outputs: the sum, the numbers that it squares, and what `fun` returned."""
     flat_fun = flat("fun", fun, box._variables, as_vector)
 
-    def call(x: Array, key: Array, args: tuple) -> tuple[Array, Array]:
-        residuals = flat_fun(x[None], key[None], args)[0] if fun.vectorized else flat_fun(x, key, args)
-        return (residuals**2).sum(keepdims=True), residuals
+    def call(x: Array, key: Array, args: tuple) -> tuple[Array, Array, Array]:
+        vector = flat_fun(x[None], key[None], args)[0] if fun.vectorized else flat_fun(x, key, args)
+        residuals = loss.transformed(vector)
+        return (residuals**2).sum(keepdims=True), residuals, vector
 
     point = jax.ShapeDtypeStruct((box.size,), box.dtype)
     function = trace("fun", call, point, args)

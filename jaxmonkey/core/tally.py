@@ -46,6 +46,14 @@ class Status(enum.IntEnum):
     ERROR = 8
 
 
+class Evidence(enum.IntEnum):
+    """That a fit's best point is the least. It sets the default patience."""
+
+    LITTLE = 0  # so the patience is longer
+    SOME = 1
+    AMPLE = 2  # so none is needed
+
+
 class Limits(NamedTuple):
     max_evals: Array  # a count
     max_iters: Array  # a count
@@ -83,7 +91,7 @@ class Tally(NamedTuple):
     repairs: Array | None = None  # a count of the calls of host constraints that moving points took
     misled: Array | None = None  # with noise: a point that seemed best has turned out to fail nearly always
     minima: Population | None = None  # the best distinct local minima, if the user wants them
-    is_unconfirmed: Array | None = None  # in least squares: few descents have reached the best point
+    evidence: Array | None = None  # in least squares, the value of an `Evidence`
 
     @classmethod
     def blank(cls, x: Array, constrained: bool, noisy: bool) -> "Tally":
@@ -173,9 +181,13 @@ class Tally(NamedTuple):
         """Whether `patience` evaluations in a row have brought no gain. It takes a feasible point."""
         dtype = self.last_gain_score.dtype
         patience = limits.patience + limits.patience_growth * count.value(self.last_gain_nfev, dtype)
-        if self.is_unconfirmed is not None:
-            is_extended = self.is_unconfirmed & (limits.patience_growth > 0)
-            patience = patience + namespace(is_extended).where(is_extended, UNCONFIRMED * limits.patience, 0)
+        if self.evidence is not None:
+            xp, is_default = namespace((self.evidence, limits)), limits.patience_growth > 0
+            longer = patience + UNCONFIRMED * limits.patience
+            patience = xp.where(is_default & (self.evidence == Evidence.LITTLE), longer, patience)
+            # One who wants several minima is not served by knowing the best.
+            is_over = is_default & (self.evidence == Evidence.AMPLE) & (self.minima is None)
+            patience = xp.where(is_over, 0, patience)
         waited = count.value(self.nfev - self.last_gain_nfev, dtype)
         return (waited >= patience) & (self.last_gain_score < jnp.inf)
 

@@ -59,9 +59,9 @@ def numpy_rules() -> Iterator[None]:
         yield
 
 
-def constant(task: Task) -> Task:
+def constant(tree: Any) -> Any:
     """A search has no derivative, so `jax.grad` treats what it finds as a constant."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, task)
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def run_key(seed: Array, run: Array) -> Array:

@@ -42,14 +42,18 @@ def panels(titles: Sequence[str], size: tuple[float, float] = (4.8, 3.4)) -> tup
     for axes, title in zip(panes, titles, strict=True):
         text, families = _wrapped(title, 84 // columns)
         axes.set_title(text, fontsize=NORMAL, fontfamily=families, parse_math=False)
-        axes.tick_params(which="both", labelsize=SMALL)
-        axes.xaxis.label.set_fontsize(SMALL)
-        axes.yaxis.label.set_fontsize(SMALL)
-        axes.yaxis.get_offset_text().set_fontsize(SMALL)
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(linewidth=0.4, color="0.9")
-        axes.set_axisbelow(True)
+        dress(axes)
     return figure, panes
+
+
+def dress(axes: Any) -> None:
+    axes.tick_params(which="both", labelsize=SMALL)
+    axes.xaxis.label.set_fontsize(SMALL)
+    axes.yaxis.label.set_fontsize(SMALL)
+    axes.yaxis.get_offset_text().set_fontsize(SMALL)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(linewidth=0.4, color="0.9")
+    axes.set_axisbelow(True)
 
 
 def legend(figure: Any, names: Sequence[str], lines: bool = True) -> None:

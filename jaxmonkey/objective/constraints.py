@@ -133,6 +133,8 @@ def as_constraints(constraints: Any) -> list[Constraint]:
 
 
 def _as_constraint(name: str, item: Any) -> Constraint:
+    if isinstance(item, Constraint):
+        return item
     args: tuple | None = ()
     lower: Any
     upper: Any

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxmonkey.objective.auxiliary import row_of
+from jaxmonkey.objective.losses import Loss
 from jaxmonkey.objective.variables import namespace
 
 
@@ -53,8 +54,8 @@ class HostResiduals:
     inner products exactly for up to `size` residuals, and beyond that closely enough for a curvature.
     """
 
-    def __init__(self, size: int) -> None:
-        self.size = size
+    def __init__(self, size: int, loss: Loss) -> None:
+        self.size, self.loss = size, loss
         self._count: int | None = None
 
     def vector(self, output: Any) -> np.ndarray:
@@ -68,9 +69,9 @@ class HostResiduals:
         return vector
 
     def __call__(self, output: Any) -> np.ndarray:
-        vector = self.vector(output)
-        buckets, signs = _hashes(len(vector), max(self.size, 1))
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
+            vector = self.loss.transformed(self.vector(output))
+            buckets, signs = _hashes(len(vector), max(self.size, 1))
             return np.append(np.bincount(buckets, signs * vector, self.size)[: self.size], vector @ vector)
 
 

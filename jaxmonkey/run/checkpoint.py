@@ -39,11 +39,14 @@ class Checkpoint:
         args: Any,
         seed: Any,
         runs: range,
+        kept_calls: int = 0,
     ) -> None:
+        """A fit holds back `kept_calls` of the user's budget from its `task`, for the errors."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, got {path!r:.80}.")
         self.path, self._runs = Path(path).expanduser(), len(runs)
         self._request, self._task, self._bindings, self._args = request, task, bindings, args
+        self._kept_calls = kept_calls
         self._probed_task = for_row(task, 0)  # where each run has its own args, those of the first
         if self.path.is_dir():
             raise ValueError(f"checkpoint {str(path)!r} is a folder: name a file, such as 'run.npz'.")
@@ -73,6 +76,7 @@ class Checkpoint:
                 "x0": identity.digest(task.start),
                 "fun0": None if request.fun0 is None else identity.digest(request.fun0),
                 "minima": request.minima,
+                "loss": None if request.loss is None else request.loss.settings,
                 "seed": np.asarray(seed).tolist(),
                 "runs": [runs.start, runs.stop, runs.step],
             },
@@ -116,6 +120,8 @@ class Checkpoint:
                 f"is damaged: an array is missing or has the wrong shape ({error})"
             ) from error
         arrays.setdefault("tally.repairs", np.zeros((self._runs, 2), np.int32))  # absent from early files
+        if "tally.is_unconfirmed" in arrays:  # the two lower degrees of today's evidence
+            arrays["tally.evidence"] = (~arrays["tally.is_unconfirmed"]).astype(np.int32)
         arrays.setdefault("tally.misled", np.zeros(self._runs, bool))
         arrays.setdefault("tally.gradient_failed", np.zeros(self._runs, bool))
 
@@ -126,9 +132,8 @@ class Checkpoint:
             return array
 
         states = jax.tree.map_with_path(restore, state_shapes(self._task))
-        used, allowed = (
-            count.value(c, np.int64).max() for c in (states.tally.nfev, self._task.limits.max_evals)
-        )
+        used = count.value(states.tally.nfev, np.int64).max()
+        allowed = count.value(self._task.limits.max_evals, np.int64) + self._kept_calls
         if used > allowed:
             raise self._refusal(f"has made {used:,} evaluations already, but max_evals is {allowed:,}")
         self._check_traced_functions(header, states)

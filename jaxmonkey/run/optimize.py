@@ -30,7 +30,7 @@ from jaxmonkey.run.devices import placement, processes
 from jaxmonkey.run.devices.staged import refuse_host_options, run_traced
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.driver import Driver
-from jaxmonkey.run.fit import Fit
+from jaxmonkey.run.fitting.fit import Fit, FitOptions
 from jaxmonkey.run.monitoring import monitor
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import GRADIENT_FAILED, Result
@@ -44,7 +44,9 @@ _PROBLEM_ARGUMENTS = (
 
 
 @debugging.suspended()
-def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squares: bool = False) -> Result:
+def optimize(
+    arguments: Mapping[str, Any], *, maximize: bool = False, fitting: FitOptions | None = None
+) -> Result:
     """Run the search that `arguments` describes: every argument of `minimize`, by name."""
     args, args_axes, runs = arguments["args"], arguments["args_axes"], arguments["runs"]
     max_evals, max_time = arguments["max_evals"], arguments["max_time"]
@@ -70,13 +72,13 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
         runs = _runs_for_rows(runs, rows)
     numbers, words = _run_numbers(runs), seed_words(arguments["seed"])
     problem = {name: arguments[name] for name in _PROBLEM_ARGUMENTS}
-    request = Request.read(**problem, max_evals=max_evals, maximize=maximize, least_squares=least_squares)
+    loss = None if fitting is None else fitting.loss
+    request = Request.read(**problem, max_evals=max_evals, maximize=maximize, loss=loss)
     if true_or_false("implicit_diff", implicit_diff):
         _check_differentiable(request)
     request, fit = request.instrumented(), None
-    if least_squares:
-        absolute_sigma = true_or_false("absolute_sigma", arguments["absolute_sigma"])
-        fit = Fit.planned(request, absolute_sigma, implicit_diff)
+    if fitting is not None:
+        fit = Fit.planned(request, fitting, implicit_diff)
         request = fit.request
     task, bindings = request.task(args)
     task = with_known(task, request.fun0, bindings)
@@ -94,10 +96,10 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
         return request.result(tally, task.limits, stopped, auxiliary)
 
     staged = compiling.is_staged((task, words))
-    if staged and least_squares and request.fun.on_host:
+    if staged and fit is not None and request.fun.on_host:
         raise ValueError(
-            "least_squares with a jm.host function cannot be traced, since the number of its residuals is "
-            "unknown: call it outside jit and vmap, and use args_axes for many fits."
+            "A fit of a jm.host function cannot be traced, since the number of its residuals is unknown: "
+            "call it outside jit and vmap, and use args_axes for many fits."
         )
     with ambient.entered(ambient.missing(task), staged):
         if staged:
@@ -122,7 +124,8 @@ def optimize(arguments: Mapping[str, Any], *, maximize: bool = False, least_squa
         task = dataclasses.replace(placed_task, objective=task.objective)  # for use on one device
         driver, file = Driver(placed_task, placed, words, numbers, bindings), None
         if checkpoint is not None:
-            file = Checkpoint(checkpoint, request, task, bindings, args, words, numbers)
+            kept_calls = 0 if fit is None else fit.host_calls
+            file = Checkpoint(checkpoint, request, task, bindings, args, words, numbers, kept_calls)
             if (saved := file.load()) is not None:
                 driver.resume(saved)
             file = file if processes.is_first(placed.devices) else None

@@ -25,6 +25,7 @@ from jaxmonkey.objective.checks import is_traced, known_name, real_number, true_
 from jaxmonkey.objective.constraints import Constraint, as_constraints
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.identity import digest
+from jaxmonkey.objective.losses import Loss
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.variables import Fixed, namespace
 from jaxmonkey.objective.wrappers import Marked, marked
@@ -54,7 +55,7 @@ class Request:
     fun0: Any  # a value for each row of x0, or None
     minima: int | None  # how many local minima to keep
     chooses_patience: bool  # whether `tol` was given without it
-    least_squares: bool = False  # whether `fun` returns residuals
+    loss: Loss | None = None  # if `fun` returns the residuals of a fit
 
     @classmethod
     def read(
@@ -77,7 +78,7 @@ class Request:
         tol: Any = None,
         patience: Any = None,
         minima: int | None = None,
-        least_squares: bool = False,
+        loss: Loss | None = None,
     ) -> "Request":
         rules = as_constraints(constraints)
         if isinstance(fun, Problem):
@@ -104,7 +105,7 @@ class Request:
             known_values(fun0, start, space),
             None if minima is None else whole_number("minima", minima, 1, MOST_MINIMA),
             tol is not None and patience is None,
-            least_squares,
+            loss,
         )
 
     @property
@@ -148,7 +149,7 @@ class Request:
         fun = self.fun
         if self.has_aux:
             fun = value_alone(fun) if self.aux_cache is None else self.aux_cache.value_alone()
-        objective, bindings = bind(fun, self.constraints, self.box, args, self.sign, self.least_squares)
+        objective, bindings = bind(fun, self.constraints, self.box, args, self.sign, self.loss)
         return self.task_for(objective), bindings
 
     def task_for(self, objective: Objective) -> Task:

@@ -16,6 +16,8 @@ from jaxmonkey.objective.checks import is_traced, real_number
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Variables, namespace
 from jaxmonkey.run import debugging, result_text
+from jaxmonkey.run.fitting import plot
+from jaxmonkey.run.fitting.curve import Curve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,10 +80,11 @@ class Result:
         repair_calls: The calls of host constraints beyond `nfev`; None if there is nothing to repair.
         minima: With `minima=k`, the `x` and `fun` of the k best distinct local minima, best first. The first
             is the best point itself, and unused places are infinite.
-        residuals: After `least_squares`, those at `x`, as one vector.
-        covariance: After `least_squares` in at most 1,024 variables, that of the flattened variables.
+        residuals: After a fit, those at `x`, as one vector, before any robust loss.
+        covariance: After a fit in at most 1,024 variables, that of the flattened variables.
         stderr: The roots of its diagonal, shaped like `x`. An error is infinite where the data do not
             determine the variable, and NaN where it is fixed, integer or on a bound.
+        dof: With a covariance, the degrees of freedom: the points, less the variables that they determine.
 
     Example:
         >>> import jaxmonkey as jm
@@ -111,6 +114,22 @@ class Result:
     stderr: PyTree = None
     _gradient_failed: Any = None  # whether differences stood in for a gradient that was not finite
     _never_inside: Any = None  # whether it gave up on meeting `keep_feasible`
+    dof: jax.Array | None = None
+    _doubt: Any = None  # about a fit's errors, as the value of a `Doubt`
+    _curve: Curve | None = None  # after `curve_fit`
+
+    @property
+    def reduced_chi_square(self) -> jax.Array | None:
+        """After a fit, `fun` over `dof`. It is about 1 if the model and the points' deviations are right."""
+        return None if self.dof is None else jnp.where(self.dof > 0, self.fun / self.dof, jnp.nan)
+
+    @property
+    def correlation(self) -> jax.Array | None:
+        """After a fit, the `covariance` scaled to a unit diagonal."""
+        if self.covariance is None:
+            return None
+        deviations = jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        return self.covariance / deviations[..., None] / deviations[..., None, :]
 
     @property
     @debugging.suspended()
@@ -138,6 +157,8 @@ class Result:
                 # All are NaN, too, where `keep_feasible` forbade the call.
                 if feasible[run] or not np.isnan(residuals[run]).all():
                     messages[run] += result_text.failed_residuals(residuals[run])
+        for doubt, text in result_text.DOUBTS.items() if self._doubt is not None else ():
+            messages[np.asarray(self._doubt) == doubt] += f" {text}"
         return messages if messages.ndim else messages.item()
 
     @debugging.suspended()
@@ -149,18 +170,22 @@ class Result:
         xp = namespace(self)
         fun, violation = xp.asarray(self.fun).ravel(), xp.asarray(self.violation).ravel()
         winner = xp.lexsort((self._sign * fun, violation, ~xp.isfinite(fun)))[0]
-        index = xp.unravel_index(winner, runs)
+        return self._at(xp.unravel_index(winner, runs))
+
+    def _at(self, index: Any) -> "Result":
         return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
 
     @debugging.suspended()
-    def plot(self, *, f_min: float | None = None, label: str = "") -> "Figure":
+    def plot(self, *, f_min: float | None = None, label: str = "", data_set: Any = None) -> "Figure":
         """Draw the best value against evaluations: the median run, and bands for the central 50% and 80%.
 
+        After `curve_fit`, it draws the data, the curve with a band of one standard error, and the residuals.
         It needs neither pyplot nor a display. To compare several results, use `studies.plots.convergence`.
 
         Args:
             f_min: The known minimum. With it, the figure shows the error.
-            label: The curve's name in a legend. By default there is no legend.
+            label: The curve's name in a legend. By default there is no legend. For a fit, the title.
+            data_set: The index of the one to draw, if `curve_fit` had several. By default the first.
 
         Returns:
             A Matplotlib figure. Write it to a file with its `savefig`.
@@ -173,17 +198,37 @@ class Result:
         """
         if is_traced(self):
             raise TypeError("plot makes a figure, which cannot be traced: return the Result, then plot it.")
+        if self._curve is not None and f_min is None:
+            shown = self._shown(data_set)
+            return plot.figure(shown._curve, shown.x, shown.covariance, label)
+        if data_set is not None:
+            raise ValueError("data_set picks among the fits of curve_fit, without f_min: leave it out.")
         if f_min is not None:
             f_min = real_number("f_min", f_min)
             if self._sign < 0:
                 raise ValueError(f"f_min is {f_min}, but this is the result of maximize: leave f_min out.")
         return curves.convergence([curves.Panel("", {label: self.history}, f_min)], [label])
 
+    @property
+    def _has_sets(self) -> bool:
+        return self._curve is not None and self._curve.has_sets and np.ndim(self.fun) > 0
+
+    def _shown(self, data_set: Any = None) -> Any:
+        """The best run; but data sets do not compete, so of those the first, or the one that is asked for."""
+        if data_set is None and not self._has_sets:
+            return self.best()
+        sets = np.shape(self.fun)
+        index = (0,) * len(sets) if data_set is None else tuple(np.atleast_1d(data_set).tolist())
+        is_inside = [isinstance(i, int) and -size <= i < size for i, size in zip(index, sets, strict=False)]
+        if len(index) != len(sets) or not all(is_inside):
+            raise ValueError(f"data_set is {data_set!r}, but the data sets have shape {sets}: give an index.")
+        return self._at(index)
+
     @debugging.suspended()
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
             return f"Result(fun={self.fun!r}, ...)"
-        fun, best = np.asarray(self.fun, float), self.best()
+        fun, best = np.asarray(self.fun, float), self._shown()
         lines = {
             "fun": f"{float(best.fun):.10g}",
             "x": result_text.brief(best.x),
@@ -191,15 +236,20 @@ class Result:
         }
         if fun.ndim:
             ordered = np.sort(fun.ravel())[:: self._sign]
-            lines["fun"] = f"best {best.fun:.10g}, median {np.median(fun):.6g}, worst {ordered[-1]:.6g}"
+            lines["fun"] = f"best {ordered[0]:.10g}, median {np.median(fun):.6g}, worst {ordered[-1]:.6g}"
             lines["nfev"] = f"median {np.median(np.asarray(self.nfev, float)):,.0f}"
-            lines["success"] = f"{np.asarray(self.success).sum()} of {fun.size} runs"
+            unit = "data sets" if self._has_sets else "runs"
+            lines["success"] = f"{np.asarray(self.success).sum()} of {fun.size} {unit}"
             tally = collections.Counter(self.message.ravel())
             lines["message"] = "  ".join(f"{text} ({runs})" for text, runs in tally.most_common())
         else:
             lines |= {"success": str(bool(self.success)), "message": self.message}
         if best.stderr is not None:
-            lines["x"] = result_text.with_errors(best.x, best.stderr) or lines["x"]
+            names = None if self._curve is None else self._curve.names
+            lines["x"] = result_text.with_errors(best.x, best.stderr, names) or lines["x"]
+            lines |= result_text.statistics(best, names)
+        if self._has_sets:
+            lines["x"] += result_text.NEW_LINE + "for the first data set"
         if best.repair_calls:
             lines["nfev"] += f", and {int(best.repair_calls):,} calls of constraints for repair"
         if not best.feasible:
@@ -297,10 +347,10 @@ def _on_device(result: Result) -> Result:
 
 def _history(xp: Any, nfev: Any, fun: Any) -> History:
     """Records spread evenly over the slots in use, from the first to the last."""
-    used = xp.cumsum(nfev > 0, axis=-1, dtype=xp.int16)
-    wanted = 1 + (xp.arange(HISTORY_LENGTH, dtype=xp.int16) * (used[..., -1:] - 1)) // (HISTORY_LENGTH - 1)
-    slots = (used[..., None, :] < wanted[..., None]).sum(axis=-1)
-    slots = xp.minimum(slots, nfev.shape[-1] - 1)
+    used_first = xp.argsort(nfev == 0, axis=-1, stable=True)
+    last = xp.maximum((nfev > 0).sum(axis=-1, keepdims=True, dtype=xp.int32) - 1, 0)
+    places = xp.arange(HISTORY_LENGTH, dtype=xp.int32) * last // (HISTORY_LENGTH - 1)
+    slots = xp.take_along_axis(used_first, places, axis=-1)
     return History(xp.take_along_axis(nfev, slots, axis=-1), xp.take_along_axis(fun, slots, axis=-1))
 
 

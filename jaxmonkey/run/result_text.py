@@ -1,14 +1,30 @@
-"""Points, standard errors and failed residuals, as the text of a printed result."""
+"""Points and the statistics of a fit, as the text of a printed result."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmonkey.core.least_squares.covariance import Doubt
 from jaxmonkey.objective.aliases import PyTree
 
 MOST_PRINTED = 50  # variables, each with its error
+STRONG, MOST_PAIRS = 0.5, 10  # the least correlation that is printed, and the most of them
+NEW_LINE = "\n" + " " * 11  # under the text of the line above
+DOUBTS = {
+    Doubt.ROUGH_JACOBIAN: (
+        "The standard errors cannot be trusted: no step that was tried gave differences that are accurate "
+        "enough. Make the function smoother or more precise, or raise max_evals to allow more steps."
+    ),
+    Doubt.NO_MINIMUM: (
+        "The standard errors cannot be trusted: the search stopped more than one of them short of a minimum. "
+        "Raise max_evals, or use float64."
+    ),
+    Doubt.TOO_FEW_POINTS: "The data set has fewer points than the model has parameters.",
+}
 
 
 def failed_residuals(residuals: np.ndarray) -> str:
@@ -23,8 +39,40 @@ def failed_residuals(residuals: np.ndarray) -> str:
     )
 
 
-def with_errors(x: PyTree, stderr: PyTree) -> str | None:
+def with_errors(x: PyTree, stderr: PyTree, names: Sequence[str] | None) -> str | None:
     """A line for each variable; None if there are too many to print."""
+    entries = _entries(x, stderr, names)
+    if entries is None:
+        return None
+    return NEW_LINE.join(f"{label} = {_with_error(value, error)}" for label, value, error in entries)
+
+
+def statistics(fit: Any, names: Sequence[str] | None) -> dict[str, str]:
+    """The degrees of freedom of one run's `Result`, and its strongest correlations."""
+    if fit.dof is None:
+        return {}
+    # A robust loss or a deviance is no chi-square, though it is read like one.
+    squares = (np.asarray(fit.residuals, float) ** 2).sum()
+    is_counts = fit._curve is not None and fit._curve.counts
+    is_squares = np.isclose(squares, fit.fun, rtol=1e-3, atol=0) or not np.isfinite(fit.fun)
+    kind = "deviance" if is_counts else "chi-square" if is_squares else "loss"
+    lines = {"dof": f"{int(fit.dof):,}, reduced {kind} {float(fit.reduced_chi_square):.4g}"}
+
+    labels = [label for label, _, _ in _entries(fit.x, fit.stderr, names) or ()]
+    matrix = np.nan_to_num(np.asarray(fit.correlation))
+    if len(labels) == len(matrix):  # not so with complex variables, or those that are not searched
+        pairs = [
+            (i, j) for i, j in itertools.combinations(range(len(labels)), 2) if abs(matrix[i, j]) > STRONG
+        ]
+        pairs.sort(key=lambda pair: -abs(matrix[pair]))
+        texts = [f"{matrix[i, j]:+.3f} between {labels[i]} and {labels[j]}" for i, j in pairs]
+        rest = [f"and {len(texts) - MOST_PAIRS} more above {STRONG}"] * (len(texts) > MOST_PAIRS)
+        lines["corr"] = NEW_LINE.join(texts[:MOST_PAIRS] + rest) or f"none above {STRONG}"
+    return lines
+
+
+def _entries(x: PyTree, stderr: PyTree, names: Sequence[str] | None) -> list[tuple[str, Any, Any]] | None:
+    """The label, the value and the error of each variable. Those of a vector may have `names`."""
 
     def is_numbers(leaf: Any) -> bool:
         return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.number)
@@ -35,13 +83,13 @@ def with_errors(x: PyTree, stderr: PyTree) -> str | None:
     ]
     if sum(values.size for _, values, _ in arrays) > MOST_PRINTED:
         return None
-    lines = []
+    entries: list[tuple[str, Any, Any]] = []
     for path, values, errors in arrays:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         for index in np.ndindex(values.shape):
-            label = f"{name}{list(index) if index else ''}" or "x"
-            lines.append(f"{label} = {_with_error(values[index], errors[index])}")
-    return ("\n" + " " * 11).join(lines)
+            label = names[len(entries)] if names else f"{name}{list(index) if index else ''}" or "x"
+            entries.append((label, values[index], errors[index]))
+    return entries
 
 
 def _with_error(value: Any, error: Any) -> str:

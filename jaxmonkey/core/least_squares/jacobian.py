@@ -1,7 +1,7 @@
 """The Jacobian of a JAX function's residuals, in the cheaper mode and in bounded memory."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,16 @@ from jax import Array, lax
 
 from jaxmonkey.core.differences import neighbour
 from jaxmonkey.core.space import Space
-from jaxmonkey.core.xla.control_flow import any_run
+from jaxmonkey.core.xla.control_flow import if_any
+from jaxmonkey.core.xla.kernels import computed_once
 from jaxmonkey.objective.derivatives import has_forward_mode, has_reverse_mode, unit_products
+from jaxmonkey.objective.program import Program
 from jaxmonkey.objective.traced import MOST_ELEMENTS, TracedFunction
 
 # Above this, a Jacobian for each point costs more than the steps that it saves.
 MOST_DIM = 256
+# Up to here, sums are quicker than a matrix product, and let XLA compile the search as one kernel.
+FEW_VARIABLES = 8
 
 
 class LeastSquares(NamedTuple):
@@ -45,9 +49,10 @@ def is_affordable(function: TracedFunction, fit: LeastSquares, dim: int) -> bool
     return function.program.size * dim <= MOST_ELEMENTS or not (fit.forward and fit.reverse)
 
 
-def jacobian(function: TracedFunction, fit: LeastSquares, x: Array, key: Array) -> tuple[Array, Array]:
-    """The residuals, and their Jacobian with a row for each variable."""
-    residuals, program = residual_function(function, key), function.program
+def jacobian(
+    residuals: Callable[[Array], Array], program: Program, fit: LeastSquares, x: Array
+) -> tuple[Array, Array]:
+    """The `residuals`, which come from this `program`, and their Jacobian with a row for each variable."""
     count = program.jaxpr.outvars[1].aval.size
     if fit.forward and (len(x) <= count or not fit.reverse):
         return residuals(x), unit_products(
@@ -58,28 +63,31 @@ def jacobian(function: TracedFunction, fit: LeastSquares, x: Array, key: Array) 
 
 
 def _mended(
-    function: TracedFunction, space: Space, x: Array, key: Array, values: Array, rows: Array
+    residuals: Callable[[Array], Array], program: Program, space: Space, x: Array, rows: Array
 ) -> Array:
     """The Jacobian's `rows`, with forward differences in place of any entry that is not finite.
 
     JAX's derivative is NaN where it meets 0 times infinity, as that of (t / tau) ** 0.5 does at t = 0.
     """
+    ends = space.clip(neighbour(space, x, jnp.finfo(x.dtype).eps ** 0.5 * space.width))
 
-    def quotients() -> Array:
-        ends = space.clip(neighbour(space, x, jnp.finfo(x.dtype).eps ** 0.5 * space.width))
+    def along(unit: Array) -> Array:
+        moved = jnp.where(unit > 0, ends, x)
+        return (residuals(moved) - residuals(x)) / (moved - x).sum()
 
-        def along(unit: Array) -> Array:
-            moved = jnp.where(unit > 0, ends, x)
-            return (residual_function(function, key)(moved) - values) / (moved - x).sum()
-
-        return jnp.where(jnp.isfinite(rows), rows, unit_products(function.program, along, x))
-
-    rows = lax.cond(any_run(_has_failed(values, rows)), quotients, lambda: rows)
+    rows = jnp.where(jnp.isfinite(rows), rows, unit_products(program, along, x))
     return jnp.where(jnp.isfinite(rows), rows, 0)
 
 
+def _products(values: Array, rows: Array) -> tuple[Array, Array]:
+    """J'r and J'J."""
+    if len(rows) > FEW_VARIABLES:
+        return jnp.dot(rows, values, precision="highest"), jnp.dot(rows, rows.T, precision="highest")
+    return (rows * values).sum(axis=1), jnp.stack([(rows * row).sum(axis=1) for row in rows])
+
+
 def _has_failed(values: Array, derivatives: Array) -> Array:
-    return jnp.isfinite(values).all() & ~jnp.isfinite(derivatives).all()
+    return jnp.isfinite((values**2).sum()) & ~jnp.isfinite(derivatives).all()
 
 
 class NormalEquations(NamedTuple):
@@ -92,18 +100,26 @@ class NormalEquations(NamedTuple):
 def normal_equations(
     function: TracedFunction, fit: LeastSquares, space: Space, x: Array, key: Array
 ) -> NormalEquations:
-    if is_affordable(function, fit, len(x)):
-        values, from_jax = jacobian(function, fit, x, key)
-        rows = _mended(function, space, x, key, values, from_jax)
-        gradient, matrix = (jnp.dot(rows, right, precision="highest") for right in (values, rows.T))
-        return NormalEquations(values, gradient, matrix, _has_failed(values, from_jax))
-
-    # One column at a time, as J' (J e), so that J is never held.
     residuals = residual_function(function, key)
+    if is_affordable(function, fit, len(x)):
+        values, rows = computed_once(jacobian(residuals, function.program, fit, x))
+        gradient, matrix = _products(values, rows)
+        has_failed = _has_failed(values, gradient)
+
+        def mend(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            return _products(values, _mended(residuals, function.program, space, x, rows))
+
+        return NormalEquations(values, *if_any(has_failed, mend, (gradient, matrix)), has_failed)
+
     values, pull_back = jax.vjp(residuals, x)
+    gradient, matrix = pull_back(values)[0], normal_matrix(residuals, pull_back, x)
+    return NormalEquations(values, gradient, matrix, _has_failed(values, gradient))
+
+
+def normal_matrix(residuals: Callable[[Array], Array], pull_back: Callable[[Array], Any], x: Array) -> Array:
+    """J'J, one column at a time as J' (J e), so that J is never held."""
 
     def column(unit: Array) -> Array:
         return pull_back(jax.jvp(residuals, (x,), (unit,))[1])[0]
 
-    gradient, matrix = pull_back(values)[0], lax.map(column, jnp.eye(len(x), dtype=x.dtype))
-    return NormalEquations(values, gradient, matrix, _has_failed(values, gradient))
+    return lax.map(column, jnp.eye(len(x), dtype=x.dtype))

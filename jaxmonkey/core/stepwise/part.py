@@ -138,8 +138,8 @@ class Part:
         """For a part that makes local descents, where any has just converged. The others score infinity."""
         return None
 
-    def is_unconfirmed(self, state: Any) -> Array | None:
-        """For a part that counts them, whether too few descents have reached the best point."""
+    def evidence(self, state: Any) -> Array | None:
+        """For a part that counts the descents that reach the best point, `Tally.evidence`."""
         return None
 
     def recommendation(self, search: Evaluator, state: Any) -> Array:

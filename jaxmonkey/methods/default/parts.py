@@ -27,7 +27,7 @@ from jaxmonkey.methods.shared.pieces import in_pieces
 from jaxmonkey.methods.shared.portfolio import Member, Portfolio
 from jaxmonkey.methods.training.strategy import FEWEST_MEMBERS, PGPE
 
-WALKERS = 4  # where only the points that they want are paid for
+WALKERS, RACING_WALKERS = 4, 8  # where only the points that they want are paid for
 TRIALS = 3  # that a line search makes at a time, where the whole batch is paid for
 LARGEST_SHADE, SHADE_ELEMENTS = 400, 2**21  # its population, and that times the dimension
 
@@ -75,7 +75,8 @@ def _descents(plan: Plan, search: Evaluator, gradients: bool, rows: int) -> Part
         each = trials + (2 * dim if rows >= 2 * (trials + 2 * dim) else dim)
     else:
         each = min(max(dim, trials), rows)
-    count = rows // each if plan.filled else min(rows // each, WALKERS if plan.full_matrices else 1)
+    most = RACING_WALKERS if plan.racing and exact else WALKERS if plan.full_matrices else 1
+    count = rows // each if plan.filled else min(rows // each, most)
     if not (exact or looks_ahead):  # any spare rows serve central differences
         each = min(rows // count, 2 * dim + 1)
 
@@ -89,9 +90,10 @@ def _descents(plan: Plan, search: Evaluator, gradients: bool, rows: int) -> Part
         looks_ahead=looks_ahead,
     )
     # Cheap descents can afford a walk from basin to basin, which is what solves a cluster of atoms.
-    fresh_share = 0.2 if exact and not descent.is_gauss_newton else 0.5
+    # A fit needs random starts, since only those confirm its answer.
+    fresh_share = (0.75 if descent.is_gauss_newton else 0.2) if exact else 0.5
     hops = Hops(fresh_share, best_share=0.1, log_uniform=descent.is_gauss_newton)
-    return Lockstep(count, descent, hops, hopeless=1e-3, leader_alone=not plan.filled)
+    return Lockstep(count, descent, hops, hopeless=1e-3, leader_alone=not (plan.filled or plan.racing))
 
 
 def _shade(rows: int, dim: int) -> Part:

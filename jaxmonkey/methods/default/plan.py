@@ -36,6 +36,7 @@ DENSE_BFGS_DIM = 2048  # up to here, BFGS's matrix costs little beside a gradien
 GROUPS_DIM = 50_000  # up to here, the tables of the groups fit in memory
 # Evaluations for each dimension: up to which models pay, and from which these other parts can achieve much.
 MODEL_BUDGET, COORDINATE_BUDGET, SHADE_BUDGET, GROUPS_BUDGET = 300, 20, 100, 200
+RACING_BUDGET = 100  # the same, from which the descents of a fit can all be finished
 ROWS = 16  # of a slice: fewer cost more dispatches
 BATCH_ELEMENTS = 2**17  # rows times dimensions: more would leave a processor's cache
 # How the parts divide a batch whose width is given. The others have 1.
@@ -113,6 +114,7 @@ class Plan(NamedTuple):
     cached: bool  # whether repeated points are answered from an evaluation cache
     full_matrices: bool  # whether CMA-ES and BFGS keep n x n matrices from the start
     dense_bfgs: bool  # otherwise, whether L-BFGS gives way to BFGS
+    racing: bool  # whether all descents go on at once, and none waits for the one that leads
     pairs: int  # that L-BFGS keeps
     lagrangian: bool  # whether CMA-ES sees the constraints through an augmented Lagrangian
     unit: int  # of the shares, in evaluations
@@ -147,6 +149,7 @@ def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | No
     # Learning a matrix takes about as many evaluations as it has entries.
     full_matrices = facts.dim <= SMALL_DIM or facts.dim <= min(facts.per_dim, MATRIX_DIM)
     outgrows_pairs = facts.dim <= DENSE_BFGS_DIM and facts.per_dim > pairs and not facts.gradients
+    is_small_fit = facts.gauss_newton and facts.gradients and facts.dim <= MODEL_DIM
     return Plan(
         slices=tuple(Slice(name, *places[name], shares[name]) for name in names),
         rows=max(first + rows for first, rows in places.values()),
@@ -154,6 +157,7 @@ def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | No
         cached=can_cache and facts.paid if remember is None else remember,
         full_matrices=full_matrices,
         dense_bfgs=outgrows_pairs and not full_matrices,
+        racing=is_small_fit and facts.per_dim >= RACING_BUDGET,
         pairs=pairs,
         lagrangian=facts.constrained and not facts.noisy and (facts.equalities or not facts.integers),
         unit=unit,
@@ -260,15 +264,14 @@ def _shares(facts: Facts) -> dict[str, Share]:
     # In many dimensions a population converges too slowly to be judged, and groups take over by degrees.
     small = min(SMALL_DIM / facts.dim, 1)
     beyond_small = 1 if facts.given_groups else 1 - small
+    descending = 0 if _gets_models(facts) else 20 if facts.gauss_newton else 5
     # Finding groups takes some multiple of n evaluations, so with gradients the cheaper parts go first.
     grouping = 0 if facts.gradients or facts.given_groups else 40 * beyond_small
     return {
         "sqp": Share(weight=0.3 if facts.integers else 8, opening=30),
         "ejection-chains": Share(weight=8),
         "trust-region": Share(weight=1 if facts.budget is None else 16, opening=60),
-        "descent": Share(
-            weight=20 if has_quick_descents else 0.3, efficiency=3, opening=0 if _gets_models(facts) else 5
-        ),
+        "descent": Share(weight=20 if has_quick_descents else 0.3, efficiency=3, opening=descending),
         "groups": Share(weight=max(6 * beyond_small, 0.3), opening=grouping),
         "gradient-sweep": Share(weight=50, opening=15),
         "coordinate": Share(weight=max(0.5 * small**2, 0.1), opening=0 if has_opener else 64),

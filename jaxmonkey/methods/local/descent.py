@@ -213,6 +213,8 @@ class Descent:
         # A trial that failed this near to the end shows a wall, of NaN or of a constraint.
         at_wall = minima.are_near(space, x, x + line.wall_length * line.step) & (line.wall_length < jnp.inf)
         ends = (failures >= 3) | ~search.feasible(score)
+        if self.exact and self.is_gauss_newton:  # its model is good enough to say that nothing is left
+            ends |= (failures > 0) & (abs(line.slope) <= 100 * eps * score)
         return walker, Move(gain, ends, is_minimum=ends & search.feasible(score) & ~at_wall)
 
     def _is_exact(self, walker: Walker) -> Any:

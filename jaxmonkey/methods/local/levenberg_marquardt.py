@@ -19,6 +19,7 @@ class Damping(NamedTuple):
     factor: Array  # lambda, the multiple of its diagonal that is added to the Hessian
     last_x: Array
     last_step: Array  # as it was planned
+    least_effect: Array  # on the sum at `last_x`, of moving one real variable across the box
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +27,7 @@ class LevenbergMarquardt:
     space: Space
 
     def init(self, x: Array) -> Damping:
-        return Damping(jnp.full((), FIRST_DAMPING, x.dtype), x, jnp.zeros_like(x))
+        return Damping(jnp.full((), FIRST_DAMPING, x.dtype), x, jnp.zeros_like(x), jnp.zeros((), x.dtype))
 
     def step(
         self, memory: Damping, x: Array, gradient: Array, hessian: Array, continued: Array
@@ -53,7 +54,9 @@ class LevenbergMarquardt:
         step = jnp.where(is_inside, rest, limited)
         step = jnp.clip(step, TO_BOUNDARY * (space.floor - x), TO_BOUNDARY * (space.ceiling - x))
         step = jnp.where(jnp.isfinite(step), step, 0)
-        return step, Damping(factor, x, step)
+        can_move = (space.width > 0) & ~jnp.asarray(space.discrete)
+        effects = jnp.where(can_move, jnp.diag(hessian) * space.width**2 / 2, jnp.inf)
+        return step, Damping(factor, x, step, effects.min())
 
     def searches_lines(self) -> bool:
         return True

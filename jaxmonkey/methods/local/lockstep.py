@@ -17,7 +17,7 @@ from jaxmonkey.core.selection import Population
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
 from jaxmonkey.core.xla.control_flow import only_if, select
-from jaxmonkey.methods.local.confirmations import ENOUGH, Confirmations
+from jaxmonkey.methods.local.confirmations import AS_GOOD, ENOUGH, Confirmations, has_reached
 from jaxmonkey.methods.local.descent import Descent, Walker, relocated
 from jaxmonkey.methods.local.hops import Basin, Hops
 
@@ -133,13 +133,14 @@ class Lockstep(Part):
         return state.stepped | (used >= max(ITERATION_ELEMENTS // search.space.dim, 1))
 
     def attempts(self, state: Walkers) -> Array:
-        return state.led_descents
+        """A fit's first attempt lasts until its answer is confirmed."""
+        return state.led_descents if state.confirmations is None else state.confirmations.count // ENOUGH
 
     def is_independent(self, state: Walkers) -> Array:
         return jnp.repeat(~state.is_borrowed, self.descent.rows)
 
-    def is_unconfirmed(self, state: Walkers) -> Array | None:
-        return None if state.confirmations is None else state.confirmations.count < ENOUGH
+    def evidence(self, state: Walkers) -> Array | None:
+        return None if state.confirmations is None else state.confirmations.evidence(state.leader == NOBODY)
 
     def minima(self, state: Walkers) -> Population:
         return Population(state.minimum_x, state.minimum_score)
@@ -170,7 +171,7 @@ class Lockstep(Part):
         """The walkers after their steps, and a mask of those whose descents end there."""
         is_due = state.walkers.has_step
         moved, move = jax.vmap(functools.partial(self.descent.moved, search))(state.walkers)
-        gives_up = self._is_hopeless(search, state, moved.score, move.gain)
+        gives_up = self._is_hopeless(search, state, Population(moved.x, moved.score), move.gain)
         is_minimum = is_due & move.is_minimum
         state = state._replace(
             walkers=jax.vmap(select)(is_due, moved, state.walkers),
@@ -179,13 +180,16 @@ class Lockstep(Part):
         )
         return state, is_due & (move.ends | gives_up)
 
-    def _is_hopeless(self, search: Evaluator, state: Walkers, scores: Array, gains: Array) -> Array:
+    def _is_hopeless(self, search: Evaluator, state: Walkers, moved: Population, gains: Array) -> Array:
         """A mask of the walkers that gain too slowly to catch up. The leader always goes on."""
         if not self.descent.rule.searches_lines():  # its steps may go uphill
             return jnp.zeros(self.count, bool)
-        behind = scores - search.tally.score_to_beat
-        margin = RESOLUTION * state.basins.gap
-        return (gains < self.hopeless * (behind + margin)) & (self._numbers != state.leader)
+        behind, follows = moved.score - search.tally.score_to_beat, self._numbers != state.leader
+        if state.confirmations is None:
+            return follows & (gains < self.hopeless * (behind + RESOLUTION * state.basins.gap))
+        # A fit's descent toward the best minimum goes on until it is seen to be the same one.
+        has_arrived = has_reached(search.space, Population(search.best.x, search.best.score), moved)
+        return follows & ((gains < self.hopeless * behind) | has_arrived)
 
     def _restarted(self, search: Evaluator, state: Walkers, ends: Array, rng: Stream) -> Walkers:
         """The walkers whose descents have ended start new ones."""
@@ -200,7 +204,8 @@ class Lockstep(Part):
         is_leader, confirmations = self._numbers == state.leader, state.confirmations
         if confirmations is not None:
             ended = Population(state.walkers.x, state.walkers.score)
-            confirmations = confirmations.after(search, ended, ends & ~is_leader)
+            is_flat = state.walkers.memory.least_effect < AS_GOOD * ended.score
+            confirmations = confirmations.after(search, ended, ends & ~is_leader, is_flat)
             confirmations = confirmations._replace(
                 is_random=jnp.where(ends, is_random, confirmations.is_random)
             )

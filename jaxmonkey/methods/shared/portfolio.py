@@ -112,8 +112,8 @@ class Portfolio(Part):
         found = list(self._answers("minima", state))
         return functools.reduce(Population.join, found) if found else None
 
-    def is_unconfirmed(self, state: PortfolioState) -> Array | None:
-        return next(self._answers("is_unconfirmed", state), None)
+    def evidence(self, state: PortfolioState) -> Array | None:
+        return next(self._answers("evidence", state), None)
 
     def recommendation(self, search: Evaluator, state: PortfolioState) -> Array:
         """That of the part that is expected to be most efficient."""

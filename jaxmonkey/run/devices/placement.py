@@ -23,7 +23,7 @@ CPU_BATCH_BYTES = 2**21
 # Runs advance side by side while their states fit in this, so that stopping early leaves none unstarted.
 SIDE_BY_SIDE_BYTES = 2**29
 # Starting a run from Python costs a millisecond, so with many runs one compiled call does this many in turn.
-RUNS_IN_TURN = 16
+RUNS_IN_TURN, MOST_IN_TURN = 16, 128
 # Work is short if compiling would outlast it. An evaluation has an overhead, counted in coordinates.
 SHORT_WORK, OVERHEAD = 2e7, 100
 # One kernel for a fused loop halves its time, and takes 5 s longer to compile.
@@ -117,7 +117,8 @@ def place(
     useful_width = _useful_width(task, platform, needs)
     runs_in_turn = has_threads and not evaluation_devices and _goes_in_turn(task, runs, needs)
     if runs_in_turn:
-        width = RUNS_IN_TURN
+        are_thousands = runs >= 16 * MOST_IN_TURN and cost.is_cheap(task.objective)
+        width = MOST_IN_TURN if are_thousands else RUNS_IN_TURN
     else:
         width = even_width(runs, threads * len(used), min(fitting // threads, useful_width))
     chosen = execution(task, layout, platform, functions, 1 if runs_in_turn else width)

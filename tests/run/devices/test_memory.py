@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxmonkey as jm
-from jaxmonkey.run import fit_covariance
 from jaxmonkey.run.devices import hardware, memory, placement
+from jaxmonkey.run.fitting import linearising
 from jaxmonkey.run.request import Request
 
 TIMES = np.linspace(0, 1, 100_000)
@@ -42,7 +42,7 @@ def test_a_fit_keeps_its_answer_if_its_errors_do_not_fit(monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(fit_covariance, "of_differences", exhausted)
+    monkeypatch.setattr(linearising, "of_differences", exhausted)
     with pytest.warns(RuntimeWarning, match="Memory ran out"):
         result = jm.least_squares(jm.host(lambda p: p - 1), [(0, 5)] * 2, method="polish", max_evals=100)
     assert result.fun < 1e-10

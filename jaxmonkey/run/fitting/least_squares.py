@@ -1,13 +1,18 @@
 """The one-call interface for curve fits and calibrations."""
 
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from jaxmonkey.core.method import Method
 from jaxmonkey.objective.aliases import ArrayLike, Bounds, Constraints, Devices, Numbers, PyTree, Seed
 from jaxmonkey.objective.box import Box
-from jaxmonkey.objective.checks import suggests_keywords
+from jaxmonkey.objective.checks import caller_level, is_traced, suggests_keywords
+from jaxmonkey.objective.losses import as_loss
+from jaxmonkey.run.fitting.fit import FitOptions, warn_of_doubts
 from jaxmonkey.run.optimize import optimize
 from jaxmonkey.run.result import Result
 
@@ -43,12 +48,14 @@ def least_squares(
     patience: ArrayLike | None = None,
     minima: int | None = None,
     absolute_sigma: bool = False,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
 ) -> Result:
     """Search a box for the least sum of squares of the residuals `fun(x, *args)`, and estimate the errors.
 
     The default method runs Levenberg-Marquardt from many starts, beside its global searches. A Jacobian from
-    JAX counts once in `nfev` and once in `ngev`. A host function's comes from differences, and the last
-    2n + 1 calls of its budget give the covariance, even after `max_time`; with a budget below 4n + 2 there is
+    JAX counts once in `nfev` and once in `ngev`. A host function's comes from differences, and its last
+    2n + 1 to 16n + 1 calls give the covariance, even after `max_time`; with a budget below 4n + 2 there is
     none. Above 256 variables, the descents use L-BFGS instead.
 
     Args:
@@ -86,9 +93,12 @@ def least_squares(
         minima: How many of the best distinct local minima to keep, as the result's `minima`.
         absolute_sigma: Whether the residuals are already divided by their true standard deviations.
             Otherwise their variance is estimated from the fit, as in SciPy's `curve_fit`.
+        loss: "linear", or one of SciPy's that resist outliers: "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: For those, the size of a residual beyond which it counts for less than its square.
 
     Returns:
-        A `Result` whose `fun` is the sum of squares, with `residuals`, `covariance` and `stderr`.
+        A `Result` with `residuals`, `covariance`, `stderr` and `dof`. Its `fun` is the sum of squares, or of
+        the robust loss, which is twice SciPy's `cost`.
 
     Example:
         >>> import jax.numpy as jnp
@@ -103,4 +113,26 @@ def least_squares(
     References:
         Marquardt, An algorithm for least-squares estimation of nonlinear parameters, J. SIAM 11, 1963.
     """
-    return optimize(locals(), least_squares=True)
+    arguments = dict(locals())
+    _warn_of_two_readings(bounds)
+    return warn_of_doubts(optimize(arguments, fitting=FitOptions(as_loss(loss, f_scale), absolute_sigma)))
+
+
+def _warn_of_two_readings(bounds: Any) -> None:
+    """For two variables, SciPy's `(lowers, uppers)` has the shape of two pairs. A list of tuples is pairs."""
+    if not isinstance(bounds, tuple | list | np.ndarray) or is_traced(bounds):
+        return
+    if isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds):
+        return
+    try:
+        (a, b), (c, d) = np.asarray(bounds, float).tolist()
+    except (TypeError, ValueError):
+        return
+    is_refused = isinstance(bounds, tuple) and all(hasattr(pair, "ndim") for pair in bounds)
+    if np.ndim(a) == 0 and a <= b and c <= d and a < c and b < d and b != c and not is_refused:
+        pairs, scipys = f"[({a:g}, {b:g}), ({c:g}, {d:g})]", f"[({a:g}, {c:g}), ({b:g}, {d:g})]"
+        warnings.warn(
+            f"bounds is read as a (low, high) pair for each variable, {pairs}. As SciPy's (lowers, uppers) "
+            f"it would mean {scipys}. Give the one that you mean in that form, a list of tuples.",
+            stacklevel=caller_level(),
+        )

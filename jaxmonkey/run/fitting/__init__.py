@@ -1,0 +1,1 @@
+"""Fits to data: the two calls, their input, and the errors of their answers."""
