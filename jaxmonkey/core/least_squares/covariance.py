@@ -97,7 +97,8 @@ def errors(space: Space, x: Array, model: Linearisation, normals: Array, observe
     matrix = jnp.where(is_held | is_held[:, None], jnp.nan, matrix)
 
     has_error = ~is_held & ~is_undetermined
-    is_rough = has_error & (model.error * jnp.sqrt(jnp.diag(inverse)) > TOLERATED_ERROR)
+    inflation = jnp.where(has_error, jnp.sqrt(jnp.diag(inverse)), 1)
+    is_rough = ~is_held & (model.error * inflation > TOLERATED_ERROR)
     newton_step = abs((inverse * model.gradient).sum(axis=1)) / model.scales
     # An exact fit has errors of about 0, which any rounding exceeds.
     rounding = jnp.sqrt(jnp.finfo(x.dtype).eps) * jnp.clip(abs(x), NEAR_BOUND * space.width, space.width)

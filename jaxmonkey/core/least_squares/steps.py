@@ -19,6 +19,7 @@ UNEVEN = 0.618
 GROWTH = 10  # from one step to the next, near the best
 BLIND_GROWTH = 1000  # after a step that changed nothing
 ROUGH = 0.03  # a misfit above this says little about where the best step is
+SATURATED = 0.5  # above this, it does not even say which of two steps is better, so the search moves on
 ACCURATE = 1e-7  # no column needs a smaller relative error
 
 
@@ -77,15 +78,16 @@ class StepSearch(NamedTuple):
     def after(self, x: Array, points: Array, changes: Array, scatter: Array) -> "StepSearch":
         """With the function's `changes` from `x` to the `points`, which are NaN where it has failed.
 
-        `scatter` is the size of a residual.
+        `scatter` is the norm of the residuals.
         """
         measured = _Round.of(x, points, changes)
         is_active = self.step > 0
-        is_better = is_active & (measured.misfit <= self.misfit)
+        replaces_guess = (self.misfit > SATURATED) & (measured.sensitivity > 0)
+        is_better = is_active & ((measured.misfit <= self.misfit) | replaces_guess)
         has_both = is_active & (measured.sensitivity > 0) & (self.sensitivity > 0)
 
         # Two steps that give the same row vouch for each other, even if their misfits are larger.
-        disagreement = norms(measured.rows - self.rows) / jnp.maximum(measured.sensitivity, self.sensitivity)
+        disagreement = norms(measured.rows - self.rows) / jnp.minimum(measured.sensitivity, self.sensitivity)
         error = jnp.where(is_better, jnp.minimum(measured.misfit, 1), self.error)
         error = jnp.where(has_both & (self.step != self.best_step), jnp.minimum(error, disagreement), error)
 
@@ -99,12 +101,16 @@ class StepSearch(NamedTuple):
             misfit=jnp.where(is_better, measured.misfit, self.misfit),
             sensitivity=sensitivity,
             rows=jnp.where(is_better[:, None], measured.rows, self.rows),
-            error=jnp.where(sensitivity > 0, error, 0),
+            error=error,
         )
         changes_side = is_active & (self.side == 0) & (measured.only_side != 0)
         step = jnp.where(changes_side, self.step, search._next_step(scatter))
+        step = jnp.where(is_active, step, 0)
         return search._replace(
-            step=jnp.where(is_active, step, 0), side=jnp.where(changes_side, measured.only_side, self.side)
+            step=step,
+            side=jnp.where(changes_side, measured.only_side, self.side),
+            # A row of zeros is right only once the longest step has changed nothing either.
+            error=jnp.where(sensitivity > 0, error, step > 0),
         )
 
     def _next_step(self, scatter: Array) -> Array:
@@ -112,9 +118,12 @@ class StepSearch(NamedTuple):
             is_apart = abs(jnp.log(step / self.best_step)) > jnp.log(2)
             return is_apart & (step > 2 * self.shorter) & (step < self.longer / 2)
 
-        # A step that changes the function by one residual is far above its noise, and inside the range over
-        # which the errors take it to be linear.
+        # A step that changes the function by as much as the residuals is far above its noise, and near the
+        # range over which the errors take it to be linear.
         natural = jnp.where(self.sensitivity > 0, scatter / self.sensitivity, BLIND_GROWTH * self.best_step)
+        # Noise passes for sensitivity, so after a step that was too short, that one would be too short too.
+        is_in_noise = (self.misfit > SATURATED) & (natural > self.best_step)
+        natural = jnp.where(is_in_noise, jnp.maximum(natural, GROWTH**2 * self.best_step), natural)
         up, down = GROWTH * self.best_step, self.best_step / GROWTH
         has_changed = self.sensitivity > 0
         is_accurate = has_changed & (self.error < max(ACCURATE, 10 * jnp.finfo(scatter.dtype).eps))

@@ -26,7 +26,7 @@ def predicted(model: Marked, xdata: Any, point: Any) -> Any:
         is_batch = model.vectorized and hasattr(point, "shape")
         output = model.fn(xdata, *(point.swapaxes(0, 1) if is_batch else point))
     output = plain(output)
-    values = namespace(output).asarray(output)
+    values = output if type(output) is np.ndarray else namespace(output).asarray(output)
     if values.dtype.kind not in "biufcV":
         raise TypeError(f"model must return an array of numbers, but returned {output!r:.80}.")
     return values
@@ -47,7 +47,7 @@ class Residuals:
 
     def __call__(self, point: Any, xdata: Any, y: Any, is_kept: Any, sigma: Any, whitening: Any) -> Any:
         values = predicted(self.model, xdata, point)
-        xp, batch = namespace((values, y)), values.shape[: self.model.vectorized]
+        xp, batch = np if self.model.on_host else jnp, values.shape[: self.model.vectorized]
         if values.shape[len(batch) :] not in (y.shape, (), (1,)):
             raise ValueError(f"model returned shape {values.shape}, for a data set of shape {y.shape}.")
         values = xp.where(is_kept, values.reshape(*batch, *(y.shape if values.size > 1 else ())), y)

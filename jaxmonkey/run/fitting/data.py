@@ -48,12 +48,12 @@ def _as_floats(name: str, given: Any) -> Any:
     try:
         values = np.asarray(given)
         if values.dtype.kind in "mM":
-            raise TypeError("subtract a first time, and divide by a unit")
+            raise TypeError("it holds times, so subtract a first time, and divide by a unit")
         if values.dtype == object and hasattr(given, "to_numpy"):  # pandas has a missing value of its own
             values = given.to_numpy(dtype=float, na_value=np.nan)
         return values if values.dtype.kind in "fc" else values.astype(float)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of numbers, got {given!r:.80} ({error}).") from None
+        raise TypeError(f"{name} must be an array of numbers: {error}.") from None
 
 
 def refuse(name: str, values: Any, is_wrong: Any, remedy: str) -> None:

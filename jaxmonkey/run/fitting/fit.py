@@ -33,7 +33,7 @@ from jaxmonkey.run.request import Request
 from jaxmonkey.run.result import Result
 
 # Rounds of differences after the first may take this share of the budget.
-REFINING_SHARE = 0.1
+REFINING_SHARE = 0.2
 
 
 class FitOptions(NamedTuple):

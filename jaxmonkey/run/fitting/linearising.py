@@ -101,7 +101,7 @@ def next_points(objective: Objective, space: Space, x: Array, search: StepSearch
 def after_round(
     search: StepSearch, x: Array, points: Array, changes: Array, observed: Observations
 ) -> StepSearch:
-    scatter = jnp.sqrt((observed.loss.influence(observed.vector) ** 2).mean())
+    scatter = jnp.linalg.norm(observed.loss.influence(observed.vector))
     return search.after(x, points, changes, scatter)
 
 

@@ -58,7 +58,8 @@ def test_lists_and_columns_give_scipys_fit_and_a_report():
     assert f"rate = {result.x[1]:.6g} +- " in text
     assert f"dof: 17, reduced chi-square {result.reduced_chi_square:.4g}" in text
     assert f"{result.correlation[1, 2]:+.3f} between rate and base" in text
-    assert "between size and rate" not in text and abs(result.correlation[0, 1]) < 0.5
+    assert "between size and rate" not in text
+    assert abs(result.correlation[0, 1]) < 0.5
 
 
 def test_gaps_count_in_no_degree_of_freedom():
@@ -153,7 +154,8 @@ def test_the_default_fits_an_image_of_data_sets_by_name():
     y[0, 1, 5:12], y[1, 0, 2:], y[1, 1] = np.nan, np.nan, np.nan
     result = jm.curve_fit(decay, T, y, NAMED, nan_policy="omit")
     assert result.success.tolist() == [[True, True], [False, False]]
-    assert "fewer points" in result.message[1, 0] and "2 of 4 data sets" in str(result)
+    assert "fewer points" in result.message[1, 0]
+    assert "2 of 4 data sets" in str(result)
     order = np.ix_([2, 1, 0], [2, 1, 0])
     for index in (0, 0), (0, 1):
         x = [result.x[name][index] for name in NAMED]
@@ -184,7 +186,9 @@ def test_a_scipy_script_with_a_numpy_model_and_a_start_runs_on_the_host():
         return values
 
     result = fit(measured(2), model, bounds=(0, np.inf), p0=[1, 1, 1])
-    assert len(calls) == result.nfev.sum() and (result.nfev <= 600).all() and not result.ngev.any()
+    assert len(calls) == result.nfev.sum()
+    assert (result.nfev <= 600).all()
+    assert not result.ngev.any()
     assert_as_scipy(result.x[1], result.covariance[1], measured(2)[1])
     with pytest.raises(ValueError, match="cannot be traced"):
         jax.jit(lambda y: fit(y, jm.host(model)).x)(Y)
@@ -209,7 +213,7 @@ def test_counts_get_the_likelihoods_fit_and_errors(model):
     counts = np.random.default_rng(0).poisson(numpy_decay(T, 30, 1.5, 0.5))
     counts, kept = np.ma.array(counts, mask=T[3] == T), T[3] != T
     result = fit(counts, model, bounds=([0, 0, 0], [100, 5, 5]), loss="poisson")
-    t, y = T[kept], counts.compressed()
+    t, y = T[kept], counts.compressed().astype(float)
     assert (y == 0).any()
 
     def deviance(x):
@@ -225,6 +229,6 @@ def test_counts_get_the_likelihoods_fit_and_errors(model):
 
 
 def test_data_that_float32_would_spoil_get_a_warning():
-    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="xdata spans 5, and float32"):
-        with pytest.raises(ValueError, match="max_evals"):  # which spares the test a compilation
-            fit(t=2459000 + T, max_evals=0)
+    warned = pytest.warns(RuntimeWarning, match="xdata spans 5, and float32")
+    with jax.enable_x64(False), warned, pytest.raises(ValueError, match="max_evals"):
+        fit(t=2459000 + T, max_evals=0)  # which is refused before compiling

@@ -93,9 +93,8 @@ def test_errors_that_cannot_be_trusted_say_so():
     assert "cannot be trusted" in result.message
     with pytest.warns(RuntimeWarning, match="no step that was tried"):
         on_host("narrow line", solver_noise(0.5))
-    y = exact("decay")[0]
+    y, fun = exact("decay")[0], jm.host(lambda p, y: decay(p) - y)
     with pytest.warns(RuntimeWarning, match="short of a minimum"):
-        fun = jm.host(lambda p, y: decay(p) - y)
         jm.least_squares(fun, CASES["decay"][2], args=(y,), x0=[1, 1, 0], method="polish", max_evals=14)
 
 
@@ -168,8 +167,10 @@ def test_a_checkpoint_knows_the_loss(tmp_path):
     ],
 )
 def test_bounds_with_two_readings_get_a_warning(bounds, warns):
-    with warnings.catch_warnings(record=True) as said, pytest.raises(ValueError, match="poisson"):
-        warnings.simplefilter("always")
+    with (
+        warnings.catch_warnings(record=True, action="always") as said,
+        pytest.raises(ValueError, match="poisson"),
+    ):
         jm.least_squares(lambda p: p, bounds, loss="poisson")  # which is refused before compiling
     assert ["SciPy's (lowers, uppers)" in str(warning.message) for warning in said] == [True] * warns
 
