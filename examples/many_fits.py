@@ -9,21 +9,17 @@ FITS, NOISE = 1000, 0.05
 TIMES = np.linspace(0, 5, 50)
 
 
-def model(p):
-    return p["size"] * jnp.exp(-p["decay"] * TIMES) * jnp.sin(p["frequency"] * TIMES)
-
-
-def residuals(p, observed):
-    return model(p) - observed
+def model(t, size, decay, frequency):
+    return size * jnp.exp(-decay * t) * jnp.sin(frequency * t)
 
 
 rng = np.random.default_rng(0)
 ranges = {"size": (1, 3), "decay": (0.1, 0.8), "frequency": (2, 12)}
 truth = {name: rng.uniform(low, high, (FITS, 1)) for name, (low, high) in ranges.items()}
-observed = model(truth) + NOISE * rng.normal(size=(FITS, len(TIMES)))
+observed = model(TIMES, **truth) + NOISE * rng.normal(size=(FITS, len(TIMES)))
 
 bounds = {"size": (0, 5), "decay": (0, 2), "frequency": (0, 15)}
-result = jm.least_squares(residuals, bounds, args=(observed,), args_axes=(0,))  # a run for each row
+result = jm.curve_fit(model, TIMES, observed, bounds)  # a fit for each row
 
 for name, values in truth.items():
     misses = abs(result.x[name] - values[:, 0]) / result.stderr[name]

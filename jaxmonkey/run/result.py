@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmonkey.core import count
-from jaxmonkey.core.tally import Limits, Status, Tally
+from jaxmonkey.core.tally import Evidence, Limits, Status, Tally
 from jaxmonkey.drawing import curves
 from jaxmonkey.objective.aliases import PyTree
 from jaxmonkey.objective.checks import is_traced, real_number
@@ -36,6 +36,7 @@ _REASONS = {
     Status.ERROR: "A host function raised an exception.",
 }
 _STALLED = "Converged: the best value has not improved by more than tol within patience evaluations."
+_CONFIRMED = "Converged: enough descents from random starts have reached the same minimum."
 _NEVER_INSIDE = (
     "Gave up: no point that was tried met the keep_feasible constraints and had a finite value. Check that "
     "they can be met inside the box, or give an x0 that meets them."
@@ -116,6 +117,7 @@ class Result:
     _never_inside: Any = None  # whether it gave up on meeting `keep_feasible`
     dof: jax.Array | None = None
     _doubt: Any = None  # about a fit's errors, as the value of a `Doubt`
+    _confirmed: Any = None  # whether a fit has ended with ample evidence for its answer
     _curve: Curve | None = None  # after `curve_fit`
 
     @property
@@ -147,6 +149,8 @@ class Result:
             raise TypeError("message is text, which cannot be traced: return the Result, or use status.")
         fields = map(np.asarray, (self.status, self.fun, self.feasible, self.success, self._stalled))
         messages = np.vectorize(_message, otypes=[object])(*fields)
+        if self._confirmed is not None:
+            messages[np.asarray(self._confirmed) & (messages == _STALLED)] = _CONFIRMED
         if self._never_inside is not None:
             messages[np.asarray(self._never_inside)] = _NEVER_INSIDE
         if self._gradient_failed is not None:
@@ -247,7 +251,7 @@ class Result:
         if best.stderr is not None:
             names = None if self._curve is None else self._curve.names
             lines["x"] = result_text.with_errors(best.x, best.stderr, names) or lines["x"]
-            lines |= result_text.statistics(best, names)
+            lines = {"fun": lines["fun"], "x": lines["x"]} | result_text.statistics(best, names) | lines
         if self._has_sets:
             lines["x"] += result_text.NEW_LINE + "for the first data set"
         if best.repair_calls:
@@ -294,6 +298,7 @@ def summarise(
         _sign=sign,
         _groups=tally.groups,
         _stalled=tally.has_stalled(limits),
+        _confirmed=None if tally.evidence is None else tally.evidence == Evidence.AMPLE,
         _gradient_failed=tally.gradient_failed,
         _never_inside=None if tally.repairs is None else tally.cannot_get_inside(limits),
         minima=None if tally.minima is None else _minima(xp, tally.minima, variables, sign),

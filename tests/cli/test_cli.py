@@ -73,6 +73,9 @@ def test_a_fit_reports_its_errors(run):
     assert f"[1] = 1.98 +- {errors[1]:.2g}\n" in run(line)[1]
     absolute = json.loads(run(f"{line} --json --absolute-sigma")[1])
     assert absolute["stderr"][0][1] == pytest.approx(5**-0.5, rel=1e-4)
+    robust = json.loads(run(f"{line} --json --loss huber --f-scale 0.01")[1])
+    assert robust["fun"][0] < report["fun"][0] / 2
+    assert robust["dof"] == [2]
 
 
 @pytest.mark.parametrize(
@@ -82,6 +85,7 @@ def test_a_fit_reports_its_errors(run):
         ("sphere --least-squares", "FILE.py:FUNCTION"),
         ("model.py:loss --least-squares", "returned a scalar"),
         ("model.py:loss --absolute-sigma", "add --least-squares"),
+        ("model.py:loss --loss huber", "--loss is an option of a fit"),
     ],
 )
 def test_what_is_not_a_fit_is_refused(run, flags, remedy):

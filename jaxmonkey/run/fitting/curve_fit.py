@@ -129,7 +129,8 @@ def curve_fit(
     point = _first_point(box, start, integrality)
     parameters.check_call(function.fn, point)
 
-    function, shape = _tried(function, xdata if x is None else x.values, point)
+    is_staged = is_traced((x, y, sigma, point))
+    function, shape = _tried(function, xdata if x is None else x.values, point, is_staged)
     shape = _shape_of_a_set(shape, y.values.shape)
     sets = y.values.shape[: y.values.ndim - len(shape)]
     if sets and runs is not None:
@@ -192,7 +193,7 @@ def _first_point(box: Box, start: Any, integrality: Any) -> Any:
     return variables.unravel(variables.encoded(flat).astype(box.dtype))
 
 
-def _tried(model: Marked, xdata: Any, point: Any) -> tuple[Marked, tuple[int, ...]]:
+def _tried(model: Marked, xdata: Any, point: Any, is_staged: bool) -> tuple[Marked, tuple[int, ...]]:
     """The model, marked as a host function if JAX cannot trace it; and the shape of its output."""
     if model.noisy:
         raise ValueError("model is noisy, but a fit's errors need the same values at every call.")
@@ -202,10 +203,10 @@ def _tried(model: Marked, xdata: Any, point: Any) -> tuple[Marked, tuple[int, ..
             call = jax.jit(lambda x, point: predicted_at_one(model, x if is_array else xdata, point))
             return model, call.eval_shape(xdata if is_array else None, point).shape
         except Exception as error:  # if the model is simply broken, it fails again below
-            if is_traced((xdata, point)):
+            if is_staged:
                 error.add_note("Under jit or vmap, curve_fit needs a model that is written with jax.numpy.")
                 raise
-    if is_traced((xdata, point)):
+    if is_staged:
         raise ValueError("curve_fit with a jm.host model cannot be traced: give ydata an axis of data sets.")
     model = dataclasses.replace(model, on_host=True)
     with np.errstate(all="ignore"):

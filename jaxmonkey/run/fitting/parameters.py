@@ -46,12 +46,24 @@ def box_of(bounds: Any, start: Any, names: tuple[str, ...] | None) -> Box:
         lower, upper = (namespace(end).asarray(end, float) for end in ends)
         if lower.size > 1 and upper.size > 1 and lower.shape != upper.shape:
             raise ValueError(f"bounds has {lower.size} lower bounds, but {upper.size} upper ones.")
+        if (
+            is_scipys
+            and lower.shape == upper.shape == (2,)
+            and not is_traced(ends)
+            and (lower >= upper).any()
+        ):
+            raise ValueError(
+                f"bounds is a tuple of two, so it is SciPy's (lowers, uppers), but {lower} is not below "
+                f"{upper}. For a (low, high) pair for each parameter, give a list."
+            )
         count = max(lower.size, upper.size)
         if count == 1 and start is None and names is None:
             raise ValueError("bounds does not say how many parameters model has: give a bound for each.")
         if count == 1:
             count = len(names or ()) if start is None else start.shape[-1]
         return Box(lower.squeeze(), upper.squeeze(), shape=count)
+    if isinstance(bounds, list | np.ndarray) and all(np.isscalar(item) for item in bounds):
+        raise ValueError(f"bounds is {bounds!r:.80}, which holds no ranges. If it is the start, write p0=.")
     if bounds is None and start is None:
         raise ValueError("bounds is missing: give a range for each parameter, or a start as p0.")
     return as_box(bounds, start, finite=False)

@@ -41,4 +41,4 @@ def figure(curve: Curve, point: Any, covariance: Any, title: str) -> "Figure":
         for part in ((np.real, np.imag) if np.iscomplexobj(residuals) else (np.real,))
     ]
     is_scaled = curve.counts or sigma is not None
-    return fits.fit(series, "(data - fit) / sigma" if is_scaled else "data - fit", title)
+    return fits.fit(series, r"(y - fit) / $\sigma$" if is_scaled else "y - fit", title)

@@ -124,6 +124,8 @@ def test_a_result_can_be_pickled_without_its_model():
         ({"bounds": {"size": (0, 1), "rat": (0, 1), "base": (0, 1)}}, TypeError, "bounds names .*rat"),
         ({"bounds": [(0, 1)] * 2}, TypeError, "bounds has 2 parameters"),
         ({"bounds": ([0, 0, 0], [1, 1])}, ValueError, "3 lower bounds, but 2"),
+        ({"bounds": [1, 1, 1]}, ValueError, "write p0="),
+        ({"bounds": ((0, 5), (0, 9))}, ValueError, "give a list"),
         ({"bounds": None}, ValueError, "bounds is missing"),
         ({"bounds": (0, np.inf)}, ValueError, "must be finite"),
         ({"p0": TRUTH, "x0": TRUTH}, ValueError, "p0 and x0"),
