@@ -30,7 +30,7 @@ from jaxmonkey.run.devices import placement, processes
 from jaxmonkey.run.devices.staged import refuse_host_options, run_traced
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.driver import Driver
-from jaxmonkey.run.fitting.fit import Fit, FitOptions
+from jaxmonkey.run.fit import Fit, FitOptions
 from jaxmonkey.run.monitoring import monitor
 from jaxmonkey.run.request import Request, seed_words
 from jaxmonkey.run.result import GRADIENT_FAILED, Result

@@ -13,11 +13,10 @@ from jaxmonkey.core.tally import Evidence, Limits, Status, Tally
 from jaxmonkey.drawing import curves
 from jaxmonkey.objective.aliases import PyTree
 from jaxmonkey.objective.checks import is_traced, real_number
+from jaxmonkey.objective.curve import Curve
 from jaxmonkey.objective.records import record, static
 from jaxmonkey.objective.variables import Variables, namespace
-from jaxmonkey.run import debugging, result_text
-from jaxmonkey.run.fitting import plot
-from jaxmonkey.run.fitting.curve import Curve
+from jaxmonkey.run import curve_plot, debugging, result_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -204,7 +203,7 @@ class Result:
             raise TypeError("plot makes a figure, which cannot be traced: return the Result, then plot it.")
         if self._curve is not None and f_min is None:
             shown = self._shown(data_set)
-            return plot.figure(shown._curve, shown.x, shown.covariance, label)
+            return curve_plot.figure(shown._curve, shown.x, shown.covariance, label)
         if data_set is not None:
             raise ValueError("data_set picks among the fits of curve_fit, without f_min: leave it out.")
         if f_min is not None:

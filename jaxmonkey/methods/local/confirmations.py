@@ -34,17 +34,28 @@ class Confirmations(NamedTuple):
     best: Population  # the one point that `count` is about
     count: Array  # type: ignore[assignment]
     is_random: Array  # whether each walker's descent began anywhere
+    has_effect: Array  # whether each variable has had one, at any point of any descent
 
     @classmethod
     def none(cls, x: Array, walkers: int) -> "Confirmations":
-        return cls(Population(x, jnp.full((), jnp.inf, x.dtype)), jnp.int32(0), jnp.ones(walkers, bool))
+        return cls(
+            best=Population(x, jnp.full((), jnp.inf, x.dtype)),
+            count=jnp.int32(0),
+            is_random=jnp.ones(walkers, bool),
+            has_effect=jnp.zeros(len(x), bool),
+        )
 
-    def after(self, search: Evaluator, ended: Population, counts: Array, is_flat: Array) -> "Confirmations":
+    def with_effects(self, effects: Array, scores: Array) -> "Confirmations":
+        """Each has a row for each walker."""
+        return self._replace(has_effect=self.has_effect | _matter(effects, scores).any(axis=0))
+
+    def after(self, search: Evaluator, ended: Population, counts: Array, effects: Array) -> "Confirmations":
         """`ended` has each walker's point, and `counts` marks those that are the end of a descent.
 
-        A descent that has ended where some variable has no effect has found nothing.
+        A descent that has ended where some variable has lost its effect has found nothing.
         """
         best = Population(search.best.x, search.best.score)
+        is_flat = (self.has_effect & ~_matter(effects, ended.score)).any(axis=1)
         confirms = has_reached(search.space, best, ended) & ~is_flat
         is_rival = ~confirms & (ended.score <= (1 + RIVAL) * best.score)
         change = jnp.where(counts & self.is_random, confirms.astype(jnp.int32) - is_rival, 0)
@@ -53,6 +64,11 @@ class Confirmations(NamedTuple):
 
     def evidence(self, is_settled: Array) -> Array:
         """`is_settled` says that no descent is still lowering the best point."""
-        is_certain = is_settled & (self.count >= max(ENOUGH, len(self.best.x)))
+        # A variable that has had no effect so far may be unused, or may have one somewhere else.
+        is_certain = is_settled & self.has_effect.all() & (self.count >= max(ENOUGH, len(self.best.x)))
         likely = jnp.where(self.count >= ENOUGH, Evidence.SOME.value, Evidence.LITTLE.value)
         return jnp.where(is_certain, Evidence.AMPLE.value, likely).astype(jnp.int32)
+
+
+def _matter(effects: Array, scores: Array) -> Array:
+    return effects > AS_GOOD * scores[:, None]

@@ -19,7 +19,7 @@ class Damping(NamedTuple):
     factor: Array  # lambda, the multiple of its diagonal that is added to the Hessian
     last_x: Array
     last_step: Array  # as it was planned
-    least_effect: Array  # on the sum at `last_x`, of moving one real variable across the box
+    effects: Array  # on the sum at `last_x`, of moving each variable across the box; infinite if it cannot
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +27,7 @@ class LevenbergMarquardt:
     space: Space
 
     def init(self, x: Array) -> Damping:
-        return Damping(jnp.full((), FIRST_DAMPING, x.dtype), x, jnp.zeros_like(x), jnp.zeros((), x.dtype))
+        return Damping(jnp.full((), FIRST_DAMPING, x.dtype), x, jnp.zeros_like(x), jnp.zeros_like(x))
 
     def step(
         self, memory: Damping, x: Array, gradient: Array, hessian: Array, continued: Array
@@ -56,7 +56,7 @@ class LevenbergMarquardt:
         step = jnp.where(jnp.isfinite(step), step, 0)
         can_move = (space.width > 0) & ~jnp.asarray(space.discrete)
         effects = jnp.where(can_move, jnp.diag(hessian) * space.width**2 / 2, jnp.inf)
-        return step, Damping(factor, x, step, effects.min())
+        return step, Damping(factor, x, step, effects)
 
     def searches_lines(self) -> bool:
         return True

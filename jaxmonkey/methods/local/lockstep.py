@@ -17,7 +17,7 @@ from jaxmonkey.core.selection import Population
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
 from jaxmonkey.core.xla.control_flow import only_if, select
-from jaxmonkey.methods.local.confirmations import AS_GOOD, ENOUGH, Confirmations, has_reached
+from jaxmonkey.methods.local.confirmations import ENOUGH, Confirmations, has_reached
 from jaxmonkey.methods.local.descent import Descent, Walker, relocated
 from jaxmonkey.methods.local.hops import Basin, Hops
 
@@ -173,6 +173,9 @@ class Lockstep(Part):
         moved, move = jax.vmap(functools.partial(self.descent.moved, search))(state.walkers)
         gives_up = self._is_hopeless(search, state, Population(moved.x, moved.score), move.gain)
         is_minimum = is_due & move.is_minimum
+        if state.confirmations is not None:
+            seen = state.confirmations.with_effects(state.walkers.memory.effects, state.walkers.score)
+            state = state._replace(confirmations=seen)
         state = state._replace(
             walkers=jax.vmap(select)(is_due, moved, state.walkers),
             minimum_x=jnp.where(is_minimum[:, None], moved.x, state.minimum_x),
@@ -204,8 +207,9 @@ class Lockstep(Part):
         is_leader, confirmations = self._numbers == state.leader, state.confirmations
         if confirmations is not None:
             ended = Population(state.walkers.x, state.walkers.score)
-            is_flat = state.walkers.memory.least_effect < AS_GOOD * ended.score
-            confirmations = confirmations.after(search, ended, ends & ~is_leader, is_flat)
+            confirmations = confirmations.after(
+                search, ended, ends & ~is_leader, state.walkers.memory.effects
+            )
             confirmations = confirmations._replace(
                 is_random=jnp.where(ends, is_random, confirmations.is_random)
             )

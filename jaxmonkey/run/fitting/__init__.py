@@ -1,1 +1,1 @@
-"""Fits to data: the two calls, their input, and the errors of their answers."""
+"""The two calls that fit a model to data, and the reading of their input."""

@@ -16,12 +16,12 @@ from jaxmonkey.objective.aliases import ArrayLike, Bounds, Constraints, Devices,
 from jaxmonkey.objective.box import Box, with_integers
 from jaxmonkey.objective.checks import is_traced, known_name, suggests_keywords
 from jaxmonkey.objective.constraints import as_constraints
+from jaxmonkey.objective.curve import Curve, Model, Residuals, predicted_at_one
 from jaxmonkey.objective.losses import Poisson, as_loss
 from jaxmonkey.objective.variables import namespace
 from jaxmonkey.objective.wrappers import Marked, marked
+from jaxmonkey.run.fit import FitOptions, warn_of_doubts
 from jaxmonkey.run.fitting import data, parameters
-from jaxmonkey.run.fitting.curve import Curve, Model, Residuals, predicted_at_one
-from jaxmonkey.run.fitting.fit import FitOptions, warn_of_doubts
 from jaxmonkey.run.fitting.least_squares import least_squares
 from jaxmonkey.run.optimize import optimize
 from jaxmonkey.run.result import Result

@@ -12,7 +12,7 @@ from jaxmonkey.objective.aliases import ArrayLike, Bounds, Constraints, Devices,
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.checks import caller_level, is_traced, suggests_keywords
 from jaxmonkey.objective.losses import as_loss
-from jaxmonkey.run.fitting.fit import FitOptions, warn_of_doubts
+from jaxmonkey.run.fit import FitOptions, warn_of_doubts
 from jaxmonkey.run.optimize import optimize
 from jaxmonkey.run.result import Result
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxmonkey as jm
+from jaxmonkey.run import linearising
 from jaxmonkey.run.devices import hardware, memory, placement
-from jaxmonkey.run.fitting import linearising
 from jaxmonkey.run.request import Request
 
 TIMES = np.linspace(0, 1, 100_000)

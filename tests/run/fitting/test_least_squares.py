@@ -306,7 +306,7 @@ def test_the_default_fits_a_host_function(count):
 
 
 @slow
-@pytest.mark.parametrize("max_evals", [1, 2, 3, 13, 14, 15, 40])
+@pytest.mark.parametrize("max_evals", [1, 2, 3, 13, 14, 15, 29])
 def test_a_tiny_budget_holds_on_the_host(max_evals):
     recorded = Recorded()
     result = on_host(recorded, max_evals=max_evals)
@@ -367,7 +367,7 @@ def test_a_joint_host_function_is_called_once_for_each_point():
 def test_the_answer_survives_a_failure_in_the_calls_for_the_covariance():
     def failing(error):
         def fun(x, y):
-            if len(recorded.points) == 38:
+            if len(recorded.points) == 30:
                 raise error
             return numpy_residuals(x, y)
 
@@ -375,7 +375,7 @@ def test_the_answer_survives_a_failure_in_the_calls_for_the_covariance():
         return on_host(recorded, max_evals=40)
 
     whole, interrupted = on_host(max_evals=40), failing(KeyboardInterrupt())
-    assert (interrupted.status, interrupted.nfev, interrupted.fun) == (jm.Status.INTERRUPTED, 37, whole.fun)
+    assert (interrupted.status, interrupted.nfev, interrupted.fun) == (jm.Status.INTERRUPTED, 29, whole.fun)
     with pytest.raises(OSError, match="no licence") as caught:
         failing(OSError("no licence"))
     assert caught.value.jaxmonkey_result.fun == whole.fun

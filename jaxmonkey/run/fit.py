@@ -25,10 +25,9 @@ from jaxmonkey.objective.residuals import HostResiduals
 from jaxmonkey.objective.values import plain
 from jaxmonkey.objective.variables import Variables, namespace
 from jaxmonkey.objective.wrappers import Half
-from jaxmonkey.run import result_text
+from jaxmonkey.run import linearising, result_text
 from jaxmonkey.run.answer import all_outputs
 from jaxmonkey.run.disk import compiling
-from jaxmonkey.run.fitting import linearising
 from jaxmonkey.run.request import Request
 from jaxmonkey.run.result import Result
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmonkey.drawing import fits
-from jaxmonkey.run.fitting.curve import Curve
+from jaxmonkey.objective.curve import Curve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
