@@ -188,12 +188,13 @@ def _table(
     )
     live = np.broadcast_to(live, batch).ravel()
     group = np.broadcast_to(np.arange(math.prod(arg_runs)).reshape(*arg_runs, 1), batch).ravel()
+    rows = np.flatnonzero(live)
+    rows = rows[np.argsort(group[rows], kind="stable")]
+    numbers, firsts = np.unique(group[rows], return_index=True)
+    args = [np.broadcast_to(a, arg_runs + a.shape[depth:]) for a in args]
     groups = [
-        (
-            np.flatnonzero(live & (group == number)),
-            [np.broadcast_to(a, arg_runs + a.shape[depth:])[index] for a in args],
-        )
-        for number, index in enumerate(np.ndindex(arg_runs))
+        (own, [a[np.unravel_index(number, arg_runs)] for a in args])
+        for number, own in zip(numbers, np.split(rows, firsts)[1:], strict=True)
     ]
     return np.hstack([_filled(binding, groups, points, keys), points]).reshape(*batch, -1)
 
