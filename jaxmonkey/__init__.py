@@ -39,6 +39,7 @@ from jaxmonkey.methods.monkey.ma import MA
 from jaxmonkey.methods.spider.smo import SMO
 from jaxmonkey.methods.training.strategy import PGPE, OpenES
 from jaxmonkey.objective.box import Box
+from jaxmonkey.objective.choice import Choice
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host, joint, noisy, vectorized
 from jaxmonkey.run.asktell import AskTell
@@ -78,6 +79,7 @@ __all__ = [
     "Bat",
     "Box",
     "Chain",
+    "Choice",
     "CoordinateSearch",
     "Evaluator",
     "GroupSearch",

@@ -19,6 +19,7 @@ CASES = {
     "the same with integers and equalities": Facts(
         10, 20_000, constrained=True, integers=True, equalities=True, projected=True
     ),
+    "choices or switches": Facts(10, 20_000, integers=True, choices=((0, 4), (1, 2))),
     "noise, up to 100 dimensions": Facts(10, 20_000, noisy=True),
     "noise, in more, with `batch=64`": Facts(1000, 200_000, batch=64, noisy=True),
 }

@@ -222,6 +222,20 @@ def test_the_wide_and_compact_executions_agree(method):
 
 
 @pytest.mark.own_program
+def test_a_choice_and_the_record_of_what_was_tried(method):
+    seen, prices = [], {"steel": 3, "oak": 0, "glass": 2}
+
+    def cost(p):
+        seen.append((p["stuff"], float(p["depth"])))
+        return prices[p["stuff"]] + p["depth"]
+
+    bounds = {"stuff": jm.Choice(list(prices)), "depth": (0, 1)}
+    result = jm.minimize(jm.host(cost), bounds, method=method, max_evals=1500, record=True)
+    assert result.x["stuff"] == "oak"
+    assert [(row["stuff"], row["depth"]) for row in result.evaluations.rows()] == seen
+
+
+@pytest.mark.own_program
 def test_a_pytree_with_integers_and_constraints_in_float32(method):
     like = {"w": np.zeros((2, 1), np.float32), "n": np.float32(0)}
     box = jm.Box({"w": -2, "n": 0.5}, {"w": 2, "n": 3.5}, like=like)

@@ -24,7 +24,7 @@ from jaxmonkey.objective import identity
 from jaxmonkey.objective.box import Box
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.wrappers import host
-from jaxmonkey.reports.files import writing
+from jaxmonkey.reports.files import write_csv, writing
 from jaxmonkey.run.fitting.least_squares import least_squares
 from jaxmonkey.run.loading import configured, is_reference, load_object
 from jaxmonkey.run.minimize import maximize, minimize
@@ -72,6 +72,7 @@ PICTURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 @click.option("--checkpoint", type=Path, metavar="FILE", help="Save as the work goes, and resume from it.")
 @click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else, on standard output.")
+@click.option("--record", type=Path, metavar="FILE", help="Write every evaluation to a .csv file.")
 @click.option("--plot", type=Path, metavar="FILE", help="Draw the convergence to a .png, .pdf or .svg file.")
 @click.pass_context
 def command(
@@ -87,6 +88,7 @@ def command(
     fitting: bool,
     on_host: bool,
     as_json: bool,
+    record: Path | None,
     plot: Path | None,
     **options: Any,
 ) -> None:
@@ -97,7 +99,12 @@ def command(
     if options["tol"] is None:  # a fit has a default of its own
         del options["tol"]
     if plot is not None:
-        _check_picture_path(plot)
+        _check_path("--plot", plot, PICTURE_TYPES)
+    if record is not None:
+        if fitting:
+            raise ValueError("--record keeps the points of a plain search: leave it or --least-squares out.")
+        _check_path("--record", record, (".csv",))
+        options["record"] = True
     with _output_to_standard_error() if as_json else contextlib.nullcontext():
         chosen = configured(method, dict(map(parse_setting, settings)))
         goal = _problem(problem, dim, bounds, shift, rotate)
@@ -105,9 +112,12 @@ def command(
         began = time.perf_counter()
         result = jax.device_get(search(goal, method=chosen, **options))
         seconds = time.perf_counter() - began
+    if record is not None:
+        rows = result.evaluations.rows()
+        write_csv(record, rows[0] if rows else (), (row.values() for row in rows), quotes_text=True)
     if as_json:
         about = {"method": identity.settings(chosen), "problem": problem, "dim": goal.dim, "seconds": seconds}
-        click.echo(json.dumps(about | _as_lists(result), allow_nan=False))
+        click.echo(json.dumps(about | _as_lists(result), allow_nan=False, default=str))
         if context.obj:  # the process is ours, and C++ and Fortran empty their buffers only as it ends
             os.dup2(2, 1)
     else:
@@ -174,17 +184,17 @@ def _problem(name: str, dim: Any, bounds: Any, shift: int | None, rotate: int | 
         return Problem(problem, Box(*bounds, shape=dim), name)
     elif dim not in (None, problem.dim):
         raise ValueError(f"--dim is {dim:g}, but {name} has {problem.dim} dimensions: leave it out.")
+    if bounds is not None and problem.box._variables.chosen:
+        raise ValueError(f"--bounds gives one range to all variables, but {name} has choices: leave it out.")
     return (
         problem if bounds is None else dataclasses.replace(problem, box=Box(*bounds, like=problem.box.lower))
     )
 
 
-def _check_picture_path(path: Path) -> None:
+def _check_path(flag: str, path: Path, types: tuple[str, ...]) -> None:
     """Fail before the search, not after it."""
-    if path.suffix.lower() not in PICTURE_TYPES or path.is_dir():
-        raise ValueError(
-            f"--plot {str(path)!r} must be a file that ends in one of {', '.join(PICTURE_TYPES)}."
-        )
+    if path.suffix.lower() not in types or path.is_dir():
+        raise ValueError(f"{flag} {str(path)!r} must be a file that ends in one of {', '.join(types)}.")
     path.parent.mkdir(parents=True, exist_ok=True)
 
 

@@ -28,7 +28,8 @@ class Space:
 
     An integer variable spans half a unit beyond its first and last values, so that rounding gives each
     value an equal share. `integers` is their mask, or None when there are none. One that is searched over
-    its logarithm is real to the search, and is marked in `log_integers` instead.
+    its logarithm is real to the search, and is marked in `log_integers` instead. A choice is an integer, the
+    index of its option.
     """
 
     lower: Array
@@ -37,6 +38,7 @@ class Space:
     dim: int = static()
     hard_bounds: tuple[Array, Array] | None = None
     log_integers: Array | None = None
+    choices: tuple[tuple[int, int], ...] = static(default=())  # the axis of each, and its number of options
 
     @classmethod
     def of(cls, box: Box, integrality: Any = None) -> "Space":
@@ -54,7 +56,8 @@ class Space:
             return cls(lower, upper, None, box.size, log_integers=log_integers)
         lower = xp.where(integers, xp.ceil(lower) - 0.5, lower)
         upper = xp.where(integers, xp.floor(upper) + 0.5, upper)
-        return cls(lower, upper, integers, box.size, log_integers=log_integers)  # type: ignore[arg-type]
+        choices = box._variables.choices
+        return cls(lower, upper, integers, box.size, None, log_integers, choices)  # type: ignore[arg-type]
 
     def around(self, centre: Any, scale: Any) -> "Space":
         """The same hard bounds, and within them a starting region up to `SCALES * scale` wide."""
@@ -62,8 +65,22 @@ class Space:
         width = SCALES * scale if self.integers is None else xp.maximum(SCALES * scale, self.integers)
         lower = xp.maximum(xp.minimum(centre - width / 2, ceiling - width), floor)
         upper = xp.minimum(lower + width, ceiling)
+        if self.choices:  # no option is nearer to `centre` than another
+            lower, upper = xp.where(self.is_choice, floor, lower), xp.where(self.is_choice, ceiling, upper)
         lower, upper = lower.astype(self.dtype), upper.astype(self.dtype)
         return dataclasses.replace(self, lower=lower, upper=upper, hard_bounds=(floor, ceiling))
+
+    @property
+    def choice_axes(self) -> np.ndarray:
+        return np.array([axis for axis, _ in self.choices], int)
+
+    @property
+    def option_counts(self) -> np.ndarray:
+        return np.array([count for _, count in self.choices], int)
+
+    @property
+    def is_choice(self) -> np.ndarray:
+        return np.isin(np.arange(self.dim), self.choice_axes)
 
     @property
     def bounded(self) -> bool:
@@ -109,6 +126,14 @@ class Space:
     def sample(self, rng: Stream, *count: int) -> Array:
         return self.clip(self.from_unit(rng.uniform((*count, self.dim))))
 
+    def scattered(self, x: Array, points: Array, rng: Stream) -> Array:
+        """`points` about `x`. Their choices are its own, but for a random option in about one of them."""
+        if not self.choices:
+            return points
+        changing, drawing = rng.split(2)
+        is_changed = changing.chance(1 / (len(self.choices) + 1), points.shape)
+        return jnp.where(self.is_choice, jnp.where(is_changed, self.sample(drawing, len(points)), x), points)
+
     def to_unit(self, x: Array) -> Array:
         """Coordinates in [0, 1]. A fixed coordinate maps to 0."""
         return (x - self.lower) / self.nonzero_width
@@ -119,7 +144,7 @@ class Space:
     def taken(self, coordinates: Array) -> "Space":
         """The space of these coordinates alone."""
         space = jax.tree.map(lambda vector: row(vector, coordinates) if vector.ndim else vector, self)
-        return dataclasses.replace(space, dim=len(coordinates))
+        return dataclasses.replace(space, dim=len(coordinates), choices=())
 
     def reordered(self, taken: Array, order: Array) -> Array:
         """Coordinates `taken` from the places `order`, each as far across its new range as its old one."""

@@ -49,7 +49,7 @@ def scored(search: Evaluator, members: Members, size: int) -> tuple[Evaluator, A
     if search.execution.whole:
         search, population = search.evaluate(members(jnp.int32(0), size + size % 2)[:size])
         return search, population.score
-    if search.constrained or search.objective.on_host:
+    if search.constrained or search.objective.on_host or search.tally.evaluated is not None:
         return _through_the_evaluator(search, members, size)
     return _scores_alone(search, members, size)
 
@@ -65,7 +65,7 @@ def total(search: Evaluator, term: Term, size: int) -> Array:
 
 
 def _through_the_evaluator(search: Evaluator, members: Members, size: int) -> tuple[Evaluator, Array]:
-    """For points that a constraint may move, and for a host function, which may halt."""
+    """For points that are recorded or that a constraint may move, and for a host function, which may halt."""
     chunks = Chunks.of(search, size, devices=1)
 
     def chunk(search: Evaluator, scores: Array, k: Array) -> tuple[Evaluator, Array]:

@@ -13,7 +13,7 @@ from jaxmonkey.core.execution import Execution
 from jaxmonkey.core.objective import Sample
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.xla.control_flow import select
-from jaxmonkey.core.xla.kernels import put_row, row, summary
+from jaxmonkey.core.xla.kernels import put_row, row, running_count, summary
 from jaxmonkey.objective.variables import namespace
 
 # The history keeps the last record in each eighth of a doubling of `nfev`, so it needs no known budget.
@@ -71,6 +71,18 @@ class Limits(NamedTuple):
         return 3 * self.resamples
 
 
+class Evaluated(NamedTuple):
+    """Every counted point, in order. The rows beyond `nfev` are zeros."""
+
+    x: Array
+    value: Array
+    violation: Array
+
+    @classmethod
+    def blank(cls, x: Array, rows: int) -> "Evaluated":
+        return cls(jnp.zeros((rows, len(x)), x.dtype), jnp.zeros(rows, x.dtype), jnp.zeros(rows, x.dtype))
+
+
 class Tally(NamedTuple):
     nfev: Array  # these three are counts, brought up to date after each iteration
     ngev: Array
@@ -92,6 +104,7 @@ class Tally(NamedTuple):
     misled: Array | None = None  # with noise: a point that seemed best has turned out to fail nearly always
     minima: Population | None = None  # the best distinct local minima, if the user wants them
     evidence: Array | None = None  # in least squares, the value of an `Evidence`
+    evaluated: Evaluated | None = None  # with `record`
 
     @classmethod
     def blank(cls, x: Array, constrained: bool, noisy: bool) -> "Tally":
@@ -134,7 +147,7 @@ class Tally(NamedTuple):
     def with_samples(
         self, samples: Sample, done: Array, halted: Array | None, execution: Execution
     ) -> "Tally":
-        tally, samples = self.with_repairs(samples), Sample(*samples[:4])
+        tally, samples = self.with_repairs(samples).with_points(samples, done), Sample(*samples[:4])
         least, winner, made = summary(_rank(samples), done)
         found = jax.tree.map(lambda field: field[0] if len(done) == 1 else row(field, winner), samples)
         found, improved = found._replace(score=least), least < _rank(self.best)
@@ -148,6 +161,21 @@ class Tally(NamedTuple):
         if self.repairs is None or samples.repairs is None:
             return self
         return self._replace(repairs=count.add(self.repairs, samples.repairs.sum(dtype=jnp.int32)))
+
+    def with_points(self, samples: Sample, done: Array) -> "Tally":
+        """With these in the record, if it keeps one. They must not have been counted yet."""
+        if self.evaluated is None:
+            return self
+        numbers = self.nfev[1] + self.spent + running_count(done) - 1
+        places = jnp.where(done, numbers, len(self.evaluated.x))
+        is_plain = samples.value is None
+        new: Any = (
+            (samples.x, samples.score, 0) if is_plain else (samples.x, samples.value, samples.violation)
+        )
+        tables = (
+            old.at[places].set(rows, mode="drop") for old, rows in zip(self.evaluated, new, strict=True)
+        )
+        return self._replace(evaluated=Evaluated(*tables))
 
     def with_rival(self, sample: Sample) -> "Tally":
         """This tally, with `sample` as its best point if that is better."""

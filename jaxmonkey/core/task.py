@@ -15,7 +15,7 @@ from jaxmonkey.core.method import Method
 from jaxmonkey.core.objective import Objective, Sample
 from jaxmonkey.core.random import Stream, threefry2x32
 from jaxmonkey.core.space import Space
-from jaxmonkey.core.tally import Limits, Tally
+from jaxmonkey.core.tally import Evaluated, Limits, Tally
 from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.records import record, static, with_precision
 
@@ -32,9 +32,10 @@ class Task:
     execution: Execution = static()
     numbering: Any = None  # if each run has a row of `args`: the first run's number, and the step to the next
     known: Sample | None = None  # the rows of `start`, if their values were given
-    # A hash of the user's code in the method, so that an edit compiles again.
     minima: int | None = static(default=None)  # how many local minima to keep
+    # A hash of the user's code in the method, so that an edit compiles again.
     code: Any = static(default=None)
+    recorded: int | None = static(default=None)  # the room for evaluated points, if they are kept
 
     @property
     def precise_method(self) -> Any:
@@ -75,6 +76,7 @@ def blank_tally(task: Task, run: Any) -> Tally:
         halted=run < 0,
         repairs=tally.nfev if task.objective.pays_for_repair else None,
         minima=None if task.minima is None else minima.none(task.space, task.minima),
+        evaluated=None if task.recorded is None else Evaluated.blank(x, task.recorded),
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmonkey.objective.arguments import is_data
 from jaxmonkey.objective.identity import digest
 from jaxmonkey.objective.wrappers import Marked
 
@@ -68,7 +69,10 @@ class AuxCache:
         return map(self._stored, list(map(self._names, jobs)), workers(call, jobs))
 
     def _name(self, x: Any, args: tuple) -> str:
-        return digest((x, args) if self.args_differ else x)
+        # A digest knows an option such as a function by its type alone.
+        others = (leaf for leaf in jax.tree.leaves(x) if not is_data(leaf))
+        options = [id(item) for leaf in others for item in (leaf.flat if hasattr(leaf, "flat") else [leaf])]
+        return digest((x, str(options), args) if self.args_differ else (x, str(options)))
 
     def _names(self, arguments: tuple) -> list[str]:
         x, args = arguments[0], arguments[1 + self._function.noisy :]

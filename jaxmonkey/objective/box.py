@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxmonkey.objective.aliases import PyTree
 from jaxmonkey.objective.checks import caller_level, is_traced, whole_number
+from jaxmonkey.objective.choice import Choice
 from jaxmonkey.objective.variables import (
     Logarithms,
     Variables,
@@ -28,6 +29,7 @@ class Box:
 
     A variable is complex if its leaf of `like` is, or without `like`, if a bound is. It is two
     coordinates. A complex bound limits the real and the imaginary part, and a real bound holds for both.
+    A `Choice` stands under its name in both bounds.
 
     Args:
         lower: The lower bounds: a scalar, an array or a pytree.
@@ -60,9 +62,11 @@ class Box:
             raise ValueError("Box takes shape or like, not both: like already has a shape.")
         if search is not None and like is None:
             raise ValueError("search picks among the leaves of like, which is missing: add like=params.")
-        variables = self._variables = Variables.of(
-            _template(lower, upper, shape) if like is None else like, search
-        )
+        stated, (lower, upper) = lower, _with_indices(lower, upper)
+        variables = Variables.of(_template(lower, upper, shape) if like is None else like, search)
+        if _choices_in(stated):
+            variables = variables.with_choices(stated)
+        self._variables = variables
         if variables.size == 0:
             raise ValueError("The box has no dimensions: give it at least one coordinate.")
         if search is not None:  # only the searched leaves have a say in the precision
@@ -174,6 +178,23 @@ class Box:
         return box
 
 
+def _choices_in(bound: Any) -> dict[Any, Choice]:
+    return {path: leaf for path, leaf in jax.tree.leaves_with_path(bound) if isinstance(leaf, Choice)}
+
+
+def _with_indices(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The bounds, with the range of its indices in place of each `Choice`."""
+    if _choices_in(lower) != _choices_in(upper):
+        raise ValueError("A Choice must stand in both lower and upper, as the same object under one name.")
+    if not _choices_in(lower):
+        return lower, upper
+
+    def end(leaf: Any, share: int) -> Any:
+        return np.full(leaf.shape, share * (len(leaf.options) - 1)) if isinstance(leaf, Choice) else leaf
+
+    return jax.tree.map(lambda leaf: end(leaf, 0), lower), jax.tree.map(lambda leaf: end(leaf, 1), upper)
+
+
 def as_box(bounds: Any, x0: Any = None, finite: bool = True) -> Box:
     """A `Box` from a `Box`, SciPy's `Bounds`, or pairs, perhaps by name; unless `finite`, from x0 alone."""
     box = _everywhere(x0) if bounds is None and not finite else _read(bounds, x0)
@@ -186,6 +207,7 @@ def with_integers(box: Box, integrality: Any) -> tuple[Box, np.ndarray]:
     """The mask of the integers that the search rounds, and a box that rounds those among its logarithms."""
     variables, logarithms = box._variables, box._variables.logarithms
     integers = variables.mask("integrality", integrality) | variables.having(jnp.integer)
+    integers[[coordinate for coordinate, _ in variables.choices]] = True
     if not integers.any():
         return box, integers
     xp = namespace((box._lower, box._upper))
@@ -231,10 +253,15 @@ def _is_continuous(leaf: Any) -> bool:
 
 def _named_ends(name: str, entry: Any) -> tuple[Any, Any]:
     """The lower and the upper bounds in a pair, or in a mapping of pairs that may be nested."""
+    if isinstance(entry, Choice):
+        return entry, entry
     if isinstance(entry, Mapping):
         ends = {key: _named_ends(f"{name}[{key!r}]", item) for key, item in entry.items()}
         return {key: low for key, (low, _) in ends.items()}, {key: high for key, (_, high) in ends.items()}
-    remedy = "Give (low, high): two numbers, or for a variable that is an array, a tuple of two arrays."
+    remedy = (
+        "Give (low, high): two numbers, or for a variable that is an array, a tuple of two arrays. For "
+        "options, give jm.Choice([...])."
+    )
     entry = as_numbers(entry)
     sized = isinstance(entry, tuple | list) or (is_numeric(entry) and np.ndim(entry) > 0)
     if not sized or len(entry) != 2:
@@ -252,8 +279,12 @@ def _named_ends(name: str, entry: Any) -> tuple[Any, Any]:
 def _read(bounds: Any, x0: Any) -> Box:
     if isinstance(bounds, Box):
         return bounds
-    if isinstance(bounds, Mapping):
+    if isinstance(bounds, Mapping | Choice):
         return Box(*_named_ends("bounds", bounds))
+    if isinstance(bounds, list | tuple) and any(isinstance(item, Choice) for item in bounds):
+        raise ValueError(
+            "bounds is a list with a Choice: give them by name, as {'kind': jm.Choice(...), ...}."
+        )
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         one_for_all = np.size(bounds.lb) == np.size(bounds.ub) == 1 and x0 is not None
         return Box(bounds.lb, bounds.ub, shape=np.shape(x0)[-1:] if one_for_all else None)

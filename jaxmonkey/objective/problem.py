@@ -1,11 +1,11 @@
 """An objective that brings its own box and constraints."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxmonkey.objective.aliases import PyTree
-from jaxmonkey.objective.box import Box
+from jaxmonkey.objective.box import Box, as_box
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -14,7 +14,7 @@ class Problem:
 
     Args:
         fun: The objective.
-        box: The region to search.
+        box: The region to search: a `Box`, or bounds by name.
         name: Its label in tables.
         f_min: The minimum, if it is known.
         x_min: A point that has the minimum, if one is known.
@@ -35,6 +35,10 @@ class Problem:
     x_min: PyTree | None = dataclasses.field(default=None, repr=False)
     constraints: tuple[Any, ...] = ()
     integrality: PyTree | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.box, Mapping):
+            object.__setattr__(self, "box", as_box(self.box, finite=False))
 
     @property
     def dim(self) -> int:

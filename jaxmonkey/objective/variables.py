@@ -1,6 +1,8 @@
 """The mapping between the user's variables, an array or a pytree, and one flat vector."""
 
+import contextlib
 import dataclasses
+import itertools
 import math
 import numbers
 import sys
@@ -13,6 +15,7 @@ import numpy as np
 
 from jaxmonkey.objective.arguments import is_data
 from jaxmonkey.objective.checks import is_traced
+from jaxmonkey.objective.choice import Choice
 from jaxmonkey.objective.records import record, static
 
 
@@ -110,6 +113,17 @@ class Searched:
         return values.astype(self.dtype if on_host else jax.dtypes.canonicalize_dtype(self.dtype))
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Chosen(Searched):
+    """A leaf that is a `Choice`. Its coordinates are the indices of options."""
+
+    choice: Choice
+    name: str
+
+    def typed(self, values: Any) -> Any:
+        return self.choice._at(self.name, values)
+
+
 @dataclasses.dataclass(frozen=True)
 class Fixed:
     """A leaf that is not a variable, such as an activation function. None stands for an array in `kept`."""
@@ -174,6 +188,37 @@ class Variables:
     @property
     def searched(self) -> list[Searched]:
         return [slot for slot in self.slots if isinstance(slot, Searched)]
+
+    def with_choices(self, bounds: Any) -> "Variables":
+        """Each `Choice` among the `bounds` takes the place of its leaf."""
+        found = dict(jax.tree.leaves_with_path(bounds))
+        slots = []
+        for path, slot in jax.tree.leaves_with_path(self.treedef.unflatten(self.slots)):
+            if isinstance(choice := found.get(path), Choice):
+                slot = Chosen(choice.shape, choice=choice, name=f"x{jax.tree_util.keystr(path)}")
+            slots.append(slot)
+        return dataclasses.replace(self, slots=tuple(slots))
+
+    @property
+    def by_name(self) -> dict[Any, Any]:
+        """The slots as a dict, if a point is one."""
+        slots = self.treedef.unflatten(self.slots)
+        return slots if isinstance(slots, dict) else {}
+
+    @property
+    def chosen(self) -> list[Chosen]:
+        return [slot for slot in self.slots if isinstance(slot, Chosen)]
+
+    @property
+    def choices(self) -> tuple[tuple[int, int], ...]:
+        """The coordinate of each, and its number of options."""
+        ends = itertools.accumulate(slot.size for slot in self.searched)
+        return tuple(
+            (coordinate, len(slot.choice.options))
+            for slot, end in zip(self.searched, ends, strict=True)
+            if isinstance(slot, Chosen)
+            for coordinate in range(end - slot.size, end)
+        )
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -255,16 +300,16 @@ class Variables:
         """One point, or several along a leading axis, as rows of a matrix."""
         if not self.is_array:
             points = _by_name(name, points, self.treedef.unflatten(range(len(self.slots))))
-        xp = namespace(points)
-        try:
+        with _in_structure(name):
             leaves = self.treedef.flatten_up_to(points)
-            arrays = [
-                _as_array(xp, leaf)
-                for leaf, slot in zip(leaves, self.slots, strict=True)
-                if not isinstance(slot, Fixed)
-            ]
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"{name} must be numbers in the structure of a point: {error}") from None
+        leaves = [
+            slot.choice._indices(name + slot.name[1:], leaf) if isinstance(slot, Chosen) else leaf
+            for leaf, slot in zip(leaves, self.slots, strict=True)
+            if not isinstance(slot, Fixed)
+        ]
+        xp = namespace((points, leaves))
+        with _in_structure(name):
+            arrays = [_as_array(xp, leaf) for leaf in leaves]
         found, start = [array.shape for array in arrays], 0
         for i, slot in enumerate(self.searched):
             if slot.is_complex:
@@ -306,6 +351,14 @@ class Variables:
         if not np.isin(mask, (0, 1)).all():
             raise ValueError(f"{name} must be a mask of True and False, got {prefix!r:.80}.")
         return mask.astype(bool)
+
+
+@contextlib.contextmanager
+def _in_structure(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must be numbers in the structure of a point: {error}") from None
 
 
 def _by_name(name: str, given: Any, point: Any, missing: Any = None) -> Any:

@@ -34,11 +34,16 @@ def write_text(path: Path, text: str) -> None:
         file.write(text)
 
 
-def write_csv(path: Path, columns: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(
+    path: Path, columns: Iterable[str], rows: Iterable[Iterable[Any]], quotes_text: bool = False
+) -> None:
+    """With `quotes_text`, a reader can tell text such as "007" from a number."""
+
     def inert(value: Any) -> Any:  # a spreadsheet would run such text as a formula
-        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value
+        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
     with text_file(path) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
+        quoting: Any = csv.QUOTE_NONNUMERIC if quotes_text else csv.QUOTE_MINIMAL
+        writer = csv.writer(file, lineterminator="\n", quoting=quoting)
+        writer.writerow(map(inert, columns))
         writer.writerows(map(inert, row) for row in rows)

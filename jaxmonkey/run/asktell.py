@@ -74,6 +74,8 @@ class AskTell:
         patience: In evaluations. By default it follows from the dimension, the method, and how long the
             search took to get there. Given alone, it means `tol=0`.
         minima: How many of the best distinct local minima to keep, as the result's `minima`.
+        record: Whether to keep every counted point with its value, as the result's `evaluations`. It takes
+            room for `max_evals` points.
 
     Example:
         >>> import jaxmonkey as jm
@@ -104,6 +106,7 @@ class AskTell:
         tol: ArrayLike | None = None,
         patience: ArrayLike | None = None,
         minima: int | None = None,
+        record: bool = False,
     ) -> None:
         batch = None if batch is None else whole_number("batch", batch)
         self._declared = whole_number("constraints", constraints, 0)
@@ -122,6 +125,7 @@ class AskTell:
             tol=tol,
             patience=patience,
             minima=minima,
+            record=record,
         )
         placeholder: Any = Outline(False)
         layouts = (Layout(inequalities=self._declared),) * bool(self._declared)
@@ -270,11 +274,14 @@ def _tell(task: Task, state: Exchange, values: Array, constraints: Array | None)
         excess = jnp.maximum(constraints, 0).sum(axis=1)
         violation = jnp.where(job.live, scores.finite_or_worst(excess), jnp.inf)
         samples = Sample(job.points, scores.of(values, violation), values, violation, constraints)
-        if not task.objective.constraints:
-            samples = Sample(job.points, jnp.where(values < jnp.inf, samples.score, jnp.inf))
+    # The record keeps values and violations apart, even where the search folds them into its scores.
+    evaluated = run.tally.with_points(samples, job.live).evaluated
+    if constraints is not None and not task.objective.constraints:
+        samples = Sample(job.points, jnp.where(values < jnp.inf, samples.score, jnp.inf))
     improves = samples.score.min() < run.tally.best.score
     best_value = jnp.where(improves, values[jnp.argmin(samples.score)], state.best_value)
     run = ask_tell.tell(task, run, Reply(samples, job.live, jnp.array(False)), engine.is_running(task, run))
+    run = run._replace(tally=run.tally._replace(evaluated=evaluated))
     if constraints is not None and not task.objective.constraints:  # a run with no feasible point goes on
         is_feasible = run.tally.last_gain_score <= scores.ceiling(values.dtype)
         last_gain = jnp.where(is_feasible, run.tally.last_gain_score, jnp.inf)

@@ -76,6 +76,7 @@ class Checkpoint:
                 "x0": identity.digest(task.start),
                 "fun0": None if request.fun0 is None else identity.digest(request.fun0),
                 "minima": request.minima,
+                "record": request.record or None,
                 "loss": None if request.loss is None else request.loss.settings,
                 "seed": np.asarray(seed).tolist(),
                 "runs": [runs.start, runs.stop, runs.step],
@@ -124,6 +125,8 @@ class Checkpoint:
             arrays["tally.evidence"] = (~arrays["tally.is_unconfirmed"]).astype(np.int32)
         arrays.setdefault("tally.misled", np.zeros(self._runs, bool))
         arrays.setdefault("tally.gradient_failed", np.zeros(self._runs, bool))
+        if self._task.recorded is not None:
+            arrays |= migration.with_room(arrays, self._task.recorded)
 
         def restore(path: Any, shape: Any) -> np.ndarray:
             array = arrays.get(migration.name(path))

@@ -42,6 +42,7 @@ def minimize(
     tol: ArrayLike | None = None,
     patience: ArrayLike | None = None,
     minima: int | None = None,
+    record: bool = False,
 ) -> Result:
     """Search a box for the minimum of `fun(x, *args)`.
 
@@ -81,6 +82,8 @@ def minimize(
         patience: In evaluations. By default it follows from the dimension, the method, and how long the
             search took to get there. Given alone, it means `tol=0`.
         minima: How many of the best distinct local minima to keep, as the result's `minima`.
+        record: Whether to keep every counted point with its value, as the result's `evaluations`. It takes
+            room for `max_evals` points.
 
     Returns:
         A `Result` with the best point `x`, its value `fun`, the counts, and why the run stopped.
@@ -124,6 +127,7 @@ def maximize(
     tol: ArrayLike | None = None,
     patience: ArrayLike | None = None,
     minima: int | None = None,
+    record: bool = False,
 ) -> Result:
     """Search a box for the maximum of `fun(x, *args)`.
 
@@ -163,6 +167,8 @@ def maximize(
         patience: In evaluations. By default it follows from the dimension, the method, and how long the
             search took to get there. Given alone, it means `tol=0`.
         minima: How many of the best distinct local minima to keep, as the result's `minima`.
+        record: Whether to keep every counted point with its value, as the result's `evaluations`. It takes
+            room for `max_evals` points.
 
     Returns:
         A `Result` with the best point `x`, its value `fun`, the counts, and why the run stopped.

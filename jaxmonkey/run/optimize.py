@@ -73,6 +73,7 @@ def optimize(
     numbers, words = _run_numbers(runs), seed_words(arguments["seed"])
     problem = {name: arguments[name] for name in _PROBLEM_ARGUMENTS}
     loss = None if fitting is None else fitting.loss
+    problem["record"] = arguments.get("record", False)  # which a fit lacks
     request = Request.read(**problem, max_evals=max_evals, maximize=maximize, loss=loss)
     if true_or_false("implicit_diff", implicit_diff):
         _check_differentiable(request)

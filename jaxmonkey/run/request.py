@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -24,10 +24,10 @@ from jaxmonkey.objective.box import Box, as_box, with_integers
 from jaxmonkey.objective.checks import is_traced, known_name, real_number, true_or_false, whole_number
 from jaxmonkey.objective.constraints import Constraint, as_constraints
 from jaxmonkey.objective.hosted import Binding
-from jaxmonkey.objective.identity import digest
+from jaxmonkey.objective.identity import Fingerprint, digest
 from jaxmonkey.objective.losses import Loss
 from jaxmonkey.objective.problem import Problem
-from jaxmonkey.objective.variables import Fixed, namespace
+from jaxmonkey.objective.variables import Chosen, Fixed, namespace
 from jaxmonkey.objective.wrappers import Marked, marked
 from jaxmonkey.run import debugging
 from jaxmonkey.run.disk import compiling, library
@@ -55,6 +55,7 @@ class Request:
     fun0: Any  # a value for each row of x0, or None
     minima: int | None  # how many local minima to keep
     chooses_patience: bool  # whether `tol` was given without it
+    record: bool = False  # whether to keep every point
     loss: Loss | None = None  # if `fun` returns the residuals of a fit
 
     @classmethod
@@ -78,6 +79,7 @@ class Request:
         tol: Any = None,
         patience: Any = None,
         minima: int | None = None,
+        record: bool = False,
         loss: Loss | None = None,
     ) -> "Request":
         rules = as_constraints(constraints)
@@ -91,6 +93,7 @@ class Request:
         function, sign = marked(fun), -1 if maximize else 1
         box, _ = with_integers(as_box(bounds, x0, finite=scale is None), integrality)
         space, start = Space.of(box, integrality), _first_rows(box, x0)
+        limits = _limits(box, function.noisy, sign, max_evals, max_iters, target, tol, patience)
         return cls(
             function,
             tuple(rules),
@@ -99,12 +102,13 @@ class Request:
             as_method(method),
             start,
             sign,
-            _limits(box, function.noisy, sign, max_evals, max_iters, target, tol, patience),
+            limits,
             known_name("execution", execution, ["auto", "wide", "compact"]),
             true_or_false("has_aux", has_aux),
             known_values(fun0, start, space),
             None if minima is None else whole_number("minima", minima, 1, MOST_MINIMA),
             tol is not None and patience is None,
+            _recording(record, limits),
             loss,
         )
 
@@ -132,10 +136,13 @@ class Request:
         ]
 
     def variables_digest(self) -> str | None:
-        """A hash of what `search`, `log` and `scale` add to the box, or None if they add nothing."""
+        """A hash of what `search`, `log`, `scale` and choices add to the box, or None if they add nothing."""
         variables = self.box._variables
         typed = [(slot.shape, str(slot.dtype)) for slot in variables.searched if slot.dtype is not None]
         added = typed, variables.kept, variables.logarithms, self.space.hard_bounds
+        if variables.chosen:
+            options = [(slot.shape, slot.choice.options) for slot in variables.chosen]
+            return digest((added, Fingerprint(options).digest))
         return digest(added) if jax.tree.leaves(added) else None
 
     @property
@@ -147,6 +154,9 @@ class Request:
     def task(self, args: Any) -> tuple[Task, list[Binding]]:
         """Trace the functions with `args`. The bindings of host functions must outlive the search."""
         fun = self.fun
+        for slot in () if fun.on_host else self.box._variables.chosen:
+            if slot.choice._table is None:
+                raise TypeError(slot.choice._refusal(slot.name))
         if self.has_aux:
             fun = value_alone(fun) if self.aux_cache is None else self.aux_cache.value_alone()
         objective, bindings = bind(fun, self.constraints, self.box, args, self.sign, self.loss)
@@ -168,7 +178,15 @@ class Request:
             calls = count.of(FRUITLESS_NEWTON_STEPS * (self.space.dim + 1))
             limits = limits._replace(repair_calls=calls)  # type: ignore[arg-type]
         return Task(
-            objective, self.space, limits, method, self.start, Execution(), minima=self.minima, code=code
+            objective,
+            self.space,
+            limits,
+            method,
+            self.start,
+            Execution(),
+            minima=self.minima,
+            code=code,
+            recorded=self.budget if self.record else None,
         )
 
     def limits_for(self, method: Method) -> Limits:
@@ -185,6 +203,15 @@ class Request:
             best = jax.lax.stop_gradient((tally.answer.x, tally.answer_score))
             tally = tally._replace(minima=compiling.call(minima.with_best, self.space, tally.minima, *best))
         return summarise(tally, limits, self.box._variables, self.sign, stopped, self.fun.on_host, aux)
+
+
+def _recording(record: Any, limits: Limits) -> bool:
+    if true_or_false("record", record) and count.value(limits.max_evals, np.int64) >= count.BASE:
+        raise ValueError(
+            f"record keeps room for max_evals points, so give max_evals, below {count.BASE:,}. Other limits "
+            "may still end the run sooner."
+        )
+    return bool(record)
 
 
 def default_budget(dim: int) -> int:
@@ -270,6 +297,10 @@ def _aligned(scale: Any, x0: Any) -> Any:
 
 
 def _starting_region(space: Space, box: Box, start: Any, scale: Any) -> Space:
+    if space.choices and isinstance(scale, Mapping):  # a choice has no scale, and need not be given one
+        scale = {name: 1.0 for name, slot in box._variables.by_name.items() if isinstance(slot, Chosen)} | {
+            **scale
+        }
     spread = box._variables.spread("scale", scale)
     with np.errstate(over="ignore", invalid="ignore"):
         space = space.around(start.mean(axis=0), spread)

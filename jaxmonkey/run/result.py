@@ -15,8 +15,9 @@ from jaxmonkey.objective.aliases import PyTree
 from jaxmonkey.objective.checks import is_traced, real_number
 from jaxmonkey.objective.curve import Curve
 from jaxmonkey.objective.records import record, static
-from jaxmonkey.objective.variables import Variables, namespace
+from jaxmonkey.objective.variables import Searched, Variables, namespace
 from jaxmonkey.run import curve_plot, debugging, result_text
+from jaxmonkey.run.evaluations import Evaluations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,6 +86,8 @@ class Result:
         stderr: The roots of its diagonal, shaped like `x`. An error is infinite where the data do not
             determine the variable, and NaN where it is fixed, integer or on a bound.
         dof: With a covariance, the degrees of freedom: the points, less the variables that they determine.
+        evaluations: With `record`, every counted point in order: its `x`, `fun` and `violation`. Its `rows()`
+            are for `pandas.DataFrame`.
 
     Example:
         >>> import jaxmonkey as jm
@@ -115,6 +118,7 @@ class Result:
     _gradient_failed: Any = None  # whether differences stood in for a gradient that was not finite
     _never_inside: Any = None  # whether it gave up on meeting `keep_feasible`
     dof: jax.Array | None = None
+    evaluations: Evaluations | None = None
     _doubt: Any = None  # about a fit's errors, as the value of a `Doubt`
     _confirmed: Any = None  # whether a fit has ended with ample evidence for its answer
     _curve: Curve | None = None  # after `curve_fit`
@@ -176,7 +180,10 @@ class Result:
         return self._at(xp.unravel_index(winner, runs))
 
     def _at(self, index: Any) -> "Result":
-        return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
+        one = jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
+        if one.evaluations is None:
+            return one
+        return dataclasses.replace(one, evaluations=one.evaluations._trimmed())
 
     @debugging.suspended()
     def plot(self, *, f_min: float | None = None, label: str = "", data_set: Any = None) -> "Figure":
@@ -280,10 +287,14 @@ def summarise(
     violation = xp.zeros_like(score) if answer.violation is None else answer.violation
     whole = _counter_type(limits.max_evals) if traced else np.int64
     history = _history(xp, count.value(tally.history_nfev, whole), sign * tally.history_score)
-    # NumPy and XLA round `exp` differently, and x must be the very point that the objective saw.
-    seen = answer.x if on_host or variables.logarithms is None else jnp.asarray(answer.x)
+
+    def as_seen(flat: Any) -> Any:
+        """The very point that the objective saw. NumPy and XLA round `exp` differently."""
+        is_plain = variables.logarithms is None and not variables.chosen
+        return variables.unravel(flat if on_host or is_plain else jnp.asarray(flat))
+
     result = Result(
-        x=variables.unravel(seen),
+        x=as_seen(answer.x),
         fun=sign * (answer.score if answer.value is None else answer.value),
         nfev=count.value(tally.nfev, whole),
         ngev=count.value(tally.ngev, whole),
@@ -302,7 +313,25 @@ def summarise(
         _never_inside=None if tally.repairs is None else tally.cannot_get_inside(limits),
         minima=None if tally.minima is None else _minima(xp, tally.minima, variables, sign),
     )
-    return dataclasses.replace(result if traced else _on_device(result), aux=aux)
+    evaluations = None if tally.evaluated is None else _evaluations(xp, tally, as_seen, variables, sign)
+    return dataclasses.replace(result if traced else _on_device(result), aux=aux, evaluations=evaluations)
+
+
+def _evaluations(xp: Any, tally: Tally, as_seen: Any, variables: Variables, sign: int) -> Evaluations:
+    x, value, violation = tally.evaluated  # type: ignore[misc]
+    used = tally.nfev[..., 1]
+    if xp is np:
+        x, value, violation = x[..., : used.max(), :], value[..., : used.max()], violation[..., : used.max()]
+    is_used = xp.arange(value.shape[-1]) < used[..., None]
+    # The padding repeats the answer, which is a point of the box.
+    points = as_seen(xp.where(is_used[..., None], x, tally.answer.x[..., None, :]))
+    return Evaluations(
+        x=jax.device_get(points) if xp is np else points,
+        fun=xp.where(is_used & xp.isfinite(value), sign * value, xp.nan),
+        violation=xp.where(is_used, violation, xp.nan),
+        count=used,
+        _searched=tuple(isinstance(slot, Searched) for slot in variables.slots),
+    )
 
 
 def _minima(xp: Any, listed: Any, variables: Variables, sign: int) -> Minima:
@@ -340,7 +369,7 @@ def _on_device(result: Result) -> Result:
     has_int64 = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
 
     def moves(leaf: Any) -> bool:
-        if not isinstance(leaf, np.ndarray | np.generic):
+        if not isinstance(leaf, np.ndarray | np.generic) or leaf.dtype.kind in "OSU":
             return False
         return has_int64 or leaf.dtype != np.int64 or leaf.max() < 2**31
 

@@ -77,23 +77,25 @@ def _entries(x: PyTree, stderr: PyTree, names: Sequence[str] | None) -> list[tup
     def is_numbers(leaf: Any) -> bool:
         return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.number)
 
-    pairs = zip(jax.tree.leaves_with_path(x), jax.tree.leaves(stderr), strict=True)
-    arrays = [
-        (path, np.asarray(leaf), np.asarray(error)) for (path, leaf), error in pairs if is_numbers(leaf)
-    ]
-    if sum(values.size for _, values, _ in arrays) > MOST_PRINTED:
+    # An option may be a pytree of its own, where its error is one leaf.
+    pairs = zip(jax.tree.leaves_with_path(stderr), jax.tree.structure(stderr).flatten_up_to(x), strict=True)  # type: ignore[attr-defined]
+    arrays = [(path, leaf, np.asarray(error)) for (path, error), leaf in pairs if is_numbers(error)]
+    if sum(errors.size for _, _, errors in arrays) > MOST_PRINTED:
         return None
     entries: list[tuple[str, Any, Any]] = []
     for path, values, errors in arrays:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
-        for index in np.ndindex(values.shape):
+        values = np.asarray(values) if hasattr(values, "shape") else values
+        for index in np.ndindex(errors.shape):
             label = names[len(entries)] if names else f"{name}{list(index) if index else ''}" or "x"
-            entries.append((label, values[index], errors[index]))
+            entries.append((label, values[index] if hasattr(values, "shape") else values, errors[index]))
     return entries
 
 
 def _with_error(value: Any, error: Any) -> str:
     """Six digits, or as many more as reach the error's second digit."""
+    if not isinstance(value, np.number):  # an option
+        return _brief_value(value)
     digits = 6
     if value != 0 and np.isfinite(value) and 0 < abs(error) < np.inf:
         needed = int(np.floor(np.log10(abs(value))) - np.floor(np.log10(abs(error)))) + 2
@@ -102,10 +104,25 @@ def _with_error(value: Any, error: Any) -> str:
 
 
 def brief(x: Any) -> str:
+    if isinstance(x, dict) and len(x) <= MOST_PRINTED:
+        return NEW_LINE.join(f"{name} = {_brief_value(value)}" for name, value in x.items())
+    if isinstance(x, str):
+        return repr(x)
     if hasattr(x, "shape"):
         text = np.array2string(
             np.asarray(x).ravel(), precision=6, threshold=8, edgeitems=2, max_line_width=200
         )
         return text if x.size <= 8 and x.ndim == 1 else f"{text}, shape {x.shape}"
+    return _summary(x)
+
+
+def _summary(x: Any) -> str:
     arrays = [leaf for leaf in jax.tree.leaves(x) if hasattr(leaf, "shape")]
     return f"a {type(x).__name__} of {len(arrays)} arrays, {sum(array.size for array in arrays):,} numbers"
+
+
+def _brief_value(value: Any) -> str:
+    if not hasattr(value, "shape"):
+        has_arrays = any(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(value))
+        return _summary(value) if has_arrays else f"{value!r:.80}"
+    return brief(value) if value.shape else brief(value)[1:].partition("]")[0]

@@ -70,6 +70,8 @@ class Solver:
         patience: In evaluations. By default it follows from the dimension, the method, and how long the
             search took to get there. Given alone, it means `tol=0`.
         minima: How many of the best distinct local minima to keep, as the result's `minima`.
+        record: Whether to keep every counted point with its value, as the result's `evaluations`. It takes
+            room for `max_evals` points.
 
     Example:
         >>> import jaxmonkey as jm
@@ -101,6 +103,7 @@ class Solver:
         tol: ArrayLike | None = None,
         patience: ArrayLike | None = None,
         minima: int | None = None,
+        record: bool = False,
     ) -> None:
         step = engine.step if true_or_false("stationary", stationary) else engine.step_with_new_data
         self._step = compiling.Dispatcher(step)
@@ -124,6 +127,7 @@ class Solver:
             tol=tol,
             patience=patience,
             minima=minima,
+            record=record,
         )
         self._instrumented: dict[tuple[debugging.Tools, int | None], Request] = {}
         self._traces: dict[Any, _Trace] = {}

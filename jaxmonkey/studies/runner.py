@@ -144,7 +144,8 @@ class _Work:
             devices = self.devices[
                 : cell.runs
             ]  # more would share the rows, which is slow for a cheap function
-            result = plain(minimize(cell.problem, **cell._options, progress=False, devices=devices))
+            found = minimize(cell.problem, **cell._options, progress=False, devices=devices)
+            result = plain(found, cell.problem.box)
         except Exception as error:
             self.fail(cell, error)
             return False

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxmonkey._version import __version__
+from jaxmonkey.objective.box import Box
 from jaxmonkey.reports import conditions
 from jaxmonkey.reports.conditions import PLACEMENT
 from jaxmonkey.reports.files import write_csv, write_text, writing
@@ -32,8 +33,10 @@ def versions() -> dict[str, str]:
     return {"jaxmonkey": __version__, **libraries, "python": platform.python_version()}
 
 
-def plain(result: Result) -> Result:
-    """A result as the store holds it: NumPy arrays, with each point flat."""
+def plain(result: Result, box: Box) -> Result:
+    """A result as the store holds it: NumPy arrays, with each point flat, and an option as its index."""
+    if box._variables.chosen:
+        result = dataclasses.replace(result, x=box._variables.ravel_points("x", result.x))
     arrays: dict[str, Any] = {name: np.asarray(getattr(result, name)) for name in _ARRAYS[1:]}
     leaves = [leaf for leaf in jax.tree.leaves(result.x) if hasattr(leaf, "shape")]
     x = np.concatenate([np.reshape(np.asarray(leaf), (len(arrays["fun"]), -1)) for leaf in leaves], axis=1)

@@ -26,6 +26,9 @@ def line(x):
 
 def plain(x):
     return math.nan
+
+import jaxmonkey as jm
+labels = jm.Problem(jm.host(lambda p: len(p["=name"])), {"=name": jm.Choice(["007", "=1+1", 'a,"b"'])})
 """
 
 
@@ -50,6 +53,15 @@ def test_json_is_alone_on_standard_output(run, tmp_path):
     assert max(report["fun"]) <= 1e-6
     assert report["x"][1] == pytest.approx([1, 1], abs=1e-3)
     assert (tmp_path / "plots/a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_record_is_written_with_text_as_text(run, tmp_path):
+    _, out, _ = run("run --problem model.py:labels --method de --max-evals 50 --record all.csv --json")
+    assert json.loads(out)["x"] == [["007"]]
+    header, *lines = (tmp_path / "all.csv").read_text().splitlines()
+    assert header == '"run","\'=name","fun","violation"'
+    assert len(lines) == 50
+    assert set(lines) == {'0,"007",3.0,0.0', '0,"\'=1+1",4.0,0.0', '0,"a,""b""",5.0,0.0'}
 
 
 def test_a_value_that_is_not_finite_is_null(run):

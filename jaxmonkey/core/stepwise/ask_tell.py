@@ -173,6 +173,8 @@ def tell(task: Task, state: State, reply: Reply, active: Array) -> State:
         after_search = _after_noisy_search(task, search, part, inner, progress, search_ends, rng)
         after_resampling = resampling.learn(before, progress.resampling, reply)
         tally, pending = select(progress.is_resampling, after_resampling, after_search)
+        # Both sides have the same record, and choosing between them would copy it.
+        tally = tally._replace(evaluated=search.tally.evaluated)
         iteration_ends = active & (search_ends | progress.is_resampling) & (pending.left == 0)
         progress = progress._replace(resampling=pending)
 

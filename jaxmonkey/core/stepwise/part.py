@@ -81,6 +81,10 @@ class Part:
         """The state from which it searches on, once several rows of `x0` have been evaluated."""
         return self.init(search, search.best.x)
 
+    def warm_started(self, search: Evaluator, state: Any, x: Array) -> Any:
+        """A first state at `x`, with whatever it has learnt in `state` that holds for a similar function."""
+        return self.init(search, x)
+
     def propose(self, search: Evaluator, state: Any, rng: Stream) -> tuple[Any, Proposal]:
         raise NotImplementedError
 

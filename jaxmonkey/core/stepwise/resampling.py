@@ -116,7 +116,8 @@ def learn(search: Evaluator, pending: Resampling, reply: Reply) -> tuple[Tally, 
     tally, mean, ends = search.tally, pending.means[WINNER], complete & (pending.left == 0)
     winner = _rescored(_winner(tally, pending), mean, search.feasible(mean))
     # `with_repairs` counts the calls of host constraints that it took to make these points feasible.
-    tally = tally.with_repairs(reply.samples)._replace(
+    tally = tally.with_repairs(reply.samples).with_points(reply.samples, reply.done)
+    tally = tally._replace(
         spent=tally.spent + made,
         halted=tally.halted | reply.halted,
         best=select(ends, winner, tally.best),

@@ -20,7 +20,7 @@ from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.core.xla.control_flow import select
 from jaxmonkey.core.xla.kernels import ranks
-from jaxmonkey.methods.cmaes import gaussian
+from jaxmonkey.methods.cmaes import categorical, gaussian
 from jaxmonkey.methods.cmaes.gaussian import Gaussian, Rates
 from jaxmonkey.methods.cmaes.restarts import Attempt
 
@@ -40,6 +40,7 @@ class OnlineState(NamedTuple):
     record: Array  # the best score of the earlier attempts
     global_count: Array  # the doublings of the next global attempt, before their limit
     local_credit: Array  # batches that local attempts may use
+    probabilities: Array | None = None  # of the options, if there are choices
 
     def invalidated(self, changed: Array) -> "OnlineState":
         return self._replace(record=jnp.where(changed, jnp.inf, self.record))
@@ -60,6 +61,7 @@ class OnlineCMAES(Part):
             record=attempt.best,
             global_count=doublings + 1,
             local_credit=jnp.zeros_like(attempt.best),
+            probabilities=categorical.uniform(search.space) if search.space.choices else None,
         )
 
     def propose(self, search: Evaluator, state: OnlineState, rng: Stream) -> tuple[OnlineState, Proposal]:
@@ -68,6 +70,8 @@ class OnlineCMAES(Part):
         half = gaussian.normals(drawing, (self.rows + 1) // 2, space.dim)
         normals = jnp.concatenate([half, -half])[: self.rows]
         points = gaussian.points(state.current.gaussian, normals.astype(space.dtype), space)
+        if state.probabilities is not None:
+            points = categorical.with_draws(space, state.probabilities, points, rng.split(3)[2])
         return state._replace(normals=normals), Proposal(points, self.rows)
 
     def learn(self, search: Evaluator, state: OnlineState, reply: Reply, rng: Stream) -> OnlineState:
@@ -88,6 +92,9 @@ class OnlineCMAES(Part):
         has_stalled = (attempt.flat >= 5) | stagnates | (new.step_size < 10 * jnp.finfo(space.dtype).eps)
         credit = state.local_credit + jnp.where(attempt.local, -1, LOCAL_EFFORT)
         state = state._replace(current=attempt, local_credit=credit)
+        if state.probabilities is not None:
+            learnt = categorical.updated(space, state.probabilities, reply.samples.x, reply.score, batches)
+            state = state._replace(probabilities=learnt)
         return select(has_stalled, self._restarted(search, state, rng), state)
 
     def batches(self, search: Evaluator, state: OnlineState) -> Array:
@@ -98,7 +105,10 @@ class OnlineCMAES(Part):
         return ~state.current.local
 
     def recommendation(self, search: Evaluator, state: OnlineState) -> Array:
-        return gaussian.into_box(state.current.gaussian.mean, search.space)
+        mean = gaussian.into_box(state.current.gaussian.mean, search.space)
+        if state.probabilities is None:
+            return mean
+        return categorical.with_likeliest(search.space, state.probabilities, mean)
 
     def _restarted(self, search: Evaluator, state: OnlineState, rng: Stream) -> OnlineState:
         placing, scaling = rng.split(2)[1].split(2)
@@ -107,6 +117,9 @@ class OnlineCMAES(Part):
         x = jnp.where(is_local, search.best.x, search.space.sample(placing))
         step = INITIAL_STEP * jnp.where(is_local, 10 ** scaling.uniform((), -2.0, -0.3), 1)
         doublings = jnp.minimum(state.global_count, self._affordable(search))
+        if search.space.choices:
+            fresh = jnp.where(is_local, categorical.at(search.space, x), categorical.uniform(search.space))
+            state = state._replace(probabilities=fresh)
         return state._replace(
             current=Attempt.at(
                 search, self.family, x, step, (doublings * ~is_local).astype(x.dtype), is_local

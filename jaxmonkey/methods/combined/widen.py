@@ -119,5 +119,6 @@ class Widen(Method):
 
 
 def _inside(search: Evaluator, state: WidenState) -> Evaluator:
-    space = Space(state.lower, state.upper, search.space.integers, search.space.dim)
+    outer = search.space
+    space = Space(state.lower, state.upper, outer.integers, outer.dim, choices=outer.choices)
     return replace(within(search, state.start_progress), space=space)

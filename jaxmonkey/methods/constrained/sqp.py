@@ -13,6 +13,7 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
+from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Needs, Part, Proposal
 from jaxmonkey.core.xla.control_flow import only_if, select
@@ -56,6 +57,7 @@ class SQP(Part):
 
     def init(self, search: Evaluator, x: Array) -> SQPState:
         model = Model.blank(x, functions=1 + len(search.objective.equality_mask))
+        model = model._replace(is_inherited=jnp.array(False) if search.space.choices else None)
         return SQPState(
             model=model,
             descent=SQPDescent.start(model),
@@ -67,6 +69,12 @@ class SQP(Part):
             minimum_score=jnp.full((), jnp.inf, x.dtype),
         )
 
+    def warm_started(self, search: Evaluator, state: SQPState, x: Array) -> SQPState:
+        new, old = self.init(search, x), state.model
+        return new._replace(
+            model=new.model._replace(hessian=old.hessian, is_inherited=old.hessian_scaled | old.is_inherited)
+        )
+
     def propose(self, search: Evaluator, state: SQPState, rng: Stream) -> tuple[SQPState, Proposal]:
         space, descent = search.space, state.descent
         differentiating = descent.phase == DIFFERENTIATING
@@ -74,6 +82,8 @@ class SQP(Part):
         neighbours, differences = self._difference_points(search, x, descent)
         # The step is zero while starting, so that the trial point is then the start itself.
         trials = x + step_fractions(space, self.rows, self.trials)[:, None] * descent.step * widths(space)
+        if space.choices:
+            trials = _snapped(space, trials)
         points = jnp.where(differentiating, neighbours, trials)
         wanted = jnp.where(
             differentiating, jnp.maximum(differences, 1), jnp.where(descent.phase == STARTING, 1, self.trials)
@@ -123,6 +133,14 @@ def _values(search: Evaluator, reply: Reply) -> Array:
         if search.constrained
         else samples.score[:, None]
     )
+
+
+def _snapped(space: Space, points: Array) -> Array:
+    """A switch that is off may leave a variable only a bound or 0, which a step misses by rounding."""
+    reach = 100 * jnp.finfo(space.dtype).eps * space.width
+    for value in (0, space.floor, space.ceiling):
+        points = jnp.where(abs(points - value) < reach, value, points)
+    return points
 
 
 def _clearly_below(score: Array, other: Array) -> Array:

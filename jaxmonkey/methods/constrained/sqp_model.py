@@ -24,6 +24,7 @@ class Model(NamedTuple):
     hessian_scaled: Array  # whether its size comes from measured curvature, and is no longer a guess
     multipliers: Array
     penalties: Array  # each constraint's penalty parameter in the merit function
+    is_inherited: Array | None = None  # with choices: whether the first Hessian is one measured for others
 
     @classmethod
     def blank(cls, x: Array, functions: int) -> "Model":
@@ -74,10 +75,16 @@ class Model(NamedTuple):
 
         gradient_norm = abs(jacobian[0]).max()
         guess = jnp.where(gradient_norm > 0, gradient_norm, 1) / 2 * identity
+        is_scaled = (iteration > 0) & (self.hessian_scaled | (rescales & accepted))
+        if self.is_inherited is not None:
+            guess, is_scaled = (
+                jnp.where(self.is_inherited, self.hessian, guess),
+                is_scaled | self.is_inherited,
+            )
         return self._replace(
             jacobian=jacobian,
             hessian=jnp.where(iteration == 0, guess, jnp.where(accepted, updated, self.hessian)),
-            hessian_scaled=(iteration > 0) & (self.hessian_scaled | (rescales & accepted)),
+            hessian_scaled=is_scaled,
             penalties=jnp.where(iteration == 0, 0, PENALTY_DECAY * self.penalties),
         )
 

@@ -107,7 +107,8 @@ class PlannedAuto(Stepwise):
         return "Auto"
 
     def _descends(self) -> bool:
-        return bool(self.plan.names & {"descent", "sqp"})
+        refitter = self.plan.refitter if "choices" in self.plan.names else None
+        return bool({*self.plan.names, refitter} & {"descent", "sqp"})
 
     def _patience(self, dim: int) -> tuple[float, float]:
         return self.plan.patience, PATIENCE_GROWTH

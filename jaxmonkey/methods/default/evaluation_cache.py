@@ -187,7 +187,8 @@ def neighbours(space: Space, x: Array, count: int, rng: Stream) -> Array:
     unit = space.from_seen(space.as_seen(x) + 1) - space.from_seen(space.as_seen(x))
     nearest = jnp.where(space.discrete, (0.3 + 0.4 / space.dim**0.5) * unit, 1e-3 * space.width)
     deviations = nearest ** (1 - share**2) * (space.width / 2) ** share**2
-    return space.round(space.clip(x + deviations * rng.normal((count, space.dim))))
+    points = space.scattered(x, x + deviations * rng.normal((count, space.dim)), rng)
+    return space.round(space.clip(points))
 
 
 def _value_counts(space: Space) -> Array:

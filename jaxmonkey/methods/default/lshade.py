@@ -14,6 +14,7 @@ from jax import Array
 from jaxmonkey.core.evaluator import Evaluator
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
+from jaxmonkey.core.space import Space
 from jaxmonkey.core.stepwise.job import Reply
 from jaxmonkey.core.stepwise.part import Part, Proposal
 from jaxmonkey.core.xla.control_flow import select
@@ -71,6 +72,8 @@ class LSHADE(Part):
         mutants = confined(
             "midpoint", space, parents.x, _mutants(state, numbers, weights, mutating), redrawing
         )
+        if space.choices:
+            mutants = jnp.where(space.is_choice, _options(space, state, self.rows, rng.split(6)[5]), mutants)
         forced = jnp.arange(space.dim) == forcing.integers(space.dim, (self.rows, 1))
         trials = jnp.where(forced | crossing.chance(rates[:, None], mutants.shape), mutants, parents.x)
         trials = jnp.where(parents.score[:, None] == jnp.inf, space.sample(redrawing, self.rows), trials)
@@ -172,3 +175,13 @@ def _is_over(search: Evaluator, state: Evolution, scores: Array, is_member: Arra
     has_settled = worst - least <= jnp.finfo(scores.dtype).eps ** 0.75 * abs(least) + 1e-3 * behind
     is_overdue = (state.used >= 1.2 * _horizon(search, state.used, state.restarts)) & (search.progress < 0.8)
     return has_settled | is_overdue
+
+
+def _options(space: Space, state: Evolution, count: int, rng: Stream) -> Array:
+    """Options have no differences. A mutant takes each from some agent, and now and then a new one."""
+    choosing, renewing, drawing = rng.split(3)
+    donors = choosing.integers(state.size, (count, space.dim))
+    is_new = renewing.chance(0.5 / len(space.choices), donors.shape)
+    return jnp.where(
+        is_new, space.sample(drawing, count), jnp.take_along_axis(state.agents.x, donors, axis=0)
+    )

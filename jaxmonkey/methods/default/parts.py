@@ -16,12 +16,15 @@ from jaxmonkey.methods.default.evaluation_cache import CachingPortfolio
 from jaxmonkey.methods.default.lshade import LSHADE
 from jaxmonkey.methods.default.plan import Plan
 from jaxmonkey.methods.large.coevolution import Coevolution
+from jaxmonkey.methods.local.choice_moves import Moves
+from jaxmonkey.methods.local.choice_search import ChoiceSearch
 from jaxmonkey.methods.local.coordinate import CoordinateSweep
 from jaxmonkey.methods.local.curvature import QuasiNewton
 from jaxmonkey.methods.local.descent import Descent
 from jaxmonkey.methods.local.gradient_sweep import GradientSweep
 from jaxmonkey.methods.local.hops import Hops
 from jaxmonkey.methods.local.lockstep import Lockstep
+from jaxmonkey.methods.local.refit import Refit
 from jaxmonkey.methods.models.trust_region import TrustRegion
 from jaxmonkey.methods.shared.pieces import in_pieces
 from jaxmonkey.methods.shared.portfolio import Member, Portfolio
@@ -29,16 +32,18 @@ from jaxmonkey.methods.training.strategy import FEWEST_MEMBERS, PGPE
 
 WALKERS, RACING_WALKERS = 4, 8  # where only the points that they want are paid for
 TRIALS = 3  # that a line search makes at a time, where the whole batch is paid for
+SWEEP_ROWS = 4  # moves that a sweep of the choices tries at a time, where only wanted points are paid for
 LARGEST_SHADE, SHADE_ELEMENTS = 400, 2**21  # its population, and that times the dimension
 
 
 def portfolio(plan: Plan, search: Evaluator, gradients: bool, groups: Any) -> Portfolio:
     dim = search.space.dim
     builders: dict[str, Callable[[int], Part]] = {
+        "choices": lambda rows: _choice_search(plan, search, gradients, rows, builders),
         "sqp": lambda rows: SQP(rows, gradients, trials=rows if plan.filled else 1),
         "ejection-chains": EjectionChains,
         "trust-region": lambda rows: TrustRegion(rows, least_rows=rows if plan.filled else 1),
-        "descent": lambda rows: _descents(plan, search, gradients, rows),
+        "descent": lambda rows: _descents(plan, search, gradients, rows, dim, most_walkers=rows),
         "groups": lambda rows: in_pieces(rows, lambda rows: Coevolution(rows, dim, groups)),
         "gradient-sweep": GradientSweep,
         "coordinate": lambda rows: CoordinateSweep.of(rows, dim),
@@ -48,6 +53,21 @@ def portfolio(plan: Plan, search: Evaluator, gradients: bool, groups: Any) -> Po
     }
     members = {name: Member(builders[name](rows), share, first) for name, first, rows, share in plan.slices}
     return (CachingPortfolio if plan.cached else Portfolio)(plan.rows, members, plan.filled, plan.unit)
+
+
+def _choice_search(
+    plan: Plan, search: Evaluator, gradients: bool, rows: int, builders: dict[str, Callable[[int], Part]]
+) -> Part:
+    moves, others = Moves(plan.choices, swaps=search.constrained), search.space.dim - len(plan.choices)
+    sweep_rows = min(rows if plan.filled else SWEEP_ROWS, len(moves.table), rows)
+    if plan.refitter is None:
+        return ChoiceSearch(rows, moves, sweep_rows, refit=None)
+    if plan.refitter == "descent":
+        descent = _descents(plan, search, gradients, rows, others, most_walkers=1)
+    else:
+        descent = builders[plan.refitter](rows)
+    one_step = TRIALS + (1 if gradients and search.differentiable else others + 1)  # in evaluations
+    return ChoiceSearch(rows, moves, sweep_rows, Refit(moves, descent, patience=3 * one_step // 2))
 
 
 def _cmaes(plan: Plan, rows: int) -> Part:
@@ -61,8 +81,9 @@ def _pgpe(rows: int) -> Part:
     return Replay(rows, PGPE(rows), opens=False)
 
 
-def _descents(plan: Plan, search: Evaluator, gradients: bool, rows: int) -> Part:
-    dim, exact = search.space.dim, gradients and Descent.can_be_exact(search)
+def _descents(plan: Plan, search: Evaluator, gradients: bool, rows: int, dim: int, most_walkers: int) -> Part:
+    """`dim` counts the variables that they move."""
+    exact = gradients and Descent.can_be_exact(search)
     # With exact gradients, steps are cheap, and L-BFGS adapts to a changing curvature in fewer of them.
     pairs = None if plan.full_matrices and not exact else plan.pairs
     rule = QuasiNewton(search.space, pairs, matures=plan.dense_bfgs)
@@ -76,7 +97,7 @@ def _descents(plan: Plan, search: Evaluator, gradients: bool, rows: int) -> Part
     else:
         each = min(max(dim, trials), rows)
     most = RACING_WALKERS if plan.racing and exact else WALKERS if plan.full_matrices else 1
-    count = rows // each if plan.filled else min(rows // each, most)
+    count = min(rows // each, most_walkers, rows if plan.filled else most)
     if not (exact or looks_ahead):  # any spare rows serve central differences
         each = min(rows // count, 2 * dim + 1)
 

@@ -11,12 +11,15 @@ import numpy as np
 from jaxmonkey.core import count
 from jaxmonkey.core.method import Context
 from jaxmonkey.core.objective import Outline
+from jaxmonkey.core.space import Space
 from jaxmonkey.methods.cmaes import gaussian
 from jaxmonkey.methods.shared.shares import GRADIENT_UNIT, Share
+from jaxmonkey.objective.checks import is_traced
 
 # The parts, in the order of their openings, and all names that each answers to. Checkpoints and studies know
 # a choice of parts by this order of the names.
 PARTS = {
+    "choices": ("choices",),
     "sqp": ("sqp",),
     "ejection-chains": ("ejection-chains", "trades"),
     "trust-region": ("trust-region", "model"),
@@ -40,7 +43,7 @@ RACING_BUDGET = 100  # the same, from which the descents of a fit can all be fin
 ROWS = 16  # of a slice: fewer cost more dispatches
 BATCH_ELEMENTS = 2**17  # rows times dimensions: more would leave a processor's cache
 # How the parts divide a batch whose width is given. The others have 1.
-WIDTHS = {"cmaes": 4, "descent": 2, "trust-region": 0.5}
+WIDTHS = {"cmaes": 4, "descent": 2, "choices": 2, "trust-region": 0.5}
 
 
 class Facts(NamedTuple):
@@ -62,10 +65,14 @@ class Facts(NamedTuple):
     given_groups: bool = False
     minima: bool = False  # whether the user wants several local minima
     gauss_newton: bool = False  # whether it is a sum of squares whose Jacobian is affordable
+    choices: tuple[tuple[int, int], ...] = ()  # the axis and the number of options of each, and of switches
+    ordinals: bool = False  # whether any integer is not among those
 
     @classmethod
     def of(cls, context: Context, gradients: bool, given_groups: bool) -> "Facts":
         objective, fit = context.objective, context.objective.least_squares
+        choices = _choices(context.space)
+        integers = 0 if context.space.integers is None else int(np.sum(context.space.integers))
         return cls(
             dim=context.space.dim,
             budget=context.budget,
@@ -83,6 +90,8 @@ class Facts(NamedTuple):
             given_groups=given_groups,
             minima=context.minima,
             gauss_newton=fit is not None and fit.gauss_newton,
+            choices=choices,
+            ordinals=integers > len(choices),
         )
 
     @property
@@ -94,6 +103,16 @@ class Facts(NamedTuple):
     def per_dim(self) -> float:
         """The budget, for each dimension."""
         return math.inf if self.budget is None else self.budget / self.dim
+
+
+def _choices(space: Space) -> tuple[tuple[int, int], ...]:
+    """An integer with two values is a switch. It counts as a choice if there are real variables to refit."""
+    if space.integers is None or is_traced(space) or np.all(space.integers):
+        return space.choices
+    is_switch = space.integers & (np.floor(space.ceiling) - np.ceil(space.floor) == 1)
+    if is_switch.sum() > MATRIX_DIM:  # a fit for each would take too long
+        return space.choices
+    return tuple(sorted({*space.choices, *((int(axis), 2) for axis in np.flatnonzero(is_switch))}))
 
 
 class Slice(NamedTuple):
@@ -117,6 +136,8 @@ class Plan(NamedTuple):
     racing: bool  # whether all descents go on at once, and none waits for the one that leads
     pairs: int  # that L-BFGS keeps
     lagrangian: bool  # whether CMA-ES sees the constraints through an augmented Lagrangian
+    choices: tuple[tuple[int, int], ...]  # that the part "choices" searches
+    refitter: str | None  # the part that it holds, to fit the other variables
     unit: int  # of the shares, in evaluations
     patience: float  # the default of that argument, for a search that has found its answer at once
 
@@ -149,7 +170,7 @@ def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | No
     # Learning a matrix takes about as many evaluations as it has entries.
     full_matrices = facts.dim <= SMALL_DIM or facts.dim <= min(facts.per_dim, MATRIX_DIM)
     outgrows_pairs = facts.dim <= DENSE_BFGS_DIM and facts.per_dim > pairs and not facts.gradients
-    is_small_fit = facts.gauss_newton and facts.gradients and facts.dim <= MODEL_DIM
+    is_small_fit = facts.gauss_newton and facts.gradients and facts.dim <= MODEL_DIM and not facts.choices
     return Plan(
         slices=tuple(Slice(name, *places[name], shares[name]) for name in names),
         rows=max(first + rows for first, rows in places.values()),
@@ -160,6 +181,8 @@ def plan(facts: Facts, parts: tuple[str, ...] | None = None, remember: bool | No
         racing=is_small_fit and facts.per_dim >= RACING_BUDGET,
         pairs=pairs,
         lagrangian=facts.constrained and not facts.noisy and (facts.equalities or not facts.integers),
+        choices=facts.choices,
+        refitter=_refitter(facts),
         unit=unit,
         patience=_patience(facts, unit),
     )
@@ -188,8 +211,8 @@ def _patience(facts: Facts, unit: int) -> float:
 def _places(facts: Facts, names: list[str]) -> dict[str, tuple[int, int]]:
     """Each part's first row, and its number of rows."""
     # Those that want gradients come first, since only the first rows have room for them.
-    names = sorted(names, key=lambda name: name not in ("sqp", "descent", "gradient-sweep"))
-    rows = [_slice_rows(facts) * (2 if name == "descent" else 1) for name in names]
+    names = sorted(names, key=lambda name: name not in ("choices", "sqp", "descent", "gradient-sweep"))
+    rows = [_slice_rows(facts) * (2 if name in ("descent", "choices") else 1) for name in names]
     widest = max(BATCH_ELEMENTS // facts.dim, ROWS)
     if facts.batch is None and sum(rows) <= widest:
         return {name: (sum(rows[:k]), rows[k]) for k, name in enumerate(names)}
@@ -224,6 +247,14 @@ def _gets_models(facts: Facts) -> bool:
     return facts.dim <= MODEL_DIM and is_scarce and not has_better
 
 
+def _refitter(facts: Facts) -> str | None:
+    if not facts.choices or len(facts.choices) == facts.dim:
+        return None
+    if facts.constrained and facts.dim <= MATRIX_DIM:
+        return "sqp"
+    return "trust-region" if _gets_models(facts) else "descent"
+
+
 def _parts(facts: Facts) -> list[str]:
     has_edges = facts.constrained or facts.integers  # a Gaussian loses its way among steps
     if facts.noisy:  # the other parts trust single values
@@ -243,6 +274,10 @@ def _parts(facts: Facts) -> list[str]:
         "cmaes": True,
         "shade": facts.per_dim >= SHADE_BUDGET and facts.dim <= GROUPS_DIM and not facts.host_equalities,
     }
+    if facts.choices:  # its fits take the place of the other local searches
+        local = dict.fromkeys(("sqp", "trust-region", "descent"), False)
+        wanted = {"choices": True} | wanted | local
+        wanted["ejection-chains"] &= facts.ordinals
     return [name for name in wanted if wanted[name]]
 
 
@@ -253,6 +288,8 @@ def _chosen_parts(facts: Facts, parts: tuple[str, ...]) -> list[str]:
             "parts names 'ejection-chains' ('trades'), which moves integers along constraints, but this "
             "problem has no constraints: leave it out."
         )
+    if "choices" in names and (not facts.choices or facts.noisy):
+        raise ValueError("parts names 'choices', which needs a jm.Choice and exact values: leave it out.")
     if "gradient-sweep" in names and not facts.gradients:
         raise ValueError("parts names 'gradient-sweep', which needs a JAX objective and gradients=True.")
     return names
@@ -261,6 +298,7 @@ def _chosen_parts(facts: Facts, parts: tuple[str, ...]) -> list[str]:
 def _shares(facts: Facts) -> dict[str, Share]:
     has_quick_descents = facts.gradients or facts.minima or facts.gauss_newton
     has_opener = facts.gradients or facts.gauss_newton or facts.constrained or _gets_models(facts)
+    has_opener |= bool(facts.choices)
     # In many dimensions a population converges too slowly to be judged, and groups take over by degrees.
     small = min(SMALL_DIM / facts.dim, 1)
     beyond_small = 1 if facts.given_groups else 1 - small
@@ -268,6 +306,7 @@ def _shares(facts: Facts) -> dict[str, Share]:
     # Finding groups takes some multiple of n evaluations, so with gradients the cheaper parts go first.
     grouping = 0 if facts.gradients or facts.given_groups else 40 * beyond_small
     return {
+        "choices": Share(weight=20, opening=60),
         "sqp": Share(weight=0.3 if facts.integers else 8, opening=30),
         "ejection-chains": Share(weight=8),
         "trust-region": Share(weight=1 if facts.budget is None else 16, opening=60),

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmonkey.core.differences import signed_step
@@ -16,7 +17,10 @@ COARSEST = 0.01  # spacing, as a share of the width
 
 
 class Differences(NamedTuple):
-    """A table of 2n + 1 entries: the point, a neighbour along each axis, and the opposite neighbours."""
+    """A table of 2n + 1 entries: the point, a neighbour along each axis, and the opposite neighbours.
+
+    The axes of choices are left out.
+    """
 
     scores: Array
     done: Array  # how many of them are known
@@ -28,7 +32,7 @@ class Differences(NamedTuple):
 
     @classmethod
     def blank(cls, space: Space, residuals: int = 0) -> "Differences":
-        entries = 2 * space.dim + 1
+        entries = 2 * _axis_count(space) + 1
         spacing = jnp.asarray(_first_spacing(space.dtype, space.dim), space.dtype)
         return cls(
             scores=jnp.zeros(entries, space.dtype),
@@ -99,16 +103,18 @@ def _first_spacing(dtype: Any, dim: int) -> float:
 def point(space: Space, x: Array, spacing: Array, entry: Array) -> Array:
     """The point of one entry of the table about `x`."""
     ahead, behind = _neighbours(space, x, spacing)
-    axis = jnp.where(entry > space.dim, entry - space.dim, entry) - 1
-    return jnp.where(
-        axis == jnp.arange(space.dim, dtype=jnp.int32), jnp.where(entry > space.dim, behind, ahead), x
-    )
+    is_behind = entry > _axis_count(space)
+    place = jnp.where(is_behind, entry - _axis_count(space), entry) - 1
+    places = _places(space) if space.choices else jnp.arange(space.dim, dtype=jnp.int32)
+    return jnp.where(place == places, jnp.where(is_behind, behind, ahead), x)
 
 
 def gradient_and_hessian(search: Evaluator, x: Array, table: Differences) -> tuple[Array, Array | None]:
     """From a full table. With residuals, the Hessian is Gauss-Newton's; without, there is none."""
-    # The point itself stands in for a neighbour that is not feasible.
     is_known = (jnp.arange(1, len(table.scores)) < table.done).reshape(2, -1)
+    if search.space.choices:
+        table, is_known = _with_all_axes(search.space, table, is_known)
+    # The point itself stands in for a neighbour that is not feasible.
     usable = search.feasible(table.scores[1:].reshape(2, -1)) & is_known
     ahead, behind = jnp.where(usable, jnp.stack(_neighbours(search.space, x, table.spacing)), x)
     gradient = _quotients(table.scores[:, None], usable, ahead - behind)[:, 0]
@@ -118,6 +124,24 @@ def gradient_and_hessian(search: Evaluator, x: Array, table: Differences) -> tup
     hessian = 2 * jnp.dot(jacobian, jacobian.T, precision="highest")
     # A quotient is the derivative midway between its two points, and the Hessian carries it back to `x`.
     return gradient - jnp.diag(hessian) * ((ahead - x) + (behind - x)) / 2, hessian
+
+
+def _axis_count(space: Space) -> int:
+    return max(space.dim - len(space.choices), 1)
+
+
+def _places(space: Space) -> np.ndarray:
+    """Of each axis among those in the table. A choice has none that any entry matches."""
+    return np.where(space.is_choice, -2, np.cumsum(~space.is_choice) - 1).astype(np.int32)
+
+
+def _with_all_axes(space: Space, table: Differences, is_known: Array) -> tuple[Differences, Array]:
+    """The table with entries for the choices too, which are not known."""
+    places = np.maximum(_places(space), 0)
+    entries = np.concatenate([[0], 1 + places, 1 + _axis_count(space) + places])
+    residuals = None if table.residuals is None else table.residuals[entries]
+    table = table._replace(scores=table.scores[entries], residuals=residuals)
+    return table, is_known[:, places] & ~space.is_choice
 
 
 def _quotients(values: Array, usable: Array, spans: Array) -> Array:

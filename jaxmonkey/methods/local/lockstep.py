@@ -88,6 +88,10 @@ class Lockstep(Part):
             confirmations=Confirmations.none(x, self.count) if self.descent.is_gauss_newton else None,
         )
 
+    def warm_started(self, search: Evaluator, state: Walkers, x: Array) -> Walkers:
+        new = self.init(search, x)
+        return new._replace(walkers=new.walkers._replace(memory=state.walkers.memory))
+
     def propose(self, search: Evaluator, state: Walkers, rng: Stream) -> tuple[Walkers, Proposal]:
         state = self._with_best_point(search, state)
         each = jax.vmap(functools.partial(self.descent.propose, search.space))(_without_memory(state.walkers))
@@ -133,8 +137,10 @@ class Lockstep(Part):
         return state.stepped | (used >= max(ITERATION_ELEMENTS // search.space.dim, 1))
 
     def attempts(self, state: Walkers) -> Array:
-        """A fit's first attempt lasts until its answer is confirmed."""
-        return state.led_descents if state.confirmations is None else state.confirmations.count // ENOUGH
+        """With several walkers on a fit, the first attempt lasts until they confirm its answer."""
+        if state.confirmations is None or self.count == 1:
+            return state.led_descents
+        return state.confirmations.count // ENOUGH
 
     def is_independent(self, state: Walkers) -> Array:
         return jnp.repeat(~state.is_borrowed, self.descent.rows)

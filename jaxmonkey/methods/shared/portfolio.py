@@ -161,6 +161,7 @@ def _filled(search: Evaluator, batch: Proposal, rng: Stream) -> Proposal:
         sizing, drawing = rng.split(2)
         radii = 10 ** sizing.uniform((len(points), 1), -4, -0.5) * search.space.width
         around = search.best.x + radii * drawing.uniform(points.shape, -1.0, 1.0)
+        around = search.space.scattered(search.best.x, around, rng.split(3)[2])
         return jnp.where(batch.wanted[:, None], points, search.space.clip(around))
 
     return batch._replace(points=if_any(~batch.wanted.all(), fill, batch.points))

@@ -57,10 +57,13 @@ def check(task: Task, needs: Needs, device: Any, runs: int = 1, together: bool =
     method, total = task.method, needs.working + held
     is_one_too_large = needs.working + needs.held(1, together) > available
     what = f"{method._name} in {task.space.dim:,} dimensions" + (f" with {runs:,} runs" * (runs > 1))
+    remedy = method._lighter if is_one_too_large else "fewer runs in one call"
+    if task.recorded is not None:
+        remedy = f"a lower max_evals, since record keeps room for {task.recorded:,} points; or {remedy}"
     raise TooLarge(
         f"{what} needs about {total:,} bytes ({total / 1e9:,.1f} GB), of which {runs * needs.returned:,} are "
         f"for its results, and {available / 1e9:,.1f} GB of memory are available. "
-        f"Use {method._lighter if is_one_too_large else 'fewer runs in one call'}."
+        f"Use {remedy}."
     )
 
 

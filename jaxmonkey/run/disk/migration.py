@@ -70,6 +70,16 @@ def last_gain(saved: Arrays, tol: float) -> Arrays:
     return {"tally.last_gain_score": gain_score, "tally.last_gain_nfev": gain_nfev}
 
 
+def with_room(saved: Arrays, rows: int) -> Arrays:
+    """The record of evaluations, cut or padded to the rows of another budget."""
+
+    def resized(table: np.ndarray) -> np.ndarray:
+        padding = [(0, 0), (0, max(rows - table.shape[1], 0)), *[(0, 0)] * (table.ndim - 2)]
+        return np.pad(table[:, :rows], padding)
+
+    return {key: resized(table) for key, table in saved.items() if key.startswith("tally.evaluated.")}
+
+
 def _has_parts(method: Method) -> bool:
     """Whether it is or contains the default or a stepwise method. No other state has ever changed."""
     is_changed = method._separable or isinstance(method, Training | NoisyDescent)
