@@ -48,6 +48,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.grouped
 	$(BIN)/python -m benchmarks.least_squares
 	$(BIN)/python -m benchmarks.error_bars
+	$(BIN)/python -m benchmarks.choices
 	$(BIN)/python -m benchmarks.layouts
 	$(BIN)/python -m benchmarks.callers_vmap
 	$(BIN)/python -m benchmarks.learning

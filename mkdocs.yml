@@ -57,6 +57,7 @@ nav:
       - Your problem:
           - choosing.md
           - variables.md
+          - choices.md
           - fitting.md
           - constraints.md
           - simulators.md

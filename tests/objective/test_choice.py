@@ -119,8 +119,8 @@ def test_bad_input_is_refused(call, error, text):
 @slow
 def test_a_study_stores_an_option_as_its_index(tmp_path):
     problem = jm.Problem(jm.host(cost), BOUNDS, "plank")
-    study = jm.studies.compare([problem], ["de"], runs=2, max_evals=400, out=tmp_path)
-    assert_allclose(study.outcomes[0].result.x, [[0.3, 1]] * 2, atol=0.02)
+    study = jm.study(["de"], [problem], runs=2, max_evals=400, out=tmp_path)
+    assert_allclose(study["de", "plank"].result.x, [[0.3, 1]] * 2, atol=0.02)
 
 
 @slow
