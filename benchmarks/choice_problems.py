@@ -106,7 +106,7 @@ def shifted_rastrigin():
 
 
 def kernel_ridge():
-    """The validation error of kernel ridge regression, by its kernel, distance, warping, ridge and lengths."""
+    """The validation error of kernel ridge regression, by kernel, distance, warping, ridge and lengths."""
     rng = np.random.default_rng(9)
     inputs = rng.uniform(0.05, 1, (70, 2))
     targets = np.sin(3 * np.log(inputs[:, 0])) + abs(inputs[:, 1] - 0.5) + 0.05 * rng.normal(size=70)

@@ -17,7 +17,9 @@ PyTree: TypeAlias = Any
 Numbers: TypeAlias = ArrayLike | Sequence[ArrayLike] | Sequence[Sequence[ArrayLike]]
 Seed: TypeAlias = int | np.integer | np.ndarray | jax.Array
 Devices: TypeAlias = Union["jax.Device", Sequence["jax.Device"]]
-Bounds: TypeAlias = Union["optimize.Bounds", Numbers, Sequence[tuple[float | None, float | None]]]
+Bounds: TypeAlias = Union[
+    "optimize.Bounds", Numbers, Sequence[tuple[float | None, float | None]], Mapping[str, Any]
+]
 Constraint: TypeAlias = Union[
     Callable[..., Any], Mapping[str, Any], "optimize.LinearConstraint", "optimize.NonlinearConstraint"
 ]

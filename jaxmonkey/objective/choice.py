@@ -45,8 +45,7 @@ class Choice:
         if self._table is None and is_traced(indices):
             return Unreadable(self._refusal(name))
         if self._table is not None and not isinstance(indices, np.ndarray | np.generic):
-            places = jnp.round(indices).astype(jnp.int32)
-            return jnp.asarray(self._table).at[places].get(mode="clip")
+            return jnp.asarray(self._table).at[jnp.round(indices).astype(jnp.int32)].get(mode="clip")
         places = np.clip(np.round(np.asarray(indices)), 0, len(self.options) - 1).astype(int)
         are_arrays = self._table is not None and not isinstance(self.options[0], tuple | list)
         return np.asarray(self._table)[places] if places.ndim and are_arrays else self._objects[places]
@@ -122,5 +121,6 @@ def _are_equal(value: Any, option: Any, precision: Any) -> bool:
     if pair is not None:
         pair = pair.astype(precision) if precision and pair.dtype.kind == "f" else pair
         return np.array_equal(*pair)
-    equal = jax.tree.structure(value) == jax.tree.structure(option) and value == option
+    structures: Any = jax.tree.structure(value), jax.tree.structure(option)
+    equal = structures[0] == structures[1] and value == option
     return isinstance(equal, bool | np.bool_) and bool(equal)

@@ -103,7 +103,7 @@ class ChoiceSearch(Part):
             is_due = self._are_unswept(search, state)
             _, chosen = lax.top_k(is_due + rng.uniform(len(is_due)) / 2, self.sweep_rows)
             apply = jax.vmap(self.moves.applied, (None, None, 0))
-            points = apply(space, state.incumbent.x, jnp.resize(chosen, self.rows))
+            points = apply(space, state.incumbent.x, jnp.resize(chosen, (self.rows,)))
             proposal = Proposal(points, jnp.clip(is_due.sum(), 1, self.sweep_rows))
             return state._replace(proposed=chosen), proposal.completed(search, None)
 
