@@ -49,6 +49,8 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.least_squares
 	$(BIN)/python -m benchmarks.error_bars
 	$(BIN)/python -m benchmarks.choices
+	$(BIN)/python -m benchmarks.fronts
+	$(BIN)/python -m benchmarks.nsga2
 	$(BIN)/python -m benchmarks.layouts
 	$(BIN)/python -m benchmarks.callers_vmap
 	$(BIN)/python -m benchmarks.learning

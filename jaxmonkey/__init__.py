@@ -9,6 +9,8 @@ from jaxmonkey.core.method import Method
 from jaxmonkey.core.random import Stream
 from jaxmonkey.core.selection import Population
 from jaxmonkey.core.tally import Status
+from jaxmonkey.fronts.front import Front
+from jaxmonkey.fronts.pareto import pareto
 from jaxmonkey.methods import METHODS
 from jaxmonkey.methods.baselines.abc import ABC
 from jaxmonkey.methods.baselines.bat import Bat
@@ -82,6 +84,7 @@ __all__ = [
     "Choice",
     "CoordinateSearch",
     "Evaluator",
+    "Front",
     "GroupSearch",
     "KrillHerd",
     "Method",
@@ -108,6 +111,7 @@ __all__ = [
     "minimize",
     "noisy",
     "papers",
+    "pareto",
     "problems",
     "scipy_method",
     "studies",

@@ -17,6 +17,7 @@ from jaxmonkey.objective.checks import is_traced
 from jaxmonkey.objective.constraints import Constraint, Layout
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.losses import Loss
+from jaxmonkey.objective.objectives import Objectives
 from jaxmonkey.objective.residuals import HostResiduals, as_rows, as_vector
 from jaxmonkey.objective.traced import TracedFunction, trace
 from jaxmonkey.objective.values import one_number, plain
@@ -31,10 +32,11 @@ def bind(
     args: Any,
     sign: int,
     loss: Loss | None = None,
+    objectives: Objectives | None = None,
 ) -> tuple[Objective, list[Binding]]:
     """Check and trace the user's functions. The bindings of host functions must outlive the search.
 
-    With a `loss`, `fun` returns the residuals of a fit.
+    With a `loss`, `fun` returns the residuals of a fit. With `objectives`, it returns several.
     """
     bindings: list[Binding] = []
 
@@ -59,26 +61,33 @@ def bind(
             numbers, layout = rule.residuals(output[:-value_size] if with_value else output, layout)
             return np.append(numbers, output[-value_size:]) if with_value else numbers
 
-        function = _joined(rule.function, sketched) if with_value else rule.function
+        function = _joined(rule.function, vector_of) if with_value else rule.function
         outputs = 0 if layout is None else layout.size + with_value * value_size
         lowered = lower(rule.name, function, args if rule.args is None else rule.args, finish, outputs)
         assert layout is not None
         return lowered, layout
 
     joint = next((k for k, rule in enumerate(constraints) if _gives_value(rule, fun, args)), None)
-    fit, sketched, value_size = None, None, 1
-    if loss is None:
+    fit, value_size = None, 1
+    vector_of: Callable[[Any], Any] | None = None
+    if objectives is not None:
+        vector_of, value_size = objectives, objectives.count + 1
+        fun = _with_rows(fun) if fun.vectorized and fun.on_host else fun
+        function = lower("fun", fun, args, objectives, value_size)
+    elif loss is None:
         function = lower("fun", fun, args, one_number, 1)
     elif fun.on_host:
         fit = LeastSquares.on_host(box.size)
-        sketched, value_size = HostResiduals(fit.sketch, loss), fit.sketch + 1
-        fun = _with_rows_of_residuals(fun) if fun.vectorized else fun
-        function = lower("fun", fun, args, sketched, value_size)
+        vector_of, value_size = HostResiduals(fit.sketch, loss), fit.sketch + 1
+        fun = _with_rows(fun) if fun.vectorized else fun
+        function = lower("fun", fun, args, vector_of, value_size)
     else:
         function, fit = _sum_of_squares(fun, box, args, loss)
     lowered = [lower_constraint(rule, k == joint) for k, rule in enumerate(constraints)]
     rules, layouts = tuple(rule for rule, _ in lowered), tuple(layout for _, layout in lowered)
     objective = Objective(function, rules, box.dtype.type(sign), fun.noisy, fun.shared, layouts, joint, fit)
+    if objectives is not None:
+        objective = dataclasses.replace(objective, objectives=objectives.count)
     return objective, bindings
 
 
@@ -96,8 +105,8 @@ def _sum_of_squares(fun: Marked, box: Box, args: Any, loss: Loss) -> tuple[Trace
     return function, LeastSquares.traced(function, box.size)
 
 
-def _with_rows_of_residuals(fun: Marked) -> Marked:
-    """A vectorized host function's output is read as one array, which a pytree of residuals is not."""
+def _with_rows(fun: Marked) -> Marked:
+    """A vectorized host function's output is read as one array, which a pytree is not."""
     return dataclasses.replace(fun, fn=lambda *arguments: as_rows(plain(fun.fn(*arguments))))
 
 
@@ -121,19 +130,19 @@ class _Joined:
 
     whole: Callable[..., Any]
     vectorized: bool
-    sketched: HostResiduals | None  # for least squares, where the value is a sketch and the sum
+    vector_of: Callable[[Any], Any] | None  # if the value is a vector, as a fit's sketch is
 
     def __call__(self, *arguments: Any) -> np.ndarray:
         value, constraint_values = plain(both(self.whole(*arguments)))
         if self.vectorized:
-            value = value if self.sketched is None else np.stack(list(map(self.sketched, as_rows(value))))
+            value = value if self.vector_of is None else np.stack(list(map(self.vector_of, as_rows(value))))
             return np.column_stack([*jax.tree.leaves(constraint_values), value])
-        value = one_number(value) if self.sketched is None else self.sketched(value)
+        value = one_number(value) if self.vector_of is None else self.vector_of(value)
         return np.concatenate([*map(np.ravel, jax.tree.leaves(constraint_values)), value])
 
 
-def _joined(half: Any, sketched: HostResiduals | None) -> Marked:
-    return dataclasses.replace(half, fn=_Joined(half.fn.whole, half.vectorized, sketched))
+def _joined(half: Any, vector_of: Callable[[Any], Any] | None) -> Marked:
+    return dataclasses.replace(half, fn=_Joined(half.fn.whole, half.vectorized, vector_of))
 
 
 def flat(

@@ -44,6 +44,7 @@ class Sample(NamedTuple):
     repairs: Array | None = None  # the calls of host constraints that moving it took
     residuals: Array | None = None  # of a host function, as a sketch
     gradient_failed: Array | None = None  # whether JAX's gradient was not finite, though the value is
+    objectives: Array | None = None  # if there are several; the value is then their mean
 
 
 class Derivatives(NamedTuple):
@@ -66,6 +67,7 @@ class Objective:
     joint: int | None = static(default=None)  # the host constraint whose last number is the objective's value
     least_squares: LeastSquares | None = static(default=None)
     devices: int = static(default=1)  # that share the rows of each batch
+    objectives: int = static(default=0)  # their number, if there are several
 
     @property
     def functions(self) -> tuple[Function, ...]:
@@ -234,10 +236,11 @@ class Objective:
         if self.joint is not None:
             tables[self.joint] = values
         sketches = values[:, -1 - self.sketch : -1] if self.sketch else None
+        objectives = values[:, -1 - self.objectives : -1] if self.objectives else None
         values = jnp.where(scored, scores.finite_or_worst(self.sign * values[:, -1]), jnp.inf)
         halted = jnp.any(jnp.array([h for h in (*halts, halt) if h is not None])) if self.on_host else None
         if not self.constraints:
-            return Sample(points, values, residuals=sketches), live, halted
+            return Sample(points, values, residuals=sketches, objectives=objectives), live, halted
         violation, constraint_values = jnp.zeros(len(points), points.dtype), []
         for k, layout in enumerate(self.layouts):
             violation += tables[k][:, 0] + _equality_error(layout, tables[k])
@@ -245,7 +248,11 @@ class Objective:
         violation = jnp.where(live, scores.finite_or_worst(violation), jnp.inf)
         score = scores.of(values, violation)
         table = jnp.concatenate(constraint_values, axis=1)
-        return Sample(points, score, values, violation, table, residuals=sketches), live, halted
+        return (
+            Sample(points, score, values, violation, table, residuals=sketches, objectives=objectives),
+            live,
+            halted,
+        )
 
     def _called(
         self, function: Function, points: Array, keys: Array, live: Array
@@ -261,7 +268,9 @@ class Objective:
         # JAX code runs on every row, but must see live points only, so one of those fills the other rows.
         shown = jnp.where(live[:, None], points, points[jnp.argmax(live)])
         values = jax.lax.cond(
-            any_run(live.any()), lambda: values_at(shown), lambda: jnp.zeros_like(points[:, :1])
+            any_run(live.any()),
+            lambda: values_at(shown),
+            lambda: jnp.zeros((len(points), function.outputs), points.dtype),
         )
         return values, live, None, points
 

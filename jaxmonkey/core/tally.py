@@ -105,6 +105,7 @@ class Tally(NamedTuple):
     minima: Population | None = None  # the best distinct local minima, if the user wants them
     evidence: Array | None = None  # in least squares, the value of an `Evidence`
     evaluated: Evaluated | None = None  # with `record`
+    front: Any = None  # with several objectives: the points among which the method has its front
 
     @classmethod
     def blank(cls, x: Array, constrained: bool, noisy: bool) -> "Tally":

@@ -223,6 +223,18 @@ def with_integers(box: Box, integrality: Any) -> tuple[Box, np.ndarray]:
     return Box.tree_unflatten(box._precision, parts), integers & ~logarithms.mask
 
 
+def first_point(box: Box, x0: Any, integrality: Any) -> Any:
+    """A batch of one point at which to try a function: `x0`, or else the middle of the box."""
+    variables = box._variables
+    if x0 is not None:
+        flat = variables.ravel_points("x0", x0)[:1]
+    else:
+        flat = namespace(box).broadcast_to(box._lower / 2 + box._upper / 2, (1, box.size))
+    xp = namespace((flat, box))
+    flat = xp.where(with_integers(box, integrality)[1], xp.round(flat), flat)
+    return variables.unravel(variables.encoded(xp.clip(flat, box._lower, box._upper)).astype(box.dtype))
+
+
 def _everywhere(x0: Any) -> Box:
     """All of space, for points like `x0`. In a pytree, arrays of integers are counters, and pass through."""
     x0 = as_numbers(x0)

@@ -77,6 +77,7 @@ class Checkpoint:
                 "fun0": None if request.fun0 is None else identity.digest(request.fun0),
                 "minima": request.minima,
                 "record": request.record or None,
+                "objectives": request.objectives and repr(request.objectives),
                 "loss": None if request.loss is None else request.loss.settings,
                 "seed": np.asarray(seed).tolist(),
                 "runs": [runs.start, runs.stop, runs.step],

@@ -215,10 +215,14 @@ class Driver:
         states = [batch.state for batch in self.batches]
         if any(state is None for state in states):
             blank = jax.vmap(blank_tally, (None, 0))(self.task, np.zeros(self.placement.batch, np.int32))
-            if (groups := state_shapes(self.task).tally.groups) is not None:
-                blank = blank._replace(
-                    groups=jax.numpy.full((self.placement.batch, *groups.shape), -1, np.int32)
-                )
+            shapes = state_shapes(self.task).tally
+
+            def unused(shape: Any) -> np.ndarray:
+                nothing = np.inf if shape.dtype.kind == "f" else -1
+                return np.full((self.placement.batch, *shape.shape), nothing, shape.dtype)
+
+            reports = {name: getattr(shapes, name) for name in ("groups", "evidence", "front")}
+            blank = blank._replace(**jax.tree.map(unused, reports))
             return self._gather([blank if state is None else state.tally for state in states])
         return self._gather([state.tally for state in states if state is not None])
 

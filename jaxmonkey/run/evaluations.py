@@ -1,6 +1,7 @@
 """The table of every point that a search has counted."""
 
 import dataclasses
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -37,19 +38,9 @@ class Evaluations:
         """
         if is_traced(self):
             raise TypeError("rows is a list of unknown length, which cannot be traced: return the Result.")
-        runs, length = np.shape(self.count), np.shape(self.fun)[-1]
-        is_used = np.arange(length) < np.asarray(self.count)[..., None]
-        columns = {"run": np.nonzero(is_used.reshape(-1, length))[0]} if runs else {}
-        for (path, leaf), is_searched in zip(jax.tree.leaves_with_path(self.x), self._searched, strict=True):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
-            name = f"x.{name}" if name in ("run", "fun", "violation") else name
-            if is_searched:
-                values = np.asarray(leaf)[is_used]
-                for index in np.ndindex(values.shape[1:]):
-                    columns[f"{name}{list(index) if index else ''}"] = values[:, *index]
-        columns |= {name: np.asarray(getattr(self, name))[is_used] for name in ("fun", "violation")}
-        table = zip(*(column.tolist() for column in columns.values()), strict=True)
-        return [dict(zip(columns, row, strict=True)) for row in table]
+        is_used = np.arange(np.shape(self.fun)[-1]) < np.asarray(self.count)[..., None]
+        values = {name: np.asarray(getattr(self, name))[is_used] for name in ("fun", "violation")}
+        return as_rows(variable_columns(self.x, self._searched, is_used, values) | values)
 
     def _trimmed(self) -> "Evaluations":
         """Without the padding that no run needs."""
@@ -60,3 +51,23 @@ class Evaluations:
         return dataclasses.replace(
             self, **jax.tree.map(lambda leaf: leaf[used] if hasattr(leaf, "shape") else leaf, fields)
         )
+
+
+def variable_columns(
+    x: PyTree, searched: Sequence[bool], is_used: np.ndarray, taken: Collection[str]
+) -> dict[str, np.ndarray]:
+    """The run and the variables of the points in use. A name that is `taken` gets "x." in front."""
+    columns = {"run": np.nonzero(is_used.reshape(-1, is_used.shape[-1]))[0]} if is_used.ndim > 1 else {}
+    for (path, leaf), is_searched in zip(jax.tree.leaves_with_path(x), searched, strict=True):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+        name = f"x.{name}" if name == "run" or name in taken else name
+        if is_searched:
+            values = np.asarray(leaf)[is_used]
+            for index in np.ndindex(values.shape[1:]):
+                columns[f"{name}{list(index) if index else ''}"] = values[:, *index]
+    return columns
+
+
+def as_rows(columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    table = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in table]

@@ -29,7 +29,7 @@ from jaxmonkey.run import linearising, result_text
 from jaxmonkey.run.answer import all_outputs
 from jaxmonkey.run.disk import compiling
 from jaxmonkey.run.request import Request
-from jaxmonkey.run.result import Result
+from jaxmonkey.run.result import Result, in_first_run
 
 # Rounds of differences after the first may take this share of the budget.
 REFINING_SHARE = 0.2
@@ -54,15 +54,10 @@ class Fit:
     def planned(cls, request: Request, options: FitOptions, implicit_diff: bool) -> "Fit":
         true_or_false("absolute_sigma", options.absolute_sigma)
         budget = int(count.value(request.limits.max_evals, np.int64))
-        if budget <= options.calls_made:
-            raise ValueError(f"max_evals is {budget}, and one call goes to trying the model: raise it.")
         calls = options.calls_made
         if request.fun.on_host:
             calls += _calls_to_keep(request, budget - calls)
-        if calls and budget < count.UNLIMITED:
-            limits = request.limits._replace(max_evals=count.of(budget - calls))  # type: ignore[arg-type]
-            request = dataclasses.replace(request, limits=limits)
-        return cls(request, options, implicit_diff, budget, calls)
+        return cls(request.without(calls), options, implicit_diff, budget, calls)
 
     def completed(self, result: Result, task: Task, bindings: list[Binding], tally: Tally) -> Result:
         """The `result` of a search that has ended. It and the `tally` have the same leading axes."""
@@ -92,7 +87,8 @@ class Fit:
         return xp.broadcast_to(xp.asarray(self.options.missing, np.int32), x.shape[:-1])
 
     def _completed_on_host(self, result: Result, task: Task, binding: Binding, x: np.ndarray) -> Result:
-        runs, result = x.shape[:-1], _with_calls(result, self._calls_made(x))
+        runs = x.shape[:-1]
+        result = result._with_calls(in_first_run(self.options.calls_made, runs))
         spare = self.budget - np.asarray(result.nfev, np.int64)
         calls = _FinalCalls(binding, HostResiduals(0, self.options.loss), spare, np.zeros(runs, int))
         try:
@@ -100,9 +96,9 @@ class Fit:
             fits = [self._of_host_run(task, calls, run, *answer) for run, answer in enumerate(answers)]
         except KeyboardInterrupt:  # the search may have taken hours, so its answer is not thrown away
             status = jnp.full_like(result.status, Status.INTERRUPTED)
-            return dataclasses.replace(_with_calls(result, calls.counts), status=status)
+            return dataclasses.replace(result._with_calls(calls.counts), status=status)
         except Exception as error:
-            _attach(_with_calls(result, calls.counts), error)
+            _attach(result._with_calls(calls.counts), error)
             raise
         found = [fit for fit in fits if fit is not None]
         if not found:
@@ -113,12 +109,7 @@ class Fit:
             return jnp.asarray(np.reshape(arrays, runs + arrays[0].shape))
 
         residuals, errors = jax.tree.map(stacked, *(fit or blank for fit in fits))
-        return self._with_errors(_with_calls(result, calls.counts), x, residuals, errors)
-
-    def _calls_made(self, x: np.ndarray) -> np.ndarray:
-        calls = np.zeros(x.shape[:-1], int)
-        calls.flat[0] = self.options.calls_made
-        return calls
+        return self._with_errors(result._with_calls(calls.counts), x, residuals, errors)
 
     def _of_host_run(self, task: Task, calls: "_FinalCalls", run: int, x: np.ndarray, missing: Any) -> Any:
         """The residuals and any errors; None if the budget or `keep_feasible` forbids a call at `x`."""
@@ -188,12 +179,6 @@ class _FinalCalls:
         finally:
             self.counts.flat[run] += len(found)
         return [found[row] for row in range(len(points))]
-
-
-def _with_calls(result: Result, calls: np.ndarray) -> Result:
-    nfev = result.nfev + calls.astype(result.nfev.dtype)
-    spent = jnp.asarray(result.history.nfev).at[..., -1].set(nfev)  # the last entry is the run's end
-    return dataclasses.replace(result, nfev=nfev, history=result.history._replace(nfev=spent))
 
 
 def _calls_to_keep(request: Request, budget: int) -> int:

@@ -27,6 +27,8 @@ def monitor(
 
     def measure() -> tuple[float, str]:
         share, scores = driver.progress()
+        if driver.task.objective.objectives:  # no one value is best
+            return share, ""
         return share, f"best {driver.task.objective.sign * scores.min():.6g}"
 
     try:

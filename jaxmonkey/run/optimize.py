@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from jaxmonkey.core import count
 from jaxmonkey.core.implicit.unknown import with_unknown_derivatives
 from jaxmonkey.core.meshes import ambient, varying
-from jaxmonkey.core.tally import Status
+from jaxmonkey.core.tally import Status, Tally
 from jaxmonkey.core.task import Task
 from jaxmonkey.objective.arguments import with_rows
 from jaxmonkey.objective.checks import (
@@ -23,6 +23,8 @@ from jaxmonkey.objective.checks import (
     true_or_false,
     whole_number,
 )
+from jaxmonkey.objective.objectives import Objectives
+from jaxmonkey.objective.variables import Variables
 from jaxmonkey.run import debugging
 from jaxmonkey.run.answer import Aux, with_derivatives
 from jaxmonkey.run.checkpoint import Checkpoint
@@ -33,7 +35,7 @@ from jaxmonkey.run.driver import Driver
 from jaxmonkey.run.fit import Fit, FitOptions
 from jaxmonkey.run.monitoring import monitor
 from jaxmonkey.run.request import Request, seed_words
-from jaxmonkey.run.result import GRADIENT_FAILED, Result
+from jaxmonkey.run.result import GRADIENT_FAILED, Result, in_first_run
 from jaxmonkey.run.start_values import with_known
 
 # The arguments that go to `Request.read` as they are.
@@ -43,9 +45,19 @@ _PROBLEM_ARGUMENTS = (
 )
 
 
+class SeveralObjectives(NamedTuple):
+    objectives: Objectives
+    report: Callable[[Variables, Result, Tally], Any]  # makes what is returned in place of the `Result`
+    calls_made: int  # of a host function before the search, which the first run pays for
+
+
 @debugging.suspended()
 def optimize(
-    arguments: Mapping[str, Any], *, maximize: bool = False, fitting: FitOptions | None = None
+    arguments: Mapping[str, Any],
+    *,
+    maximize: bool = False,
+    fitting: FitOptions | None = None,
+    several: SeveralObjectives | None = None,
 ) -> Result:
     """Run the search that `arguments` describes: every argument of `minimize`, by name."""
     args, args_axes, runs = arguments["args"], arguments["args_axes"], arguments["runs"]
@@ -78,6 +90,8 @@ def optimize(
     if true_or_false("implicit_diff", implicit_diff):
         _check_differentiable(request)
     request, fit = request.instrumented(), None
+    if several is not None:
+        request = dataclasses.replace(request, objectives=several.objectives).without(several.calls_made)
     if fitting is not None:
         fit = Fit.planned(request, fitting, implicit_diff)
         request = fit.request
@@ -94,7 +108,11 @@ def optimize(
     def report(tally: Any, stopped: Status | None = None) -> Result:
         tally = as_requested(tally)
         auxiliary = _if_it_fits("aux", lambda: aux.of(tally, implicit_diff))
-        return request.result(tally, task.limits, stopped, auxiliary)
+        result = request.result(tally, task.limits, stopped, auxiliary)
+        if several is None:
+            return result
+        result = result._with_calls(in_first_run(several.calls_made, np.shape(result.nfev)))
+        return several.report(request.box._variables, result, tally)
 
     staged = compiling.is_staged((task, words))
     if staged and fit is not None and request.fun.on_host:
@@ -132,7 +150,7 @@ def optimize(
             file = file if processes.is_first(placed.devices) else None
         slices = driver.slices(max_time, round_length, checkpoint is not None)
         result = monitor(driver, slices, report, aux, callback, file, progress)
-        if np.asarray(result._gradient_failed).any():
+        if several is None and np.asarray(result._gradient_failed).any():
             warnings.warn(GRADIENT_FAILED, RuntimeWarning, stacklevel=caller_level())
         if fit is None:
             return result

@@ -26,6 +26,7 @@ from jaxmonkey.objective.constraints import Constraint, as_constraints
 from jaxmonkey.objective.hosted import Binding
 from jaxmonkey.objective.identity import Fingerprint, digest
 from jaxmonkey.objective.losses import Loss
+from jaxmonkey.objective.objectives import Objectives
 from jaxmonkey.objective.problem import Problem
 from jaxmonkey.objective.variables import Chosen, Fixed, namespace
 from jaxmonkey.objective.wrappers import Marked, marked
@@ -57,6 +58,7 @@ class Request:
     chooses_patience: bool  # whether `tol` was given without it
     record: bool = False  # whether to keep every point
     loss: Loss | None = None  # if `fun` returns the residuals of a fit
+    objectives: Objectives | None = None  # if it returns several
 
     @classmethod
     def read(
@@ -124,6 +126,15 @@ class Request:
         """A copy whose objective obeys the JAX debugging tools that are now turned on."""
         return dataclasses.replace(self, fun=debugging.instrumented(self.fun, self.has_aux))
 
+    def without(self, calls: int) -> "Request":
+        """A copy whose budget lacks these calls, which are made outside the search."""
+        budget = int(count.value(self.limits.max_evals, np.int64))
+        if budget <= calls:
+            raise ValueError(f"max_evals is {budget}, and one call goes to trying the function: raise it.")
+        if not calls or budget == count.UNLIMITED:
+            return self
+        return dataclasses.replace(self, limits=self.limits._replace(max_evals=count.of(budget - calls)))  # type: ignore[arg-type]
+
     def host_code(self, args: Any) -> list[Any]:
         """Each host function with its arguments and the form of its points: all that decides its values."""
         own_args = [None, *(constraint.args for constraint in self.constraints)]
@@ -159,7 +170,9 @@ class Request:
                 raise TypeError(slot.choice._refusal(slot.name))
         if self.has_aux:
             fun = value_alone(fun) if self.aux_cache is None else self.aux_cache.value_alone()
-        objective, bindings = bind(fun, self.constraints, self.box, args, self.sign, self.loss)
+        objective, bindings = bind(
+            fun, self.constraints, self.box, args, self.sign, self.loss, self.objectives
+        )
         return self.task_for(objective), bindings
 
     def task_for(self, objective: Objective) -> Task:

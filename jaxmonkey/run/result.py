@@ -179,6 +179,14 @@ class Result:
         winner = xp.lexsort((self._sign * fun, violation, ~xp.isfinite(fun)))[0]
         return self._at(xp.unravel_index(winner, runs))
 
+    def _with_calls(self, calls: np.ndarray) -> "Result":
+        """With calls of a host function that were made outside the search."""
+        if not calls.any():
+            return self
+        nfev = self.nfev + calls.astype(self.nfev.dtype)
+        spent = jnp.asarray(self.history.nfev).at[..., -1].set(nfev)  # the last entry is the run's end
+        return dataclasses.replace(self, nfev=nfev, history=self.history._replace(nfev=spent))
+
     def _at(self, index: Any) -> "Result":
         one = jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
         if one.evaluations is None:
@@ -340,15 +348,25 @@ def _minima(xp: Any, listed: Any, variables: Variables, sign: int) -> Minima:
     points = variables.unravel(
         xp.where(is_used[..., None], listed.x, xp.nan_to_num(listed.x[..., :1, :], posinf=0))
     )
+    return Minima(padded_points(xp, points, is_used), sign * listed.score)
+
+
+def padded_points(xp: Any, points: PyTree, is_used: Any) -> PyTree:
+    """The places that are not used are infinite in every real leaf."""
 
     def padded(leaf: Any) -> Any:
         if not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)):
             return leaf
-        return xp.where(xp.expand_dims(is_used, tuple(range(is_used.ndim, leaf.ndim))), leaf, xp.inf).astype(
-            leaf.dtype
-        )
+        mask = xp.expand_dims(is_used, tuple(range(is_used.ndim, leaf.ndim)))
+        return xp.where(mask, leaf, xp.inf).astype(leaf.dtype)
 
-    return Minima(jax.tree.map(padded, points), sign * listed.score)
+    return jax.tree.map(padded, points)
+
+
+def in_first_run(calls: int, runs: tuple[int, ...]) -> np.ndarray:
+    counts = np.zeros(runs, int)
+    counts.flat[0] = calls
+    return counts
 
 
 def _listed(table: np.ndarray) -> list[Any]:

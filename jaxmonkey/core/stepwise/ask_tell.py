@@ -257,7 +257,7 @@ def _challenged(
 
 
 def _with_reports(tally: Tally, part: Part, state: Any) -> Tally:
-    return tally._replace(groups=part.groups(state), evidence=part.evidence(state))
+    return tally._replace(groups=part.groups(state), evidence=part.evidence(state), front=part.front(state))
 
 
 def _context(task: Task, state: State) -> tuple[Evaluator, Part, Stream]:

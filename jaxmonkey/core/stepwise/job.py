@@ -52,6 +52,8 @@ class Reply(NamedTuple):
             samples = Sample(job.points, worst, worst, worst, limits, repairs)
         if objective.sketch:
             samples = samples._replace(residuals=xp.zeros((*worst.shape, objective.sketch), dtype=dtype))
+        if objective.objectives:
+            samples = samples._replace(objectives=xp.zeros((*worst.shape, objective.objectives), dtype=dtype))
         reply, first = cls(samples, none, none[..., 0]), job.points[..., 0, :]
         if job.with_gradient is not None:
             gradient = xp.zeros((*job.with_gradient.shape, first.shape[-1]), dtype=dtype)
@@ -103,9 +105,12 @@ def performed_on_host(objective: Objective, job: Job) -> Reply:
     function: Any = objective.function
     keys = np.zeros((*job.live.shape, 2), np.uint32) if job.keys is None else job.keys
     values, done, halted = function.called(job.points, keys, job.live)
-    sketches, values = values[..., :-1] if objective.sketch else None, objective.sign * values[..., -1]
+    sketches, objectives = (
+        values[..., :-1] if size else None for size in (objective.sketch, objective.objectives)
+    )
+    values = objective.sign * values[..., -1]
     score: Any = np.where(done & np.isfinite(values), values, np.inf)
-    return Reply(Sample(job.points, score, residuals=sketches), done, halted)
+    return Reply(Sample(job.points, score, residuals=sketches, objectives=objectives), done, halted)
 
 
 def perform(objective: Objective, space: Space, execution: Execution, job: Job) -> Reply:

@@ -146,6 +146,10 @@ class Part:
         """For a part that counts the descents that reach the best point, `Tally.evidence`."""
         return None
 
+    def front(self, state: Any) -> Any:
+        """For several objectives, `Tally.front`."""
+        return None
+
     def recommendation(self, search: Evaluator, state: Any) -> Array:
         """Under noise, the point that it offers as the answer, such as the mean of its distribution."""
         return search.best.x

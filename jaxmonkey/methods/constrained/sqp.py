@@ -71,7 +71,8 @@ class SQP(Part):
 
     def warm_started(self, search: Evaluator, state: SQPState, x: Array) -> SQPState:
         new, old = self.init(search, x), state.model
-        assert old.is_inherited is not None
+        if old.is_inherited is None:
+            return new
         return new._replace(
             model=new.model._replace(hessian=old.hessian, is_inherited=old.hessian_scaled | old.is_inherited)
         )

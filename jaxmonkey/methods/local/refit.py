@@ -31,9 +31,10 @@ class Fit(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Refit:
-    moves: Moves
+    moves: Moves | None  # None if there are no choices to hold
     descent: Part
     patience: int  # the evaluations in which the descent takes a step or two
+    leading: float = LEADING
 
     def started(self, search: Evaluator, previous: Fit | None, x: Array, is_polish: Array) -> Fit:
         """It keeps the curvature of the `previous` fit, since most of the choices are the same."""
@@ -61,7 +62,7 @@ class Refit:
         inner, proposal = self.descent.propose(held, fit.inner, rng)
         return fit._replace(inner=inner), proposal.completed(held, None)
 
-    def step(self, search: Evaluator, fit: Fit, reply: Reply, to_beat: Array, own: Array, rng: Stream) -> Fit:
+    def step(self, search: Evaluator, fit: Fit, reply: Reply, to_beat: Any, own: Array, rng: Stream) -> Fit:
         """Under `vmap`, the runs whose `own` batch this was not stay as they are."""
         reply = reply.taken(slice(self.descent.rows))
         found = Population(reply.samples.x, reply.score).fittest()
@@ -70,7 +71,7 @@ class Refit:
 
         first_score = jnp.where(search.feasible(fit.first_score), fit.first_score, best.score)
         behind = best.score - to_beat
-        needed = jnp.where(behind > 0, CATCHING_UP * behind, LEADING * (first_score - best.score))
+        needed = jnp.where(behind > 0, CATCHING_UP * behind, self.leading * (first_score - best.score))
         gains = fit.last_gain_score - best.score > needed
         waited = jnp.where(gains, 0, fit.waited + reply.done.sum(dtype=jnp.int32))
         # SQP may near its answer from outside, where the best feasible score says nothing of its progress.
@@ -88,4 +89,5 @@ class Refit:
     def _held(self, search: Evaluator, best: Population) -> Evaluator:
         """The search as the descent sees it: with these choices, and with the fit's own best point."""
         tally = search.tally._replace(best=search.best._replace(x=best.x, score=best.score), minima=None)
-        return dataclasses.replace(search, space=self.moves.held(search.space, best.x), tally=tally)
+        space = search.space if self.moves is None else self.moves.held(search.space, best.x)
+        return dataclasses.replace(search, space=space, tally=tally)

@@ -214,7 +214,8 @@ def _single_kernel(task: Task, work: float, alternates: bool) -> bool:
     plain = all(
         isinstance(f, TracedFunction) and not has_loop(f.program.jaxpr) for f in task.objective.functions
     )
-    return plain and work >= LONG_WORK and task.objective.size <= SMALL_PRODUCT**2
+    is_long = work >= LONG_WORK or task.objective.objectives > 0
+    return plain and is_long and task.objective.size <= SMALL_PRODUCT**2
 
 
 def _work(task: Task, runs: int) -> float:
@@ -233,7 +234,8 @@ def _alternation(
     """
     if not task.method._separable or task.numbering is not None:
         return (), False
-    dim, short = task.space.dim, work <= SHORT_WORK
+    # Selection among several objectives compares every pair of points, so it is never short.
+    dim, short = task.space.dim, work <= SHORT_WORK and not task.objective.objectives
     spare = devices if len(devices) > 1 else devices * cores()
     if task.objective.on_host:
         return devices[:1], short

@@ -20,7 +20,7 @@ import numpy as np
 from jaxmonkey.objective.identity import Fingerprint
 
 # The code that is traced into programs. A test problem enters as the objective's own operations.
-TRACED = ("jaxmonkey.core.", "jaxmonkey.methods.", "jaxmonkey.objective.", "jaxmonkey.run.")
+TRACED = tuple(f"jaxmonkey.{folder}." for folder in ("core", "fronts", "methods", "objective", "run"))
 NEVER_TRACED = "jaxmonkey.run.disk."
 # These are known by their versions, but they can be patched too.
 DEPENDENCIES = (jax, jnp, jnp.linalg, jax.lax, np, math)

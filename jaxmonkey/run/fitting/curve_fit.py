@@ -13,7 +13,8 @@ import numpy as np
 from jaxmonkey.core.least_squares.covariance import Doubt
 from jaxmonkey.core.method import Method
 from jaxmonkey.objective.aliases import ArrayLike, Bounds, Constraints, Devices, PyTree, Seed
-from jaxmonkey.objective.box import Box, with_integers
+from jaxmonkey.objective.auxiliary import row_of
+from jaxmonkey.objective.box import Box, first_point
 from jaxmonkey.objective.checks import is_traced, known_name, suggests_keywords
 from jaxmonkey.objective.constraints import as_constraints
 from jaxmonkey.objective.curve import Curve, Model, Residuals, predicted_at_one
@@ -126,7 +127,7 @@ def curve_fit(
     start = parameters.start_of(p0, x0, bounds, names)
     box = parameters.box_of(bounds, start, names)
     x, y = _read(xdata, ydata, nan_policy)
-    point = _first_point(box, start, integrality)
+    point = row_of(first_point(box, start, integrality), 0)
     parameters.check_call(function.fn, point)
 
     is_staged = is_traced((x, y, sigma, point))
@@ -181,18 +182,6 @@ def _read(xdata: Any, ydata: Any, nan_policy: Any) -> tuple[data.Column | None, 
     return data.read_column("xdata", xdata, omits_nan) if is_array else None, y
 
 
-def _first_point(box: Box, start: Any, integrality: Any) -> Any:
-    """A point at which to try the model: the start, or else the middle of the box."""
-    variables = box._variables
-    if start is not None:
-        flat = variables.ravel_points("x0", start)[0]
-    else:
-        flat = namespace(box).broadcast_to(box._lower / 2 + box._upper / 2, (box.size,))
-    xp = namespace(flat)
-    flat = xp.where(with_integers(box, integrality)[1], xp.round(flat), flat)
-    return variables.unravel(variables.encoded(flat).astype(box.dtype))
-
-
 def _tried(model: Marked, xdata: Any, point: Any, is_staged: bool) -> tuple[Marked, tuple[int, ...]]:
     """The model, marked as a host function if JAX cannot trace it; and the shape of its output."""
     if model.noisy:
@@ -210,7 +199,7 @@ def _tried(model: Marked, xdata: Any, point: Any, is_staged: bool) -> tuple[Mark
         raise ValueError("curve_fit with a jm.host model cannot be traced: give ydata an axis of data sets.")
     model = dataclasses.replace(model, on_host=True)
     with np.errstate(all="ignore"):
-        return model, predicted_at_one(model, xdata, jax.tree.map(lambda a: np.array(a)[()], point)).shape
+        return model, predicted_at_one(model, xdata, point).shape
 
 
 def _shape_of_a_set(output: tuple[int, ...], whole: tuple[int, ...]) -> tuple[int, ...]:

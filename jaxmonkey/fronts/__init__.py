@@ -1,0 +1,1 @@
+"""Several objectives: `pareto`, its methods and its result."""
