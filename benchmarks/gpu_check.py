@@ -18,10 +18,14 @@ from benchmarks.census import bytes_moved, census, dumped, labelled, schedule
 from benchmarks.speed import LARGEST_DIM
 from benchmarks.work import BOUND, SIZES, rastrigin, watched
 from jaxmonkey.core import count
+from jaxmonkey.fronts.default import Default
+from jaxmonkey.fronts.nsga2 import NSGA2
+from jaxmonkey.objective.objectives import Objectives
 from jaxmonkey.run.devices import batch, placement
 from jaxmonkey.run.request import Request
 
 RUNS = 8
+FRONT_METHODS, FRONT_DIM = {"pareto": Default, "nsga2": NSGA2}, 30
 # Values moved for a counted coordinate, if the rows that a point needs are read once and written once.
 LEAST_VALUES = {"ma": 1, "maga": 2, "smo": 2, "kh": 9, "makha": 13 / 3, "gea": 2, "de": 5, "pso": 6}
 COLUMNS = (
@@ -65,10 +69,20 @@ def a100():
 
 def gpu_task(fun, name, dim, budget, noisy):
     """A stepwise method gets a number of evaluations, since its iteration may be thousands of batches."""
+    if name in FRONT_METHODS:
+        return front_task(fun, name, dim, budget)
     is_stepwise = jm.METHODS[name]._separable
     limit = {"max_evals": budget or SIZES[dim][1]} if is_stepwise or budget else {"max_iters": ITERATIONS}
     objective = jm.noisy(lambda x, key: fun(x) + jax.random.normal(key), shared=True) if noisy else fun
     task, _ = Request.read(objective, jm.Box(-BOUND, BOUND, shape=dim), name, **limit).task(())
+    return dataclasses.replace(task, execution=placement.execution(task, "auto", "gpu", [], RUNS))
+
+
+def front_task(fun, name, dim, budget):
+    """The second objective is a sphere."""
+    box, method = jm.Box(-BOUND, BOUND, shape=dim), FRONT_METHODS[name]()
+    request = Request.read(lambda x: [fun(x), ((x - 1) ** 2).sum()], box, method, max_evals=budget)
+    task, _ = dataclasses.replace(request, objectives=Objectives.of([0, 0], False)).task(())
     return dataclasses.replace(task, execution=placement.execution(task, "auto", "gpu", [], RUNS))
 
 
@@ -131,7 +145,7 @@ def table_rows(name, dim, device, widths, budget, evaluations, noisy):
 
 
 @click.command()
-@click.argument("names", nargs=-1, type=click.Choice(list(jm.METHODS)))
+@click.argument("names", nargs=-1, type=click.Choice([*jm.METHODS, *FRONT_METHODS]))
 @click.option("--bits", multiple=True, type=click.Choice([32, 64]), default=[32, 64])
 @click.option("--dim", type=click.Choice(list(SIZES)), default=10_000)
 @click.option("--budget", type=click.IntRange(1), help="Evaluations a run, in place of the usual work.")
@@ -143,10 +157,9 @@ def main(names, bits, dim, budget, evaluations, noisy):
     """Check the named methods; by default all."""
     device = a100()
     print(f"| {COLUMNS} |\n" + "|---" * (COLUMNS.count("|") + 1) + "|")
-    for name in names or jm.METHODS:
-        for line in table_rows(
-            name, min(dim, LARGEST_DIM.get(name, dim)), device, bits, budget, evaluations, noisy
-        ):
+    for name in names or [*jm.METHODS, *FRONT_METHODS]:
+        largest = FRONT_DIM if name in FRONT_METHODS else LARGEST_DIM.get(name, dim)
+        for line in table_rows(name, min(dim, largest), device, bits, budget, evaluations, noisy):
             print(line, flush=True)
 
 

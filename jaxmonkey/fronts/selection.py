@@ -4,15 +4,17 @@ That is SMS-EMOA's rule (Beume, Naujoks and Emmerich 2007). A contribution is ex
 more, it is estimated from the lengths of rays that leave the point (Shang, Ishibuchi and Ni 2020).
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxmonkey.core.xla.control_flow import scan
+from jaxmonkey.core.xla.control_flow import MOST_UNROLLED, scan
+from jaxmonkey.core.xla.device import on_accelerator
 from jaxmonkey.core.xla.kernels import computed_once, ordering, ranks, row
 from jaxmonkey.fronts.members import Members
 
@@ -81,7 +83,7 @@ def _thinned(points: Array, is_front: Array, size: int, rounds: int) -> Array:
     distances = _as_integers(jnp.where(is_self, jnp.inf, sum(gap**2 for gap in gaps)))
     distances = computed_once((distances & ~last_bits) | numbers)
 
-    def thin(turn: Array, is_kept: Array) -> Array:
+    def thin(turn: Any, is_kept: Array) -> Array:
         gone = computed_once(jnp.where(is_kept, 0, _as_integers(jnp.float32(jnp.inf))))
         shortest = lax.bitcast_convert_type(jnp.maximum(lengths, gone).min(axis=2), jnp.float32)
         free = jnp.maximum(jnp.minimum(shortest, limits), 0)
@@ -94,6 +96,8 @@ def _thinned(points: Array, is_front: Array, size: int, rounds: int) -> Array:
         quota = -((size - is_kept.sum(dtype=jnp.int32)) // (rounds - turn))
         return is_kept & (ranks(computed_once(order), numbers) >= quota)
 
+    if on_accelerator() and rounds <= MOST_UNROLLED:  # a loop inside a branch makes the host wait
+        return functools.reduce(lambda is_kept, turn: thin(turn, is_kept), range(rounds), is_front)
     return scan(thin, is_front, rounds)
 
 
