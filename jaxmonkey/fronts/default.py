@@ -38,7 +38,6 @@ from jaxmonkey.methods.local.refit import Refit
 LEAST_POPULATION = 50
 GENERATIONS = 400  # that the budget should hold, which sets the children of each
 FEWEST_CHILDREN, MOST_CHILDREN = 8, 512
-ROUNDS = 4  # in which a generation's surplus is removed
 DESCENT_DIM = 100  # up to here, a gradient by differences fits in a batch
 DESCENT_BUDGET = 50  # evaluations for each dimension and descent, from which they can achieve much
 TRIALS = 3  # of a line search, at a time
@@ -153,7 +152,9 @@ class Evolution(Generational):
             steps = reply.without(~own).taken(slice(self.children, None))
             walkers, minima = self.descents.step(search, walkers, steps, stepping)
             found = found.join(minima)
-        members, dominators, scale = selection.survivors(state.members.join(found), self.size, ROUNDS)
+        members, dominators, scale = selection.survivors(
+            state.members.join(found), self.size, selection.ROUNDS
+        )
         if self.descents is not None:
             walkers = self.descents.restarted(search, walkers, members, scale, restarting)
         return EvolutionState(members, dominators, scale, walkers)

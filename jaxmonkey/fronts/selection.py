@@ -13,19 +13,21 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxmonkey.core.xla.control_flow import MOST_UNROLLED, scan
+from jaxmonkey.core.xla.control_flow import scan
 from jaxmonkey.core.xla.device import on_accelerator
 from jaxmonkey.core.xla.kernels import computed_once, ordering, ranks, row
 from jaxmonkey.fronts.members import Members
 
 # There are as many rays as keep a table of all pairs within this many elements.
 FEWEST_RAYS, MOST_RAYS, RAY_ELEMENTS = 12, 96, 2**22
-REFERENCE = 1.1  # in units of the front's extent
+ROUNDS = 4  # in which a generation's surplus is removed
+REFERENCE = 1.1  # as a multiple of the front's farthest point
 # A point is an end of the front only if it does not lose this many times as much in the other objectives.
 STEEPEST_TRADE = 1e5
 # With three or more objectives, a few points that are far out along one axis may stay undominated for long.
 # So the extent is at most this multiple of that which holds this share of the front.
-OUTLYING, BULK = 2.0, 0.85
+# They may also be the first of a new part of the front, so they keep this share of their effect.
+OUTLYING, BULK, LEAST_EXTENT = 2.0, 0.85, 0.01
 
 
 class Scale(NamedTuple):
@@ -43,7 +45,7 @@ class Scale(NamedTuple):
         if values.shape[1] > 2:
             ordered = jnp.sort(jnp.where(is_front[:, None], values - ideal, jnp.inf), axis=0)
             bulk = row(ordered, (BULK * is_front.sum()).astype(jnp.int32))
-            extent = jnp.where(bulk > 0, jnp.minimum(extent, OUTLYING * bulk), extent)
+            extent = jnp.clip(OUTLYING * bulk, LEAST_EXTENT * extent, extent)
         # A front of one point takes the scale of the points behind it.
         behind = jnp.where(members.is_valid[:, None], abs(values - ideal), 0).max(axis=0)
         return cls(ideal, jnp.where(extent > 0, extent, jnp.where(behind > 0, behind, 1)))
@@ -75,7 +77,8 @@ def _thinned(points: Array, is_front: Array, size: int, rounds: int) -> Array:
     is_end = (numbers[:, None] == jnp.argmin(ends, axis=0)).any(axis=1)
     # Differences are taken first, so that float32 keeps their digits.
     gaps = [(values - values[:, None]).astype(jnp.float32) for values in points.T]
-    lengths, limits = _rays(gaps, (REFERENCE - points).astype(jnp.float32))
+    reference = REFERENCE * points.max(axis=0, where=is_front[:, None], initial=1)
+    lengths, limits = _rays(gaps, (reference - points).astype(jnp.float32))
     is_self = numbers == numbers[:, None]
     lengths = computed_once(_as_integers(jnp.where(is_self, jnp.inf, lengths)))
     # The last bits of a distance hold the other point's number, so that the least one names its point.
@@ -96,7 +99,7 @@ def _thinned(points: Array, is_front: Array, size: int, rounds: int) -> Array:
         quota = -((size - is_kept.sum(dtype=jnp.int32)) // (rounds - turn))
         return is_kept & (ranks(computed_once(order), numbers) >= quota)
 
-    if on_accelerator() and rounds <= MOST_UNROLLED:  # a loop inside a branch makes the host wait
+    if on_accelerator() and rounds <= ROUNDS:  # a loop inside a branch makes the host wait
         return functools.reduce(lambda is_kept, turn: thin(turn, is_kept), range(rounds), is_front)
     return scan(thin, is_front, rounds)
 
