@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import nnx
 
 import jaxmonkey as jm
 from jaxmonkey.objective.box import as_box
@@ -119,6 +118,7 @@ def test_what_cannot_be_searched_is_refused(build, message):
 
 
 def test_shared_nnx_variables_are_refused_only_if_searched():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # Flax may lag behind the newest JAX
     first, second = (nnx.Linear(2, 2, use_bias=False, rngs=nnx.Rngs(0)) for _ in range(2))
     rngs = nnx.Rngs(0)
     assert read(x0=[first, second, rngs, rngs], scale=1.0).box.size == 8

@@ -114,7 +114,7 @@ def test_an_equinox_model_is_searched_from_where_it_is():
 
 
 def test_a_flax_model_needs_no_box():
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # Flax may lag behind the newest JAX
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(0.1, rngs=rngs))
     model.eval()

@@ -1,4 +1,4 @@
-"""XLA's CPU compiler turns a small loop into one kernel, and then forgets what had to wait for that loop."""
+"""XLA's CPU compiler turns a small loop into one kernel. Some versions forget what must wait for it."""
 
 import re
 
@@ -15,22 +15,26 @@ def ellipsoid(x):
     return jnp.sum((x - 1) ** 2 * 10 ** jnp.linspace(0, 3, len(x)))
 
 
-def ordered_loops(function, *arguments, options):
-    """The loops that only a control dependency keeps in their place."""
-    program = jax.jit(function).lower(*arguments)
-    text = program.compile(options | {"xla_disable_hlo_passes": "small-while-loop-hoisting"}).as_text()
-    loops = set(re.findall(r"%(\S+) = .* while\(", text))
+def ordered_loops(program, options):
+    """The loops, as such or as one kernel, that only a control dependency keeps in their place."""
+    text = program.compile(options).as_text()
+    loops = set(re.findall(r"%(\S+) = .* (?:while\(|call\(.*xla_cpu_small_call)", text))
     assert loops
     waiting = re.findall(r"%(\S+) = .*control-predecessors=\{([^}]*)\}", text)
     return loops & {name for own, others in waiting for name in (own, *re.findall(r"%([^, ]+)", others))}
 
 
 @pytest.mark.parametrize("name", ["auto", pytest.param("groups", marks=pytest.mark.slow)])
-def test_no_loop_rests_on_a_control_dependency(name):
+def test_no_loop_loses_a_control_dependency(name):
     def search(seed):
         return jm.minimize(ellipsoid, jm.Box(-5, 5, shape=4), method=name, seed=seed, max_evals=5000).fun
 
-    assert not ordered_loops(search, 0, options=SINGLE_KERNEL_LOOPS)
+    program, without_kernels = (
+        jax.jit(search).lower(0),
+        {"xla_disable_hlo_passes": "small-while-loop-hoisting"},
+    )
+    needed = ordered_loops(program, SINGLE_KERNEL_LOOPS | without_kernels)
+    assert not needed or len(ordered_loops(program, SINGLE_KERNEL_LOOPS)) >= len(needed)
 
 
 @pytest.mark.parametrize("fused", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -42,7 +42,7 @@ def test_without_a_budget_the_models_open_and_the_other_parts_follow():
 
 @pytest.mark.parametrize("name", PARTS)
 def test_a_part_answers_to_all_of_its_names(name):
-    facts = Facts(dim=6, constrained=True, gradients=True)
+    facts = Facts(dim=6, constrained=True, gradients=True, choices=((0, 3),))
     for spelling in PARTS[name]:
         assert names(facts, parts=jm.Auto(parts=spelling).parts) == [name]
 
@@ -83,7 +83,8 @@ def test_a_limit_on_iterations_alone_does_not_widen_the_batch():
 
 
 def test_a_part_that_the_user_names_has_a_floor():
-    everything = plan(Facts(6, 10**4, gradients=True, constrained=True), parts=tuple(PARTS))
+    facts = Facts(6, 10**4, gradients=True, constrained=True, choices=((0, 3),))
+    everything = plan(facts, parts=tuple(PARTS))
     assert min(each.share.weight for each in everything.slices) >= 0.1
 
 
