@@ -101,7 +101,8 @@ def peers(problem):
 def ratio(volumes):
     """Of ours to the best peer's."""
     best = max(np.median(volumes[name]) for name in PEERS if name in volumes)
-    return np.median(volumes["default"]) / best if best else np.inf
+    own = np.median(volumes["default"])
+    return own / best if best else np.inf if own else 1.0
 
 
 def print_table(figures):
