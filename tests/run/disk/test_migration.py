@@ -139,6 +139,9 @@ def test_a_checkpoint_of_format_2_or_3_keeps_what_its_parts_had_learnt_and_goes_
     kept = [key for key in old if not (CONVERTED.search(key) or UNUSED.search(key))]
     if name == "noisy_110":  # its search has no batches now, and so no place among them
         kept = [key for key in kept if not key.startswith(("progress.", "place.", "method."))]
+    if "tally.is_unconfirmed" in kept:
+        kept.remove("tally.is_unconfirmed")
+        np.testing.assert_array_equal(new["tally.evidence"] == 0, old["tally.is_unconfirmed"])
     assert_kept(kept, old, new)
     if module is calls_2:
         assert_last_gain_is_the_historys(new, result)
