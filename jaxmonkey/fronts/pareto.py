@@ -97,8 +97,8 @@ def pareto(
         >>> def beam(p):
         ...     return {"mass": p["depth"], "sag": 1 / p["depth"] ** 3}
         >>> front = jm.pareto(beam, {"depth": (1, 2)}, size=10, method="nsga2", max_evals=1000)
-        >>> int(front.count), round(float(front.fun["mass"][0]), 1)
-        (10, 1.0)
+        >>> front.x["depth"].shape, round(float(front.fun["mass"][0]), 1)
+        ((10,), 1.0)
 
     References:
         Deb and others, A fast and elitist multiobjective genetic algorithm: NSGA-II, 2002.

@@ -131,7 +131,11 @@ def test_the_default_tries_every_option_first_and_pays_for_no_point_twice():
 
 
 @slow
-@pytest.mark.parametrize("chosen", [jm.Auto(), jm.Auto(gradients=True, batch=48)], ids=["plain", "wide"])
+@pytest.mark.parametrize(
+    "chosen",
+    [jm.Auto(), pytest.param(jm.Auto(gradients=True, batch=48), marks=pytest.mark.exhaustive)],
+    ids=["plain", "wide"],
+)
 def test_the_default_refits_before_it_judges_an_option(chosen):
     rng = np.random.default_rng(0)
     price, setting = jnp.array([rng.permutation(5) for _ in range(5)]), jnp.array(rng.uniform(-2, 2, (5, 5)))
@@ -175,7 +179,7 @@ def test_the_default_with_choices_alone(noise):
     )
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_fit_chooses_among_models():
     t, shapes = np.linspace(0, 3, 20), {"decay": lambda u: np.exp(-u), "hyperbola": lambda u: 1 / (1 + u)}
     bounds = {"shape": jm.Choice(list(shapes)), "rate": (0, 5)}

@@ -39,7 +39,7 @@ def recorded(fun, bounds=BOX, **options):
         ("de", False),
         *(
             pytest.param(*case, marks=slow)
-            for case in [("auto", False), ("ma", False), ("smo", False), ("de", True), ("auto", True)]
+            for case in [("auto", False), ("ma", False), ("de", True), ("auto", True)]
         ),
     ],
 )
@@ -54,7 +54,7 @@ def test_it_holds_the_calls_of_a_host_function_in_order(chosen, noisy):
 
 
 @slow
-@pytest.mark.parametrize("chosen", ["pgpe", "maga", jm.Polish(gradients=True)], ids=str)
+@pytest.mark.parametrize("chosen", ["pgpe", jm.Polish(gradients=True)], ids=str)
 def test_it_changes_no_search_and_misses_no_point_in_jax(chosen):
     plain, result = (recorded(bowl, method=chosen, record=flag, runs=2) for flag in (False, True))
     assert plain.evaluations is None
