@@ -39,7 +39,7 @@ DENSE_BFGS_DIM = 2048  # up to here, BFGS's matrix costs little beside a gradien
 GROUPS_DIM = 50_000  # up to here, the tables of the groups fit in memory
 # Evaluations for each dimension: up to which models pay, and from which these other parts can achieve much.
 MODEL_BUDGET, COORDINATE_BUDGET, SHADE_BUDGET, GROUPS_BUDGET = 300, 20, 100, 200
-RACING_BUDGET = 100  # the same, from which the descents of a fit can all be finished
+RACING_BUDGET = 100  # evaluations for each dimension, from which a fit can afford many descents at once
 ROWS = 16  # of a slice: fewer cost more dispatches
 BATCH_ELEMENTS = 2**17  # rows times dimensions: more would leave a processor's cache
 # How the parts divide a batch whose width is given. The others have 1.
@@ -71,8 +71,9 @@ class Facts(NamedTuple):
     @classmethod
     def of(cls, context: Context, gradients: bool, given_groups: bool) -> "Facts":
         objective, fit = context.objective, context.objective.least_squares
-        choices = _choices(context.space)
-        integers = 0 if context.space.integers is None else int(np.sum(context.space.integers))
+        choices, mask = _choices(context.space), context.space.integers
+        # The mask is traced if a user's method makes the default as it runs.
+        ordinals = mask is not None and (is_traced(mask) or int(np.sum(mask)) > len(choices))
         return cls(
             dim=context.space.dim,
             budget=context.budget,
@@ -91,7 +92,7 @@ class Facts(NamedTuple):
             minima=context.minima,
             gauss_newton=fit is not None and fit.gauss_newton,
             choices=choices,
-            ordinals=integers > len(choices),
+            ordinals=ordinals,
         )
 
     @property

@@ -4,6 +4,7 @@ import jax
 import pytest
 
 import jaxmonkey as jm
+from jaxmonkey.core.method import Context
 from jaxmonkey.methods.default.auto import PlannedAuto
 from jaxmonkey.methods.default.plan import PARTS, Facts, plan
 from jaxmonkey.run.request import Request
@@ -108,3 +109,14 @@ def test_a_part_that_cannot_apply_is_refused_by_name():
 def test_the_manual_shows_the_plan():
     page = Path(plan_table.__file__).parent.parent / "docs" / "methods" / "auto.md"
     assert plan_table.table() in page.read_text("utf-8")
+
+
+def test_the_facts_can_be_read_from_a_traced_space_with_integers():
+    task, _ = Request.read(lambda x: x.sum(), [(0, 5)] * 2, integrality=[True, False]).task(())
+    found = []
+    jax.eval_shape(
+        lambda space: found.append(Facts.of(Context(task.objective, space, None, None), False, False)),
+        task.space,
+    )
+    assert found[0].integers
+    assert found[0].ordinals
