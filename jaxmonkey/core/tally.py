@@ -214,7 +214,7 @@ class Tally(NamedTuple):
             xp, is_default = namespace((self.evidence, limits)), limits.patience_growth > 0
             longer = patience + UNCONFIRMED * limits.patience
             patience = xp.where(is_default & (self.evidence == Evidence.LITTLE), longer, patience)
-            # One who wants several minima is not served by knowing the best.
+            # A search for several minima goes on after the best one is confirmed.
             is_over = is_default & (self.evidence == Evidence.AMPLE) & (self.minima is None)
             patience = xp.where(is_over, 0, patience)
         waited = count.value(self.nfev - self.last_gain_nfev, dtype)

@@ -34,6 +34,7 @@ from jaxmonkey.methods.local.descent import Descent
 from jaxmonkey.methods.local.hops import Hops
 from jaxmonkey.methods.local.lockstep import Lockstep
 from jaxmonkey.methods.local.refit import Refit
+from jaxmonkey.run.request import default_budget
 
 LEAST_POPULATION = 50
 GENERATIONS = 400  # that the budget should hold, which sets the children of each
@@ -56,7 +57,7 @@ class Default(FrontMethod):
 
     def _planned(self, context: Context) -> Method:
         space, is_counted = context.space, context.budget not in (None, count.UNLIMITED)
-        budget: Any = context.budget if is_counted else 10_000 + 1_000 * space.dim
+        budget: Any = context.budget if is_counted else default_budget(space.dim)
         # A power of two, so that most changes of the budget compile nothing.
         doublings = math.floor(math.log2(budget / GENERATIONS))
         children = int(np.clip(2.0**doublings, FEWEST_CHILDREN, MOST_CHILDREN))

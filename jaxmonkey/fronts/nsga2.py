@@ -82,7 +82,7 @@ def non_dominated_sort(members: Members, needed: int) -> Array:
 def crowding_distances(objectives: Array, fronts: Array) -> Array:
     """Section III-B: over the objectives, the gap between a point's two neighbours in its front."""
     total = jnp.zeros(len(fronts), objectives.dtype)
-    # In the order by front, each point's own lies between these places.
+    # With the points sorted by front, these are the first and the last place of each point's front.
     first = (fronts[:, None] < fronts).sum(axis=0, dtype=jnp.int32)
     last = (fronts[:, None] <= fronts).sum(axis=0, dtype=jnp.int32) - 1
     for values in objectives.T:

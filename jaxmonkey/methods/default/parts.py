@@ -59,7 +59,7 @@ def _choice_search(
     plan: Plan, search: Evaluator, gradients: bool, rows: int, builders: dict[str, Callable[[int], Part]]
 ) -> Part:
     moves, others = Moves(plan.choices, swaps=search.constrained), search.space.dim - len(plan.choices)
-    sweep_rows = min(rows if plan.filled else SWEEP_ROWS, len(moves.table), rows)
+    sweep_rows = min(rows if plan.filled else min(SWEEP_ROWS, rows), len(moves.table))
     if plan.refitter is None:
         return ChoiceSearch(rows, moves, sweep_rows, refit=None)
     if plan.refitter == "descent":
