@@ -311,7 +311,8 @@ def performance_index(
 
 def performance_ratios(costs: ArrayLike) -> np.ndarray:
     """Each cost over the least on its problem. `costs` is (problems, methods), infinite for a failure."""
-    costs = np.where(np.isnan(costs), np.inf, np.asarray(costs, float))
+    costs = np.asarray(costs, float)
+    costs = np.where(np.isnan(costs), np.inf, costs)
     least = costs.min(axis=1, keepdims=True)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return np.where(np.isinf(costs), np.inf, np.where(costs == least, 1, costs / least))

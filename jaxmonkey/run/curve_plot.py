@@ -35,7 +35,7 @@ def figure(curve: Curve, point: Any, covariance: Any, title: str) -> "Figure":
             residuals=part(residuals[row]),
             grid=grid,
             curve=part(line[row]),
-            band=np.sqrt(sum(part(each[row]) ** 2 for each in deviations)) if deviations else None,
+            band=np.linalg.norm([part(each[row]) for each in deviations], axis=0) if deviations else None,
         )
         for row in range(len(y))
         for part in ((np.real, np.imag) if np.iscomplexobj(residuals) else (np.real,))

@@ -292,7 +292,7 @@ def _first_rows(box: Box, x0: Any) -> Any:
         if box.dtype == np.float32:
             above, below = narrow >= lower, narrow <= upper
         if (outside := ~(above & below & np.isfinite(rows))).any():
-            row, i = np.argwhere(outside)[0]
+            row, i = np.argwhere(outside)[0].tolist()
             low, high = (np.broadcast_to(bound, box.size)[i] for bound in (box._lower, box._upper))
             raise ValueError(
                 f"x0 is outside the box: {box._variables.coordinate_name(i)} is {rows[row, i]}, "
@@ -319,7 +319,7 @@ def _starting_region(space: Space, box: Box, start: Any, scale: Any) -> Space:
         space = space.around(start.mean(axis=0), spread)
         if is_traced(space):
             return space
-        usable = np.isfinite(space.width) & ((space.width > 0) | (space.floor == space.ceiling))
+        usable = np.isfinite(np.asarray(space.width)) & ((space.width > 0) | (space.floor == space.ceiling))
     faults = [
         (~((spread > 0) & np.isfinite(spread)), "It must be positive and finite."),
         (~usable, f"Beside x0, {box.dtype} cannot hold such steps: choose one nearer to the size of x0."),

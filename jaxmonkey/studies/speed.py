@@ -105,4 +105,4 @@ def matching_runs(result: Result, reference: Result) -> int:
     values = np.asarray(reference.fun)
     tolerance = np.sqrt(np.finfo(values.dtype).eps)
     is_close = np.isclose(result.fun, values, rtol=tolerance, atol=tolerance)
-    return int(np.sum(is_close & np.equal(result.nfev, reference.nfev)))
+    return int(np.sum(is_close & (np.asarray(result.nfev) == np.asarray(reference.nfev))))

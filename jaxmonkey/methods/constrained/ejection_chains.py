@@ -207,7 +207,7 @@ def _chains(
 
         # Each variable's candidate is a rounded Gauss-Newton step on the violation, or at first a random one.
         downhill = -matmul(residuals, jacobian.T)
-        curvature = matmul((is_equality | (residuals > 0)).astype(x.dtype), jacobian.T**2)
+        curvature = matmul(((residuals > 0) | is_equality).astype(x.dtype), jacobian.T**2)
         length = jnp.round(abs(downhill) / jnp.maximum(curvature, VIOLATION_TOLERANCE))
         restoring = jnp.sign(downhill) * jnp.maximum(length, 1)
         # A uniform exponent would give log-uniform lengths from 1 to `longest`. Squaring favours short ones.

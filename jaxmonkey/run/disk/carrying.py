@@ -133,7 +133,7 @@ def _with_curvatures(old: Arrays, fresh: Arrays) -> Arrays:
     if INVERSE + "steps" in fresh and (steps is not None or matrices is not None):
         room = fresh[INVERSE + "steps"].shape[2]
         if steps is None:
-            pairs = np.array([[_as_pairs(matrix, room) for matrix in run] for run in matrices])  # type: ignore[union-attr]
+            pairs = np.stack([np.stack([_as_pairs(matrix, room) for matrix in run]) for run in matrices])  # type: ignore[union-attr]
             steps, changes = pairs[:, :, 0], pairs[:, :, 1]
         padding = (0, 0), (0, 0), (0, room), (0, 0)  # the newest come first
         steps, changes = (np.pad(rows, padding)[:, :, :room] for rows in (steps, changes))  # type: ignore[arg-type]
