@@ -31,15 +31,22 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the backgro
 MANY_PROGRAMS = {
     *(
         "constrained_default",
+        "evaluation_cache",
         "groups",
         "identity",
         "implicit_diff",
         "migration",
         "models",
-        "options_together",
     ),
-    *("evaluation_cache", "samples", "scipy_method", "simulators", "study_processes", "wide_layout"),
-    "wide_batch",
+    *(
+        "options_together",
+        "samples",
+        "scipy_method",
+        "simulators",
+        "study_processes",
+        "wide_batch",
+        "wide_layout",
+    ),
 }
 
 _compilations = []
@@ -84,9 +91,16 @@ def pytest_collection_modifyitems(items):
             continue
         name = item.get_closest_marker("xdist_group").args[0]
         if item.get_closest_marker("own_program"):
-            item.add_marker("slow" if name in ("auto", "de", "maga") else "exhaustive")
+            item.add_marker("slow" if name in ("auto", "maga") else "exhaustive")
+        elif item.get_closest_marker("second_program"):
+            if name not in ("de", "maga", "example"):
+                item.add_marker("slow" if name == "auto" else "exhaustive")
         elif name not in ("auto", "de", "maga", "example"):
-            item.add_marker("exhaustive" if item.get_closest_marker("second_program") else "slow")
+            item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # spares the collector the modules, which it would walk thousands of times
 
 
 @pytest.fixture(autouse=True)

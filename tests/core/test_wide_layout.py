@@ -25,7 +25,16 @@ def computed_for_one_counted(job):
     return sum(SIZES) / counted
 
 
-@pytest.mark.parametrize("name", ["ma", "maga", "smo", "kh", "makha", "gea", "de"])
+@pytest.mark.parametrize(
+    "name",  # the last three evaluate every agent, so they have no rows to waste
+    [
+        "ma",
+        "maga",
+        "smo",
+        "gea",
+        *(pytest.param(name, marks=pytest.mark.exhaustive) for name in ("kh", "makha", "de")),
+    ],
+)
 def test_at_most_half_as_many_points_again_are_computed(name):
     jobs = {
         "traced": jax.jit(lambda: search(name, max_evals=3000)),
@@ -37,7 +46,7 @@ def test_at_most_half_as_many_points_again_are_computed(name):
     assert all(1 <= ratio <= 1.5 for ratio in ratios.values()), ratios
 
 
-@pytest.mark.parametrize("runs", [1, 3])
+@pytest.mark.parametrize("runs", [pytest.param(1, marks=pytest.mark.exhaustive), 3])
 @pytest.mark.parametrize("name", ["ma", "maga", "smo", "restart-cmaes", "auto"])
 def test_it_draws_the_same_numbers_and_counts_the_same_evaluations_as_a_cpus_layout(name, runs):
     """The budget ends within an iteration and within a block, and MAGA's crossover overflows its rows."""

@@ -171,7 +171,7 @@ def test_every_edit_gives_a_cell_another_key_and_nothing_else_does(use, load):
     "seed",
     [
         0,
-        *(pytest.param(s, marks=pytest.mark.slow if s < 3 else pytest.mark.exhaustive) for s in range(1, 16)),
+        *(pytest.param(s, marks=pytest.mark.slow if s < 2 else pytest.mark.exhaustive) for s in range(1, 16)),
     ],
 )
 @pytest.mark.parametrize("use", USES)

@@ -31,6 +31,7 @@ def test_each_run_has_its_row_wherever_it_stands(compilations, tmp_path):
         solve(centres=CENTRES[::-1], checkpoint=tmp_path / "run.npz")
 
 
+@pytest.mark.slow
 def test_the_default_method_with_a_host_function_and_aux(tmp_path):
     calls = []
 

@@ -24,12 +24,12 @@ def run(es, rounds, fun=bowl, limits=None):
 @pytest.mark.parametrize(
     ("name", "sized"),
     [
-        ("auto", jm.Auto(batch=8)),
+        pytest.param("auto", jm.Auto(batch=8), marks=pytest.mark.slow),
         ("de", jm.DE(8)),
-        ("pso", jm.PSO(8)),
+        pytest.param("pso", jm.PSO(8), marks=pytest.mark.exhaustive),
         ("cmaes", jm.CMAES(8)),
         pytest.param("shade", jm.SHADE(8), marks=pytest.mark.slow),
-        pytest.param("sep-cmaes", jm.SeparableCMAES(8), marks=pytest.mark.slow),
+        pytest.param("sep-cmaes", jm.SeparableCMAES(8), marks=pytest.mark.exhaustive),
         pytest.param("restart-cmaes", jm.RestartCMAES(8), marks=pytest.mark.slow),
     ],
 )

@@ -38,7 +38,7 @@ def assert_all_four(x, fun):
         "polish",
         *(pytest.param(name, marks=slow) for name in ("auto", "basin-hopping")),
         pytest.param(jm.Chain(["de", "polish"], [1, 9]), marks=slow, id="chain"),
-        pytest.param(jm.Restart("polish"), marks=slow, id="restart"),
+        pytest.param(jm.Restart("polish"), marks=pytest.mark.exhaustive, id="restart"),
     ],
 )
 def test_they_are_distinct_best_first_and_padded(chosen):

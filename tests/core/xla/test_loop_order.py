@@ -24,7 +24,10 @@ def ordered_loops(program, options):
     return loops & {name for own, others in waiting for name in (own, *re.findall(r"%([^, ]+)", others))}
 
 
-@pytest.mark.parametrize("name", ["auto", pytest.param("groups", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param("auto", marks=pytest.mark.slow), pytest.param("groups", marks=pytest.mark.exhaustive)],
+)
 def test_no_loop_loses_a_control_dependency(name):
     def search(seed):
         return jm.minimize(ellipsoid, jm.Box(-5, 5, shape=4), method=name, seed=seed, max_evals=5000).fun

@@ -64,7 +64,7 @@ def test_the_timing_of_workers_does_not_change_the_result():
     np.testing.assert_array_equal(even.x, late.x)
 
 
-@pytest.mark.parametrize("calls", [0, 1, 5])
+@pytest.mark.parametrize("calls", [0, pytest.param(1, marks=pytest.mark.exhaustive), 5])
 def test_the_callers_vmap_gives_what_separate_calls_give(calls):
     def search(seed, centre):
         return jm.minimize(lambda x, c: ((x - c) ** 4).sum(), BOX, args=(centre,), seed=seed, max_evals=100).x

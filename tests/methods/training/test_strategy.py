@@ -62,7 +62,9 @@ def test_only_pgpe_learns_its_spreads(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("constraints", [(), lambda x: 0.1 - x[0]])
+@pytest.mark.parametrize(
+    "constraints", [pytest.param((), marks=pytest.mark.exhaustive), lambda x: 0.1 - x[0]]
+)
 def test_the_size_of_a_chunk_changes_nothing(constraints, monkeypatch):
     def search():
         compiling._held.clear()

@@ -11,8 +11,8 @@ CASES = ["under_a_mesh", "with_sharded_data", "inside_shard_map"]
     [
         ("descend", CASES),
         pytest.param("de", [*CASES, "in_other_forms"], marks=pytest.mark.slow),
-        pytest.param("auto", CASES, marks=pytest.mark.slow),
-        pytest.param("auto", ["in_other_forms"], marks=pytest.mark.exhaustive),
+        pytest.param("auto", CASES[-1:], marks=pytest.mark.slow),
+        pytest.param("auto", [*CASES[:-1], "in_other_forms"], marks=pytest.mark.exhaustive),
     ],
 )
 def test_searches_on_a_mesh_find_the_mean_of_the_right_data(name, cases):

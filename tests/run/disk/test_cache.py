@@ -62,6 +62,7 @@ STEPS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("owner", "step"), STEPS, ids=[step for _, step in STEPS])
 def test_a_fault_in_any_step_of_the_key_or_the_cache_costs_only_time(
     owner, step, folder, afresh, monkeypatch
@@ -70,12 +71,12 @@ def test_a_fault_in_any_step_of_the_key_or_the_cache_costs_only_time(
         faults.append(step)
         raise RuntimeError(step)
 
-    faults, (value, _) = [], afresh(method="pso")
+    faults, (value, _) = [], afresh(method="random")
     for entry in sorted(folder.iterdir(), key=os.path.getsize)[:-1]:  # so that it both reads and writes
         entry.unlink()
     program._digests.clear()
     monkeypatch.setattr(owner, step, fail)
-    assert afresh(method="pso")[0] == value
+    assert afresh(method="random")[0] == value
     assert faults
 
 

@@ -116,6 +116,7 @@ def test_schedules_and_optimisers_are_told_apart():
     )
 
 
+@pytest.mark.slow
 def test_the_same_command_resumes_after_a_kill(tmp_path):
     path = tmp_path / "run.npz"
     options = "run --method de --problem rastrigin --dim 20 --max-iters 20000 --json"
