@@ -67,9 +67,9 @@ class Choice:
 
     def _refusal(self, name: str) -> str:
         return (
-            f"{name} is {self}, but JAX code can take only numbers, or arrays of one shape. Wrap the "
-            f"function in jm.host(...); or use jm.Choice({len(self.options)}), and pass its index to "
-            "jax.lax.switch."
+            f"{name} is {self}, but JAX code can take only numbers, or arrays of one shape. Wrap each "
+            "function that reads it in jm.host(...), constraints too; or use "
+            f"jm.Choice({len(self.options)}), and pass its index to jax.lax.switch."
         )
 
 

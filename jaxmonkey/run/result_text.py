@@ -58,7 +58,10 @@ def statistics(fit: Any, names: Sequence[str] | None) -> dict[str, str]:
     kind = "deviance" if is_counts else "chi-square" if is_squares else "loss"
     lines = {"dof": f"{int(fit.dof):,}, reduced {kind} {float(fit.reduced_chi_square):.4g}"}
 
-    labels = [label for label, _, _ in _entries(fit.x, fit.stderr, names) or ()]
+    entries = _entries(fit.x, fit.stderr, names) or []
+    labels = [label for label, _, _ in entries]
+    if np.isfinite(fit.fun) and any(isinstance(x, np.number) and np.isnan(error) for _, x, error in entries):
+        lines["nan"] = "a variable has no error if it is on a bound, fixed or integer"
     matrix = np.nan_to_num(np.asarray(fit.correlation))
     if len(labels) == len(matrix):  # not so with complex variables, or those that are not searched
         pairs = [

@@ -22,7 +22,7 @@ from jaxmonkey.objective.losses import Poisson, as_loss
 from jaxmonkey.objective.variables import namespace
 from jaxmonkey.objective.wrappers import Marked, marked
 from jaxmonkey.run.fit import FitOptions, warn_of_doubts
-from jaxmonkey.run.fitting import data, parameters
+from jaxmonkey.run.fitting import data, parameters, predictors
 from jaxmonkey.run.fitting.least_squares import least_squares
 from jaxmonkey.run.optimize import optimize
 from jaxmonkey.run.result import Result
@@ -70,14 +70,15 @@ def curve_fit(
     Args:
         model: `model(xdata, **named)` for bounds by name, and otherwise `model(xdata, *values)`. One that
             JAX cannot trace runs as a `host` function.
-        xdata: What the model is given. Lists and columns become arrays of floats.
+        xdata: What the model is given. Lists and columns become arrays of floats. From a dict or a data
+            frame, a JAX model gets the columns that it reads, as arrays.
         ydata: The data. Axes before those of the model's output are separate data sets. Masked entries are
             left out.
         bounds: A mapping of (low, high) pairs, SciPy's tuple `(lowers, uppers)`, a list of pairs, or a `Box`.
         sigma: The standard deviation of each point, or the covariance matrix of a data set.
         absolute_sigma: Whether `sigma` is the true one. Otherwise it gives only the points' relative weights.
-        nan_policy: "omit" leaves out the points that are NaN in `xdata` or `ydata`. By default, and with
-            "raise", they are an error.
+        nan_policy: "omit" leaves out the points that are NaN in `xdata`, `ydata` or `sigma`. By default,
+            and with "raise", they are an error.
         loss: As in `least_squares`, or "poisson" for counts.
         f_scale: For a robust loss, the size of a residual, after division by `sigma`, at which it sets in.
         p0: SciPy's name for `x0`.
@@ -126,10 +127,13 @@ def curve_fit(
     names = parameters.names_of(function.fn)
     start = parameters.start_of(p0, x0, bounds, names)
     box = parameters.box_of(bounds, start, names)
-    x, y = _read(xdata, ydata, nan_policy)
+    omits_nan = nan_policy is not None and known_name("nan_policy", nan_policy, ["raise", "omit"]) == "omit"
+    x, y = _read(xdata, ydata, omits_nan)
     point = row_of(first_point(box, start, integrality), 0)
     parameters.check_call(function.fn, point)
 
+    if predictors.are_named(xdata) and not function.on_host:
+        xdata = predictors.read_by(lambda given: _traced_shape(function, given, point), xdata)
     is_staged = is_traced((x, y, sigma, point))
     function, shape = _tried(function, xdata if x is None else x.values, point, is_staged)
     shape = _shape_of_a_set(shape, y.values.shape)
@@ -139,9 +143,12 @@ def curve_fit(
     if x is not None:
         xdata, lacks_x = data.without_gaps(x, shape)
         y = y._replace(is_gap=y.is_gap | lacks_x)
+    elif isinstance(xdata, predictors.Predictors):
+        xdata, lacks_x = predictors.without_gaps(xdata, shape, omits_nan)
+        y = y._replace(is_gap=y.is_gap | lacks_x)
     counts = isinstance(chosen_loss, Poisson)
     _check_values(x, y, sigma, counts, function.on_host)
-    weighed = data.weighed(y, sigma, shape)
+    weighed = data.weighed(y, sigma, shape, omits_nan)
 
     has_rows = [bool(sets) and field is not None and len(field) == len(weighed.y) for field in weighed]
     fields = [each if rows or each is None else each[0] for each, rows in zip(weighed, has_rows, strict=True)]
@@ -169,9 +176,8 @@ def curve_fit(
     return warn_of_doubts(result)
 
 
-def _read(xdata: Any, ydata: Any, nan_policy: Any) -> tuple[data.Column | None, data.Column]:
-    """As in SciPy, an `xdata` that is no array, such as a dict or a data frame, goes to the model unread."""
-    omits_nan = nan_policy is not None and known_name("nan_policy", nan_policy, ["raise", "omit"]) == "omit"
+def _read(xdata: Any, ydata: Any, omits_nan: bool) -> tuple[data.Column | None, data.Column]:
+    """As in SciPy, an `xdata` that is no array is left to the model."""
     y = data.read_column("ydata", ydata, omits_nan)
     if y.values.size == 0 or y.values.ndim == 0:
         raise ValueError(f"ydata has shape {y.values.shape}: give an array with at least one point.")
@@ -187,10 +193,8 @@ def _tried(model: Marked, xdata: Any, point: Any, is_staged: bool) -> tuple[Mark
     if model.noisy:
         raise ValueError("model is noisy, but a fit's errors need the same values at every call.")
     if not model.on_host:
-        is_array = hasattr(xdata, "dtype")
         try:
-            call = jax.jit(lambda x, point: predicted_at_one(model, x if is_array else xdata, point))
-            return model, call.eval_shape(xdata if is_array else None, point).shape
+            return model, _traced_shape(model, xdata, point)
         except Exception as error:  # if the model is simply broken, it fails again below
             if is_staged:
                 error.add_note("Under jit or vmap, curve_fit needs a model that is written with jax.numpy.")
@@ -199,7 +203,16 @@ def _tried(model: Marked, xdata: Any, point: Any, is_staged: bool) -> tuple[Mark
         raise ValueError("curve_fit with a jm.host model cannot be traced: give ydata an axis of data sets.")
     model = dataclasses.replace(model, on_host=True)
     with np.errstate(all="ignore"):
-        return model, predicted_at_one(model, xdata, point).shape
+        predicted = np.asarray(predicted_at_one(model, xdata, point))
+    if predictors.are_named(xdata):
+        predictors.refuse_unseen_gaps(xdata, predicted)
+    return model, predicted.shape
+
+
+def _traced_shape(model: Marked, xdata: Any, point: Any) -> tuple[int, ...]:
+    is_array = not predictors.are_named(xdata) and hasattr(xdata, "dtype")
+    call = jax.jit(lambda x, point: predicted_at_one(model, x if is_array else xdata, point))
+    return call.eval_shape(xdata if is_array else None, point).shape
 
 
 def _shape_of_a_set(output: tuple[int, ...], whole: tuple[int, ...]) -> tuple[int, ...]:

@@ -34,13 +34,13 @@ def read_column(name: str, given: Any, omits_nan: bool) -> Column:
         given = np.ma.array(given)
     if isinstance(given, np.ma.MaskedArray):
         given, is_gap = given.data, np.ma.getmaskarray(given)
-    values = _as_floats(name, given)
+    values = as_floats(name, given)
     xp = namespace(values)
     is_gap = xp.broadcast_to(is_gap | (omits_nan & xp.isnan(values)), values.shape)
     return Column(values, is_gap)
 
 
-def _as_floats(name: str, given: Any) -> Any:
+def as_floats(name: str, given: Any) -> Any:
     values: Any
     if is_traced(given):
         values = jax.numpy.asarray(given)
@@ -119,18 +119,18 @@ def without_gaps(x: Column, shape: tuple[int, ...]) -> tuple[Any, Any]:
     return xp.take_along_axis(x.values, nearest, axis), lacks_x
 
 
-def weighed(y: Column, sigma: Any, shape: tuple[int, ...]) -> Data:
+def weighed(y: Column, sigma: Any, shape: tuple[int, ...], omits_nan: bool) -> Data:
     """The data sets in `y`, each of this `shape`."""
     whitening = None
     if sigma is not None:
-        given, is_masked = read_column("sigma", sigma, omits_nan=False)
+        given, is_masked = read_column("sigma", sigma, omits_nan)
         if _is_covariance(given, y.values.shape, shape):
             whitening = _whitening(given, y.is_gap)
             sigma = abs(namespace(given).diagonal(given, axis1=-2, axis2=-1)) ** 0.5
         else:
             y, sigma = y._replace(is_gap=y.is_gap | is_masked), given
             is_usable = namespace(sigma).isfinite(sigma) & (sigma > 0)
-            remedy = "A standard deviation must be positive and finite: correct it, or mask that point."
+            remedy = "A standard deviation must be positive and finite. nan_policy='omit' leaves out a NaN."
             refuse("sigma", sigma, ~is_usable & ~y.is_gap, remedy)
         xp = namespace((y, sigma))
         sigma = xp.where(y.is_gap, 1, sigma).reshape(-1, *shape)

@@ -234,3 +234,46 @@ def test_data_that_float32_would_spoil_get_a_warning():
     warned = pytest.warns(RuntimeWarning, match="xdata spans 5, and float32")
     with jax.enable_x64(False), warned, pytest.raises(ValueError, match="max_evals"):
         fit(t=2459000 + T, max_evals=0)  # which is refused before compiling
+
+
+def with_gaps():
+    """Each column lacks a row of its own. The model reads neither of the last two."""
+    table = pd.DataFrame({"t": T, "y": Y, "error": 0.02 + 0.01 * T, "spare": T, "site": "north"})
+    for row, name in enumerate(["t", "y", "error", "spare"], 3):
+        table.loc[row, name] = np.nan
+    return table
+
+
+@slow
+@pytest.mark.parametrize(
+    ("form", "read"),
+    [
+        (lambda table: table, lambda columns: columns["t"]),
+        (lambda table: table.convert_dtypes(), lambda columns: columns.t),
+        (dict, lambda columns: columns["t"]),
+    ],
+    ids=["frame", "nullable", "dict"],
+)
+def test_only_gaps_in_the_columns_that_count_are_left_out(form, read):
+    def model(columns, size, rate, base):
+        return decay(read(columns), size, rate, base)
+
+    table, kept = form(with_gaps()), ~np.isin(np.arange(20), [3, 4, 5])
+    result = fit(table["y"], model, table, sigma=table["error"], nan_policy="omit")
+    assert result.dof == 17 - 3
+    assert_as_scipy(result.x, result.covariance, Y[kept], T[kept], sigma=0.02 + 0.01 * T[kept])
+
+
+def test_a_gap_in_a_named_column_is_refused_unless_it_can_be_left_out():
+    table = with_gaps()
+    with pytest.raises(ValueError, match=r"xdata\['t'\]\[3\] is nan.*nan_policy"):
+        fit(Y, lambda columns, size, rate, base: decay(columns["t"], size, rate, base), table)
+    with pytest.raises(ValueError, match=r"xdata\['t'\] has gaps.*drop those rows"):
+        fit(Y, lambda columns, *values: numpy_decay(columns.t, *values), table, nan_policy="omit")
+
+
+@slow
+def test_a_model_that_needs_pandas_gets_the_frame_and_its_unread_gaps_do_no_harm():
+    table = with_gaps().assign(t=T)
+    result = fit(Y, lambda frame, *values: numpy_decay(frame.iloc[:, 0], *values), table)
+    assert_allclose(result.x, fit().x, atol=1e-4)

@@ -400,3 +400,5 @@ def test_a_printed_value_has_the_digits_that_its_error_needs():
         "[1] = 0.5 +- inf",
         "[2] = 3 +- nan",
     ]
+    assert "on a bound" in "".join(lines)
+    assert "on a bound" not in str(polished())
