@@ -7,7 +7,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-slow test-optimised test-exhaustive lint docs bench gpu-check
+.PHONY: demo test test-slow test-optimised test-exhaustive lint docs bench tables gpu-check
 
 # Two papers' results, with the optimum at the origin; then the default, with the optimum moved.
 demo: $(VENV)/.demo
@@ -40,28 +40,26 @@ docs: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # mealpy pins a NumPy too old for JAX, but runs on the new one. NIST names a folder of NIST's certified fits.
+BENCHMARKS := speed scaling layouts callers_vmap width grouped least_squares error_bars choices fronts nsga2 \
+	learning learning_with_gradients generation control cross_check cmaes_check de_check audit shifted_scaling
+SCORECARD := $(BIN)/python -m benchmarks.scorecard
 bench: $(VENV)/.bench
+	@test -d "$(NIST)" || (echo "Name the folder of NIST's .dat files: make bench NIST=FOLDER"; exit 1)
 	$(BIN)/python -m pip install -q --no-deps mealpy
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.scaling
-	$(BIN)/python -m benchmarks.scorecard --store scorecard $(if $(NIST),--nist $(NIST))
-	$(BIN)/python -m benchmarks.grouped
-	$(BIN)/python -m benchmarks.least_squares
-	$(BIN)/python -m benchmarks.error_bars
-	$(BIN)/python -m benchmarks.choices
-	$(BIN)/python -m benchmarks.fronts
-	$(BIN)/python -m benchmarks.nsga2
-	$(BIN)/python -m benchmarks.layouts
-	$(BIN)/python -m benchmarks.callers_vmap
-	$(BIN)/python -m benchmarks.learning
-	$(BIN)/python -m benchmarks.learning_with_gradients
-	$(BIN)/python -m benchmarks.generation
-	$(BIN)/python -m benchmarks.control
+	$(MAKE) gpu-check METHODS="auto ma maga smo kh makha gea pgpe --store gpu-check"
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+	$(SCORECARD) --peers --only "CEC 2011" --store peers-cec2011
+	$(SCORECARD) --peers --only NIST --nist "$(abspath $(NIST))" --store peers-nist
+	$(SCORECARD) --nist "$(abspath $(NIST))" --store scorecard
+	$(MAKE) tables
+
+tables: $(VENV)/.test
+	$(BIN)/python -m benchmarks.manual
 
 # The CUDA compiler is 4 GB, so it has an environment of its own.
 gpu-check:
 	$(MAKE) VENV=.venv-cuda .venv-cuda/.cuda
-	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.gpu_check
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.gpu_check --bits 32 $(METHODS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'

@@ -53,6 +53,7 @@ nav:
       - tutorial.md
       - limits.md
       - contributing.md
+      - internals.md
   - Guides:
       - Your problem:
           - choosing.md

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmonkey as jm
-from benchmarks import store
+from benchmarks import markdown, store
 from benchmarks.work import BOUND, rastrigin, watched
 from jaxmonkey.core.xla.options import SINGLE_THREADED
 
@@ -93,25 +93,27 @@ def computed_points(name):
     return found
 
 
+def table(figures):
+    rows = []
+    for name in FIELDS:
+        if times := figures.get(f"{name}, processor time"):
+            points = figures[f"{name}, computed points"]
+            rows.append([name, *(f"{times[way]:.1f} ({points[way]:.1f})" for way in times)])
+    return markdown.table(["processor time (points)", *next(iter(figures.values()))], rows)
+
+
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(FIELDS)))
 def main(names):
     jax.config.update("jax_enable_x64", True)
     figures = {}
-    print(
-        "| method | cost | seed | args | bounds | a field | nested | seed, whole kernels |\n"
-        + "|---" * 8
-        + "|"
-    )
     for name in names or FIELDS:
         for cost, measure in ("processor time", processor_times), ("computed points", computed_points):
             found = measure(name)
-            ratios = {way: float(found[way] / found["runs"]) for way in found if way != "runs"}
-            figures[f"{name}, {cost}"] = ratios
-            print(
-                f"| {name} | {cost} | {' | '.join(f'{ratio:.2f}' for ratio in ratios.values())} |", flush=True
-            )
-    store.save("callers-vmap", figures)
+            figures[f"{name}, {cost}"] = {way: found[way] / found["runs"] for way in found if way != "runs"}
+    if not names:
+        store.save("callers-vmap", figures)
+    print(table(figures))
 
 
 if __name__ == "__main__":

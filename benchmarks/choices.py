@@ -2,7 +2,7 @@
 
 python -m benchmarks.choices
 
-Each seed shuffles the options, so that their order says nothing. The last row of each table is the default
+Each seed shuffles the options, so that their order says nothing. The column "in order" is the default
 on the options as they are listed, and the p-value is that of a Mann-Whitney test between the two.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 
 import jaxmonkey as jm
-from benchmarks import store
+from benchmarks import markdown, store
 from benchmarks.choice_problems import HELD_OUT, TUNING
 
 BUDGETS, SEEDS = (200, 5000), 20
@@ -94,19 +94,24 @@ def mean_ranks(values):
     return (lower.sum(axis=1) + (tied.sum(axis=1) + 1) / 2).mean(axis=1)
 
 
-def print_table(budget, figures):
-    solvers = [name for name in next(iter(figures.values())) if name != "in order"]
-    print(f"\n| {budget} evaluations: median (mean rank) | {' | '.join(solvers)} | in order | p |")
-    print("|---" * (len(solvers) + 3) + "|")
+def problem_table(budget, figures):
+    solvers, rows = [name for name in next(iter(figures.values())) if name != "in order"], []
     for name, values in figures.items():
         pairs = zip(solvers, mean_ranks(values), strict=True)
         cells = [f"{np.median(values[solver]):.3g} ({rank:.2f})" for solver, rank in pairs]
         rounded = (np.round(np.divide(values[solver], TIE)) for solver in ("default", "in order"))
         p = np.nan_to_num(stats.mannwhitneyu(*rounded).pvalue, nan=1)
-        print(f"| {name} | {' | '.join(cells)} | {np.median(values['in order']):.3g} | {p:.2f} |")
-    for title, names in ("mean rank, tuned on", TUNING), ("mean rank, held out", HELD_OUT):
-        ranks = np.mean([mean_ranks(figures[name]) for name in names], axis=0)
-        print(f"| {title} | {' | '.join(f'{rank:.2f}' for rank in ranks)} | | |", flush=True)
+        rows.append([name, *cells, f"{np.median(values['in order']):.3g}", f"{p:.2f}"])
+    return markdown.table([f"{budget} evaluations: median (mean rank)", *solvers, "in order", "p"], rows)
+
+
+def table(figures):
+    solvers, rows = ["default", "default, with integers", "CatCMAwM", "Optuna's TPE"], []
+    for budget, found in figures.items():
+        for title, names in ("tuned on", TUNING), ("held out", HELD_OUT):
+            ranks = [f"{rank:.2f}" for rank in np.mean([mean_ranks(found[name]) for name in names], axis=0)]
+            rows.append([f"{int(budget):,}", title, *ranks, *[""] * (len(solvers) - len(ranks))])
+    return markdown.table(["evaluations", "problems", *solvers], rows)
 
 
 def main():
@@ -120,8 +125,9 @@ def main():
             name: measured(make(), budget, range(SEEDS), stored.get(str(budget), {}).get(name, {}))
             for name, make in (TUNING | HELD_OUT).items()
         }
-        print_table(budget, figures[budget])
+        print(problem_table(budget, figures[budget]), end="\n\n", flush=True)
     store.save("choices", figures, ["cmaes", "optuna"])
+    print(table(figures))
 
 
 if __name__ == "__main__":

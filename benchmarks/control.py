@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmonkey as jm
-from benchmarks import store
+from benchmarks import markdown, store
 from benchmarks.tasks import cart_step, pendulum_step
 
 HORIZON, EVALUATIONS, STEPS, EPISODES = 30, 256, 80, 32
@@ -80,19 +80,23 @@ def closed_loop(plant, planner, seed):
     return float(jax.jit(jax.vmap(episode))(jax.random.split(jax.random.key(seed), EPISODES)).mean())
 
 
+def table(figures):
+    rows = [[plant, *(f"{cost:.1f}" for cost in costs)] for plant, costs in figures.items()]
+    return markdown.table(["plant", "default", "MPPI, best of the grid", "MPPI, median of the grid"], rows)
+
+
 @click.command()
 @click.option("--seed", default=11)
 def main(seed):
     figures = {}
-    print("| plant | default | MPPI, best of the grid | MPPI, median of the grid |\n|---|---|---|---|")
     for plant in PLANTS:
         peers = [
             closed_loop(plant, functools.partial(mppi, spread=s, temperature=t, rounds=r), seed)
             for s, t, r in MPPI_GRID
         ]
         figures[plant] = [closed_loop(plant, default, seed), min(peers), float(np.median(peers))]
-        print(f"| {plant} | " + " | ".join(f"{cost:.1f}" for cost in figures[plant]) + " |", flush=True)
     store.save("control", figures)
+    print(table(figures))
 
 
 if __name__ == "__main__":

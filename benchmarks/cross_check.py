@@ -5,7 +5,7 @@ import numpy as np
 from scipy.stats import mannwhitneyu
 
 import jaxmonkey as jm
-from benchmarks import numpy_methods
+from benchmarks import markdown, numpy_methods, store
 from benchmarks.work import BOUND, rastrigin
 
 DIM, RUNS = 100, 60
@@ -18,11 +18,17 @@ CASES = [
 ]
 
 
+def table(figures):
+    rows = [
+        [name, f"{ours:,.5g}", f"{theirs:,.5g}", f"{p:.2f}"] for name, (ours, theirs, p) in figures.items()
+    ]
+    title = f"Rastrigin, n = {DIM}, {RUNS} runs"
+    return markdown.table([title, "median", "NumPy's median", "Mann-Whitney p"], rows)
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
-    print(
-        f"| Rastrigin, n = {DIM}, {RUNS} runs | median | NumPy's median | Mann-Whitney p |\n|---|---|---|---|"
-    )
+    figures = {}
     for name, method, plain, settings, moved, target in CASES:
         centre = moved * np.random.default_rng(0).uniform(-4, 4, DIM)
         limits = {"max_evals": 20_000, "target": -1 if target is None else target}
@@ -42,7 +48,9 @@ def main():
             (result.fun, np.array(runs)[:, 0]) if target is None else (result.nfev, np.array(runs)[:, 1])
         )
         p = mannwhitneyu(np.asarray(ours), theirs).pvalue
-        print(f"| {name} | {np.median(ours):.5g} | {np.median(theirs):.5g} | {p:.2f} |", flush=True)
+        figures[name] = [np.median(ours), np.median(theirs), p]
+    store.save("numpy-check", figures)
+    print(table(figures))
 
 
 if __name__ == "__main__":

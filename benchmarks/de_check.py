@@ -8,6 +8,8 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 import jaxmonkey as jm
+from benchmarks import store
+from benchmarks.cmaes_check import table
 from jaxmonkey.methods.baselines.de import DE, STRATEGIES
 
 DIM, POPULATION, WEIGHT, CROSSOVER_RATE = 10, 50, 0.7, 0.9
@@ -58,15 +60,16 @@ def main() -> int:
         "rotated ellipsoid": jm.problems.get("ellipsoid", DIM, shift=0, rotate=0),
         "Rosenbrock": jm.problems.get("rosenbrock", DIM),
     }
-    print("| function | jaxmonkey | SciPy | ratio | runs that reached the target |\n|---|---|---|---|---|")
-    agree = True
-    for name, problem in problems.items():
-        counts = [solve(problem, options.strategy, options.runs) for solve in (ours, scipys)]
-        mine, theirs = np.median(counts, axis=1)
-        reached = " and ".join(str(np.isfinite(count).sum()) for count in counts)
-        print(f"| {name} | {mine:,.0f} | {theirs:,.0f} | {mine / theirs:.2f} | {reached} |", flush=True)
-        agree &= bool(abs(mine / theirs - 1) <= TOLERANCE)
-    return 0 if agree else 1
+    solvers = {"`DE`": ours, "SciPy": scipys}
+    figures = {
+        name: {solver: solve(problem, options.strategy, options.runs) for solver, solve in solvers.items()}
+        for name, problem in problems.items()
+    }
+    if options == parser.parse_args([]):
+        store.save("de-check", figures)
+    print(table(figures))
+    ratios = np.array([np.median(found["`DE`"]) / np.median(found["SciPy"]) for found in figures.values()])
+    return 0 if (abs(ratios - 1) <= TOLERANCE).all() else 1
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmonkey as jm
-from benchmarks import store
+from benchmarks import markdown, store
 
 X = np.linspace(0, 10, 80)
 NOISE, GAPS, OUTLIERS = 1.0, 0.3, 0.1  # the last two are shares of the points
@@ -77,6 +77,14 @@ def coverage(case, model, sets, seed):
     return 100 * (np.isfinite(stderr) & (abs(x - model.truth) <= stderr)).mean(axis=0)
 
 
+def table(figures):
+    rows = [
+        [case, *(f"{min(shares):.1f} to {max(shares):.1f}" for shares in found.values())]
+        for case, found in figures.items()
+    ]
+    return markdown.table(["percent", *MODELS], rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=CASES)
@@ -84,18 +92,14 @@ def main():
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "overflow")
     figures = {}
-    print(
-        f"| percent, least and most of the parameters | {' | '.join(MODELS)} |\n|---{'|---' * len(MODELS)}|"
-    )
     for case in options.cases:
         figures[case] = {
             name: coverage(case, model, options.sets, seed=[CASES.index(case), number]).round(2)
             for number, (name, model) in enumerate(MODELS.items())
         }
-        cells = [f"{shares.min():.1f} to {shares.max():.1f}" for shares in figures[case].values()]
-        print(f"| {case} | {' | '.join(cells)} |", flush=True)
     if options.cases == CASES and options.sets == parser.get_default("sets"):
         store.save("error-bars", figures)
+    print(table(figures))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import moocore
 import numpy as np
 
 import jaxmonkey as jm
-from benchmarks import store
+from benchmarks import markdown, store
 from benchmarks.front_problems import DESIGNS, HELD_OUT, TUNING
 
 BUDGET, SIZE, SEEDS = 20_000, 100, 3
@@ -105,15 +105,30 @@ def ratio(volumes):
     return own / best if best else np.inf if own else 1.0
 
 
-def print_table(figures):
-    print(f"| hypervolume | default | {' | '.join(PEERS)} | over the best peer |\n|---|---|---|---|---|---|")
+def problem_table(figures):
+    solvers, rows = ("default", *PEERS), []
     for name, volumes in figures.items():
-        cells = [f"{np.median(volumes[each]):.4f}" if each in volumes else "" for each in ("default", *PEERS)]
-        print(f"| {name} | {' | '.join(cells)} | {ratio(volumes):.4f} |")
-    for title, names in ("Tuned on", TUNING), ("Held out", HELD_OUT), ("Designs", DESIGNS):
-        ratios = np.array([ratio(figures[name]) for name in names])
-        level = (ratios >= 1 - LEVEL).sum()
-        print(f"{title}: level or ahead on {level} of {len(ratios)}, at worst {ratios.min():.4f}")
+        cells = [f"{np.median(volumes[each]):.4f}" if each in volumes else "" for each in solvers]
+        rows.append([name, *cells, f"{ratio(volumes):.4f}"])
+    return markdown.table(["hypervolume", *solvers, "over the best peer"], rows)
+
+
+def standing(figures, names):
+    """On how many of these problems the default is level or ahead, and how it does on its worst."""
+    ratios = {name: ratio(figures[name]) for name in names}
+    level, worst = sum(each >= 1 - LEVEL for each in ratios.values()), min(ratios, key=ratios.get)
+    side = "behind" if ratios[worst] < 1 else "ahead"
+    return f"{level} of {len(ratios)}", f"{abs(ratios[worst] - 1):.1%} {side}, on {worst}"
+
+
+def table(figures):
+    kinds = {
+        "ZDT, DTLZ, WFG and pairs of BBOB functions, tuned on": TUNING,
+        "others of those suites": HELD_OUT,
+        "constrained designs, against pymoo's NSGA-II": DESIGNS,
+    }
+    rows = [[title, *standing(figures, names)] for title, names in kinds.items()]
+    return markdown.table(["problems", "level or ahead", "at worst"], rows)
 
 
 def main():
@@ -125,8 +140,8 @@ def main():
     for name, make in (TUNING | HELD_OUT | DESIGNS).items():
         problem = make()
         figures[name] = (stored.get(name) or peers(problem)) | {"default": ours(problem, range(SEEDS))}
-    print_table(figures)
     store.save("fronts", figures, ["pymoo", "pygmo", "moocore", "ioh"])
+    print(problem_table(figures), table(figures), sep="\n\n")
 
 
 if __name__ == "__main__":

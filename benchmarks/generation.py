@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmonkey as jm
-from benchmarks import store
+from benchmarks import markdown, store
 from benchmarks.learning import PEERS, evosax_generation, evosax_strategy
 from jaxmonkey.run.devices import batch, placement
 from jaxmonkey.run.disk import compiling
@@ -84,13 +84,29 @@ def exchanged_bytes():
     ]
 
 
+def table(figures):
+    times = [f"{each:.0f} ms" for each in figures["milliseconds"].values()]
+    (_, scores), (_, total) = figures["exchanged_bytes"]
+    cheap = f"a generation of {MEMBERS} with {WEIGHTS:,} weights and a cheap objective: `OpenES`, `PGPE`"
+    large = f"the peak memory of `PGPE({MANY_MEMBERS})` with {MANY_WEIGHTS:,} weights"
+    population = 4 * MANY_MEMBERS * MANY_WEIGHTS / 1e9
+    exchanged = f"{scores / 1e3:.0f} kB of scores, and a sum of {total / 1e6:.0f} MB"
+    rows = [
+        [cheap, ", ".join(times[:2])],
+        ["the same in evosax", ", ".join(times[2:])],
+        [f"{large}, whose population would be {population:.0f} GB", f"{figures['peak_megabytes']:.0f} MB"],
+        ["what devices exchange in one of those generations", exchanged],
+    ]
+    return markdown.table(["work", "figure"], rows)
+
+
 def main():
     figures = {}
     for measure in milliseconds, peak_megabytes, exchanged_bytes:
         with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             figures[measure.__name__] = pool.submit(measure).result()
-        print(measure.__name__, figures[measure.__name__], flush=True)
     store.save("generation", figures, ["evosax"])
+    print(table(figures))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxmonkey as jm
+from benchmarks import markdown, store
 from benchmarks.census import bytes_moved, census, dumped, labelled, schedule
 from benchmarks.speed import LARGEST_DIM
 from benchmarks.work import BOUND, SIZES, rastrigin, watched
@@ -28,10 +29,23 @@ RUNS = 8
 FRONT_METHODS, FRONT_DIM = {"pareto": Default, "nsga2": NSGA2}, 30
 # Values moved for a counted coordinate, if the rows that a point needs are read once and written once.
 LEAST_VALUES = {"ma": 1, "maga": 2, "smo": 2, "kh": 9, "makha": 13 / 3, "gea": 2, "de": 5, "pso": 6}
-COLUMNS = (
-    "method | n | bits | per | graphs | waits | kernels | copies | copied, MB | computed for one counted "
-    "| bytes a coordinate | least bytes | memory, MB | estimate, ms"
-)
+# Each column's heading, and its format.
+COLUMNS = {
+    "method": "",
+    "n": ",",
+    "bits": "",
+    "per": "",
+    "graphs": ",.1f",
+    "waits": ".2f",
+    "kernels": ",.0f",
+    "copies": ",.0f",
+    "copied, MB": ",.1f",
+    "computed for one counted": ".2f",
+    "bytes a coordinate": ",.0f",
+    "least bytes": ".0f",
+    "memory, MB": ",.0f",
+    "estimate, ms": ".2f",
+}
 # A call has three waits however short it is, so a method takes enough iterations for those to count little.
 ITERATIONS = 100
 # What the estimate charges for a kernel or a copy, and for a graph. These are assumed, not measured.
@@ -120,7 +134,7 @@ def compiled(task, device):
         return program, dumped(Path(folder))
 
 
-def table_rows(name, dim, device, widths, budget, evaluations, noisy):
+def measure(name, dim, device, widths, budget, evaluations, noisy):
     jax.config.update("jax_enable_x64", True)
     turns, sizes, iterations, counted = rehearsal(name, dim, budget, evaluations, noisy)
     for bits in widths:
@@ -134,14 +148,27 @@ def table_rows(name, dim, device, widths, budget, evaluations, noisy):
         moved = bytes_moved(hlo, turns)
         launching = KERNEL_SECONDS * (total["kernels"] + total["copies"]) + GRAPH_SECONDS * total["graphs"]
         estimate = (launching + moved / A100["memory_bandwidth"]) / units
-        least = f"{LEAST_VALUES[name] * bits / 8:.0f}" if name in LEAST_VALUES else ""
-        yield (
-            f"| {name} | {dim:,} | {bits} | {unit} | {total['graphs'] / units:,.1f} "
-            f"| {total['waits'] / units:.2f} | {total['kernels'] / units:,.0f} "
-            f"| {total['copies'] / units:,.0f} | {total['copied'] / units / 1e6:,.1f} "
-            f"| {sum(sizes) / counted:.2f} | {moved / (counted * dim):,.0f} "
-            f"| {least} | {held / 1e6:,.0f} | {estimate * 1e3:.2f} |"
-        )
+        yield {
+            "method": name,
+            "n": dim,
+            "bits": bits,
+            "per": unit,
+            **{key: total[key] / units for key in ("graphs", "waits", "kernels", "copies")},
+            "copied, MB": total["copied"] / units / 1e6,
+            "computed for one counted": sum(sizes) / counted,
+            "bytes a coordinate": moved / (counted * dim),
+            **({"least bytes": LEAST_VALUES[name] * bits / 8} if name in LEAST_VALUES else {}),
+            "memory, MB": held / 1e6,
+            "estimate, ms": estimate * 1e3,
+        }
+
+
+def cells(found):
+    return [format(found[key], form) if key in found else "" for key, form in COLUMNS.items()]
+
+
+def table(figures):
+    return markdown.table(COLUMNS, map(cells, figures))
 
 
 @click.command()
@@ -153,14 +180,18 @@ def table_rows(name, dim, device, widths, budget, evaluations, noisy):
     "--first", "evaluations", type=click.IntRange(1), default=count.BASE, help="Run only this many."
 )
 @click.option("--noisy", is_flag=True, help="Add noise with a shared key.")
-def main(names, bits, dim, budget, evaluations, noisy):
+@click.option("--store", "result", help="Keep the result in benchmarks/results under this name.")
+def main(names, bits, dim, budget, evaluations, noisy, result):
     """Check the named methods; by default all."""
-    device = a100()
-    print(f"| {COLUMNS} |\n" + "|---" * (COLUMNS.count("|") + 1) + "|")
+    device, figures = a100(), []
+    print(table(figures))
     for name in names or [*jm.METHODS, *FRONT_METHODS]:
         largest = FRONT_DIM if name in FRONT_METHODS else LARGEST_DIM.get(name, dim)
-        for line in table_rows(name, min(dim, largest), device, bits, budget, evaluations, noisy):
-            print(line, flush=True)
+        for found in measure(name, min(dim, largest), device, bits, budget, evaluations, noisy):
+            figures.append(found)
+            print(markdown.row(cells(found)), flush=True)
+    if result:
+        store.save(result, figures)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,8 @@
 """Rotated ellipsoids on hidden groups of 10,000 variables: the error against evaluations and time.
 
-python -m benchmarks.grouped --seconds 120
+python -m benchmarks.grouped
 """
 
-import argparse
 import contextlib
 import time
 import warnings
@@ -14,10 +13,11 @@ import numpy as np
 from scipy import optimize
 
 import jaxmonkey as jm
+from benchmarks import markdown, store
 from benchmarks.scorecard.line import Finished
 
 DIM, SIZE, EDGE = 10_000, 25, 5.0
-INTERVAL = 20  # seconds between two marks
+MARKS = 20, 60  # seconds
 
 
 def diagonal_cma(fun, box, rng):
@@ -48,19 +48,19 @@ def problem(seed):
 
 
 class Trace:
-    """The evaluations and the error every `INTERVAL` seconds. The clock starts at the first evaluation."""
+    """The error and the evaluations at each of the `MARKS`. The clock starts at the first evaluation."""
 
-    def __init__(self, seconds, seed):
-        self.seconds, self.began, self.rows, self.nfev, self.error = seconds, None, [], 0, np.inf
-        self.problem = problem(seed)
+    def __init__(self):
+        self.began, self.rows, self.nfev, self.error = None, [], 0, np.inf
+        self.problem = problem(seed=0)
         self.values = jax.jit(jax.vmap(self.problem))
 
     def note(self, nfev, error):
+        """Whether the last mark has passed."""
         self.began = self.began or time.monotonic()
-        elapsed = time.monotonic() - self.began
-        if elapsed >= min(INTERVAL * (len(self.rows) + 1), self.seconds):
-            self.rows.append(f"{elapsed:.0f} s: {error:.1e} after {nfev:,}")
-        return elapsed >= self.seconds
+        passed = np.searchsorted(MARKS, time.monotonic() - self.began)
+        self.rows += [[error, nfev]] * (passed - len(self.rows))
+        return bool(passed == len(MARKS))
 
     def __call__(self, x):
         values = np.asarray(self.values(np.atleast_2d(x)))
@@ -89,19 +89,24 @@ def pypop7(trace):
     LMMAES({"fitness_function": trace, "ndim_problem": DIM, **edges}, options).optimize()
 
 
+SOLVERS = {"default": auto, "pycma, diagonal": pycma, "PyPop7's LM-MA-ES": pypop7}
+
+
+def table(figures):
+    rows = [[name, *(f"{error:.1e} ({nfev:,})" for error, nfev in marks)] for name, marks in figures.items()]
+    return markdown.table(["error (evaluations)", *(f"after {mark} s" for mark in MARKS)], rows)
+
+
 def main():
-    solvers = {solver.__name__: solver for solver in (auto, pycma, pypop7)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=120)
-    parser.add_argument("--seed", type=int, default=0, help="of the problem")
-    parser.add_argument("--solvers", nargs="+", choices=solvers, default=list(solvers))
-    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for name in options.solvers:
-        trace = Trace(options.seconds, options.seed)
+    figures = {}
+    for name, solver in SOLVERS.items():
+        trace = Trace()
         with contextlib.suppress(Finished):
-            solvers[name](trace)
-        print(f"{name}: {'; '.join(trace.rows)}", flush=True)
+            solver(trace)
+        figures[name] = trace.rows
+    store.save("grouped", figures, ["cma", "pypop7"])
+    print(table(figures))
 
 
 if __name__ == "__main__":

@@ -1,19 +1,24 @@
-"""The demo's job in the layouts for a CPU and for a GPU, in both precisions. `make bench` runs it."""
+"""The demo's job in the layouts for a CPU and for a GPU, in both precisions."""
 
 import functools
 import itertools
 import time
 
-import click
 import jax
 import numpy as np
 
 import jaxmonkey as jm
+from benchmarks import markdown, store
 
 DIM, RUNS, TARGET, EVALUATIONS = 10_000, 8, 1e-4, 15_000
-COLUMNS = (
-    "method | layout | bits | solved | median value | median evaluations | compile, CPU s | search, CPU s"
-)
+# Each column's heading, and its format.
+COLUMNS = {
+    "solved": "d",
+    "median value": ".3g",
+    "median evaluations": ",.0f",
+    "compile, CPU s": ".1f",
+    "search, CPU s": ".1f",
+}
 
 
 def processor_seconds(job, **options):
@@ -22,24 +27,30 @@ def processor_seconds(job, **options):
     return time.process_time() - began, output
 
 
-@click.command()
-@click.argument("names", nargs=-1, type=click.Choice(list(jm.METHODS)))
-def main(names):
-    """Run the named methods; by default MAGA and MA."""
+def measure(name, layout, bits):
+    jax.config.update("jax_enable_x64", bits == 64)
+    options = {"method": name, "runs": RUNS, "target": TARGET, "execution": layout, "progress": False}
+    search = functools.partial(jm.minimize, jm.problems.get("rastrigin", DIM), **options)
+    compiling, _ = processor_seconds(search, max_evals=1)
+    seconds, result = processor_seconds(search, max_evals=EVALUATIONS)
+    assert result.fun.dtype.itemsize == bits / 8
+    found = result.success.sum(), np.median(result.fun), np.median(result.nfev), compiling, seconds
+    return dict(zip(COLUMNS, found, strict=True))
+
+
+def table(figures):
+    rows = [[work, *map(format, found.values(), COLUMNS.values())] for work, found in figures.items()]
+    return markdown.table(["method, layout, type", *COLUMNS], rows)
+
+
+def main():
     jax.config.update("jax_enable_compilation_cache", False)
-    print(f"| {COLUMNS} |\n" + "|---" * (COLUMNS.count("|") + 1) + "|")
-    for name, layout, bits in itertools.product(names or ("maga", "ma"), ("compact", "wide"), (32, 64)):
-        jax.config.update("jax_enable_x64", bits == 64)
-        options = {"method": name, "runs": RUNS, "target": TARGET, "execution": layout, "progress": False}
-        search = functools.partial(jm.minimize, jm.problems.get("rastrigin", DIM), **options)
-        compiling, _ = processor_seconds(search, max_evals=1)
-        seconds, result = processor_seconds(search, max_evals=EVALUATIONS)
-        assert result.fun.dtype.itemsize == bits / 8
-        print(
-            f"| {name} | {layout} | {bits} | {result.success.sum()} | {np.median(result.fun):.3g} "
-            f"| {np.median(result.nfev):,.0f} | {compiling:.1f} | {seconds:.1f} |",
-            flush=True,
-        )
+    figures = {
+        f"{name}, {layout}, float{bits}": measure(name, layout, bits)
+        for name, layout, bits in itertools.product(("maga", "ma"), ("compact", "wide"), (32, 64))
+    }
+    store.save("layouts", figures)
+    print(table(figures))
 
 
 if __name__ == "__main__":

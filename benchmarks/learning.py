@@ -1,6 +1,6 @@
 """Training networks under noise, in float32: the default beside evosax's Open_ES and PGPE.
 
-    python -m benchmarks.learning --plot docs/learning.png
+    python -m benchmarks.learning
 
 All have the same first weights, budget and population, and give a generation one key. The peers follow Adam
 with a cosine decay to a tenth, and keep the best of a grid of rates and spreads, chosen on a seed of its own.
@@ -16,7 +16,7 @@ import numpy as np
 import optax
 
 import jaxmonkey as jm
-from benchmarks import store
+from benchmarks import markdown, store
 from benchmarks.tasks import TASKS, network
 from jaxmonkey.methods.training.strategy import usual_size
 
@@ -27,8 +27,12 @@ MARKS = 10  # on a learning curve
 TUNING_SEED, FIRST_SEED = 10, 11
 
 
+def weights(task):
+    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: network(task.sizes, 0))))
+
+
 def population(task):
-    return usual_size(sum(leaf.size for leaf in jax.tree.leaves(network(task.sizes, 0))), task.budget)
+    return usual_size(weights(task), task.budget)
 
 
 def default(task, seed, scale=SCALE):
@@ -104,42 +108,42 @@ def measure(task, seeds):
     return found
 
 
-def draw(figures, path):
-    import matplotlib.pyplot as plt
+def score(found):
+    return found["curve"][1][-1]
 
-    figure, axes = plt.subplots(2, 3, figsize=(9.6, 5.4), layout="constrained")
-    for ax, (title, solvers) in zip(axes.flat, figures.items(), strict=False):
+
+def table(figures):
+    rows = []
+    for name, solvers in figures.items():
+        task, scores = TASKS[name](), [f"{score(found):#.3g}".rstrip(".") for found in solvers.values()]
+        rows.append([f"{name}: {task.measure}", f"{weights(task):,}", f"{task.budget:,}", *scores])
+    return markdown.table(
+        ["task", "weights", "evaluations", "default", *(f"`{name}`" for name in PEERS)], rows
+    )
+
+
+def draw(figure, figures):
+    figure.set_size_inches(9.6, 5.4)
+    for axes, (title, solvers) in zip(figure.subplots(2, 3).flat, figures.items(), strict=True):
         for name, found in solvers.items():
-            ax.plot(
-                *found["curve"], label="jaxmonkey's default" if name == "default" else f"evosax {name}, tuned"
-            )
+            label = "jaxmonkey's default" if name == "default" else f"evosax {name}, tuned"
+            axes.plot(*found["curve"], label=label)
         task = TASKS[title]()
-        ax.set(
-            title=title,
-            xlabel="evaluations",
-            ylabel=task.measure,
-            yscale="linear" if task.more_is_better else "log",
-        )
-        ax.locator_params(axis="x", nbins=3)
-    axes[0, 0].legend(fontsize="small")
-    figure.savefig(path, dpi=110)
+        scale = "linear" if task.more_is_better else "log"
+        axes.set(title=title, xlabel="evaluations", ylabel=task.measure, yscale=scale)
+        axes.locator_params(axis="x", nbins=3)
+    figure.axes[0].legend(fontsize="small")
 
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(TASKS)))
 @click.option("--seeds", default=3)
-@click.option("--plot", type=click.Path())
-def main(names, seeds, plot):
-    """Measure the named tasks, by default all, and keep the stored results of the others."""
-    print("| task | population | default | " + " | ".join(f"{name} (rate, spread)" for name in PEERS) + " |")
-    for name in names or TASKS:
-        task = TASKS[name]()
-        found = measure(task, seeds)
-        cells = [f"{each['curve'][1, -1]:.4g} {each.get('setting', '')}" for each in found.values()]
-        print(f"| {name} | {population(task)} | {' | '.join(cells)} |", flush=True)
-        store.save("learning", store.load("learning") | {name: found}, ["evosax"])
-    if plot:
-        draw(store.load("learning"), plot)
+def main(names, seeds):
+    """Measure the named tasks. By default it measures all, and stores the result."""
+    figures = {name: measure(TASKS[name](), seeds) for name in names or TASKS}
+    if not names:
+        store.save("learning", figures, ["evosax"])
+    print(table(figures))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 import jaxmonkey as jm
-from benchmarks import store
+from benchmarks import markdown, store
 from benchmarks.learning import FIRST_SEED, SCALE, TUNING_SEED
 from benchmarks.tasks import TASKS, network
 
@@ -49,9 +49,20 @@ def measure(task):
     }
 
 
-if __name__ == "__main__":
-    figures = {
-        name: measure(TASKS[name]()) for name in ("classifier", "regression", "autoencoder", "recurrent")
-    }
-    print(*figures.items(), sep="\n")
+def table(figures):
+    rows = [
+        [f"{name}: {TASKS[name]().measure}", f"{found['default']:#.3g}", f"{found['Adam']:#.3g}"]
+        for name, found in figures.items()
+    ]
+    return markdown.table([f"after {STEPS:,} gradients", "`Auto(gradients=True)`", "Adam, tuned"], rows)
+
+
+def main():
+    names = "classifier", "regression", "autoencoder", "recurrent"
+    figures = {name: measure(TASKS[name]()) for name in names}
     store.save("learning-with-gradients", figures, ["optax"])
+    print(table(figures))
+
+
+if __name__ == "__main__":
+    main()

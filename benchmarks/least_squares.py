@@ -15,7 +15,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxmonkey as jm
-from benchmarks import store
+from benchmarks import markdown, store
 from benchmarks.work import timed
 
 BOUNDED_FITS = 500  # SciPy is slow with bounds, so that is timed on only these
@@ -107,18 +107,29 @@ def many_fits(family, count):
     }
 
 
+def table(figures):
+    def cell(found, solver):
+        return f"{found[solver + 'ms each']:.2f} ({found[solver + 'right']:.1%})"
+
+    solvers = "", "SciPy, ", "SciPy with bounds, "
+    rows = [
+        [name, *(cell(found, solver) for solver in solvers), f"{found['first call, s']:.0f}"]
+        for name, found in figures.items()
+    ]
+    columns = "`jm.curve_fit`", "SciPy, with no bounds", "SciPy, with the bounds", "our first call, s"
+    return markdown.table(["ms for each fit (right)", *columns], rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fits", type=int, default=10_000)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # the models overflow in parts of their boxes
-    figures = {}
-    for name, family in FAMILIES.items():
-        figures[name] = many_fits(family, options.fits)
-        print(name, *(f"{key} {value:.4g}" for key, value in figures[name].items()), sep="\n  ", flush=True)
+    figures = {name: many_fits(family, options.fits) for name, family in FAMILIES.items()}
     if options.fits == parser.get_default("fits"):
         store.save("many-fits", figures)
+    print(table(figures))
 
 
 if __name__ == "__main__":

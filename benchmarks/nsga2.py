@@ -6,22 +6,17 @@ All have the paper's settings: 100 points, 250 generations, and distribution ind
 C++ problems and a thread on each core; pymoo has one core.
 """
 
+import importlib
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
-import pygmo
-from pymoo.algorithms.moo.nsga2 import NSGA2
-from pymoo.operators.crossover.sbx import SBX
-from pymoo.operators.mutation.pm import PM
-from pymoo.optimize import minimize
-from pymoo.problems import get_problem
 from scipy import stats
 
 import jaxmonkey as jm
-from benchmarks import store
+from benchmarks import markdown, store
 from benchmarks.work import timed
 from jaxmonkey.run.devices.hardware import cores
 
@@ -44,12 +39,20 @@ def ours(number, seed=0):
 
 
 def with_pymoo(number):
+    from pymoo.algorithms.moo.nsga2 import NSGA2
+    from pymoo.operators.crossover.sbx import SBX
+    from pymoo.operators.mutation.pm import PM
+    from pymoo.optimize import minimize
+    from pymoo.problems import get_problem
+
     problem = get_problem(f"zdt{number}", n_var=DIM)
     method = NSGA2(SIZE, crossover=SBX(eta=20, prob=0.9), mutation=PM(eta=20, prob=1.0))
     return [minimize(problem, method, ("n_gen", GENERATIONS), seed=seed).F for seed in range(RUNS)]
 
 
 def with_pygmo(number):
+    import pygmo
+
     def run(seed):
         method = pygmo.nsga2(GENERATIONS - 1, cr=0.9, eta_c=20, m=1 / DIM, eta_m=20, seed=seed)
         island = pygmo.island(
@@ -73,16 +76,22 @@ def compared(number):
     return figures
 
 
+def table(figures):
+    rows = []
+    for name, found in figures.items():
+        cells = [f"{np.median(each['hypervolumes']):.4f} ({each['seconds']:.2g})" for each in found.values()]
+        test = stats.mannwhitneyu(found["ours"]["hypervolumes"], found["pymoo"]["hypervolumes"])
+        rows.append([name, *cells, f"{test.pvalue:.2f}"])
+    return markdown.table(["median hypervolume (seconds)", '`method="nsga2"`', "pymoo", "pygmo", "p"], rows)
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
-    print("| median hypervolume (seconds) | ours | pymoo | pygmo | p against pymoo |\n|---|---|---|---|---|")
-    figures = {}
-    for number in (1, 2, 3):
-        found = figures[f"ZDT{number}"] = compared(number)
-        cells = [f"{np.median(each['hypervolumes']):.4f} ({each['seconds']:.2f})" for each in found.values()]
-        test = stats.mannwhitneyu(found["ours"]["hypervolumes"], found["pymoo"]["hypervolumes"])
-        print(f"| ZDT{number} | {' | '.join(cells)} | {test.pvalue:.2f} |", flush=True)
+    for peer in "pygmo", "pymoo.algorithms.moo.nsga2", "pymoo.optimize", "pymoo.problems":
+        importlib.import_module(peer)  # before any clock starts
+    figures = {f"ZDT{number}": compared(number) for number in (1, 2, 3)}
     store.save("nsga2", figures, ["pymoo", "pygmo", "moocore"])
+    print(table(figures))
 
 
 if __name__ == "__main__":

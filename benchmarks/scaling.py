@@ -1,15 +1,13 @@
-"""Time and memory against dimensions, runs and cores, and the time to start. `make bench` runs it."""
+"""Time and memory against dimensions, runs and cores."""
 
 import json
 import os
-import subprocess
-import sys
-import tempfile
 
 import click
 import jax
 
 import jaxmonkey as jm
+from benchmarks import markdown, store
 from benchmarks.speed import in_new_process, peak_megabytes
 from benchmarks.work import BOUND, rastrigin, timed
 from jaxmonkey.studies.speed import floor_job
@@ -45,32 +43,34 @@ def measure(name, dim, runs, evals, cores=None):
     return {"seconds": min(t for t, _ in turns), "floor": min(t / count for _, (t, count) in turns)}
 
 
-def core_gain(*work):
-    """A row of the table. One core and two take turns, and the floor shows what the machine grants."""
+def on_one_core_and_two(*work):
+    """They take turns, and the floor shows what the machine grants."""
     turns = [[in_new_process("benchmarks.scaling", *work, cores) for cores in (1, 2)] for _ in range(3)]
-    (one, two), (floor_one, floor_two) = (
-        [min(row[key] for row in side) for side in zip(*turns, strict=True)] for key in ("seconds", "floor")
-    )
-    return f"{one:.2f} | {two:.2f} | {one / two:.2f} | {floor_one / floor_two:.2f}"
+    return {
+        key: [min(found[key] for found in side) for side in zip(*turns, strict=True)]
+        for key in ("seconds", "floor")
+    }
 
 
-def command_seconds():
-    """The first run of a small command with an empty cache, and the best of three more."""
-    line = "run --method maga --problem rastrigin --dim 30 --runs 8 --target 1e-4 --max-evals 1e4"
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAXMONKEY_CACHE_DIR": cache}
-        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
-        command = [sys.executable, "-m", "jaxmonkey", *line.split()]
-        first, *later = (
-            timed(lambda: subprocess.check_output(command, env=environment))[0] for _ in range(4)
-        )
-    bare = min(
-        timed(lambda: subprocess.check_call([sys.executable, "-c", "import jax"]))[0] for _ in range(3)
-    )
-    return (
-        f"`jaxmonkey {line}` takes {first:.1f} s the first time, and {min(later):.1f} s when repeated. "
-        f'`python -c "import jax"` takes {bare:.1f} s.'
-    )
+def size_table(figures):
+    rows = []
+    for found in figures["sizes"]:
+        name, *size = found["work"]
+        costs = f"{found['first']:.1f}", f"{found['seconds']:.2f}", f"{found['megabytes']:.0f}"
+        rows.append([name, *(f"{number:,}" for number in size), *costs])
+    columns = ["method", "n", "runs", "evaluations", "first call, s", "second call, s", "peak MB"]
+    return markdown.table(columns, rows)
+
+
+def core_table(figures):
+    rows = []
+    for found in figures["cores"]:
+        name, dim, runs, _ = found["work"]
+        (one, two), (floor_one, floor_two) = found["seconds"], found["floor"]
+        numbers = one, two, one / two, floor_one / floor_two
+        rows.append([name, f"{dim:,}", runs, *(f"{number:.2f}" for number in numbers)])
+    columns = ["method", "n", "runs", "one core, s", "two cores, s", "gain", "the floor's gain"]
+    return markdown.table(columns, rows)
 
 
 @click.command()
@@ -81,25 +81,13 @@ def main(single):
     if single:
         print(json.dumps(measure(*json.loads(single))))
         return
-    print(
-        "| method | n | runs | evaluations | first call, s | second call, s | peak MB |\n" + "|---" * 7 + "|"
-    )
-    for name, *size in SIZES:
-        row = in_new_process("benchmarks.scaling", name, *size)
-        sizes = " | ".join(f"{number:,}" for number in size)
-        print(
-            f"| {name} | {sizes} | {row['first']:.1f} | {row['seconds']:.2f} | {row['megabytes']:.0f} |",
-            flush=True,
-        )
-    if hasattr(os, "sched_setaffinity"):
-        print(
-            "\n| method | n | runs | one core, s | two cores, s | gain | the floor's gain |\n"
-            + "|---" * 7
-            + "|"
-        )
-        for name, dim, runs, evals in CORE_SIZES:
-            print(f"| {name} | {dim:,} | {runs} | {core_gain(name, dim, runs, evals)} |", flush=True)
-    print(f"\n{command_seconds()}")
+    core_sizes = CORE_SIZES if hasattr(os, "sched_setaffinity") else []
+    figures = {
+        "sizes": [{"work": work, **in_new_process("benchmarks.scaling", *work)} for work in SIZES],
+        "cores": [{"work": work, **on_one_core_and_two(*work)} for work in core_sizes],
+    }
+    store.save("scaling", figures)
+    print(size_table(figures), core_table(figures), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -6,25 +6,25 @@ the floor in turns with the contender, so that both see the same load on the mac
 
 import dataclasses
 import json
-import platform
 import resource
 import subprocess
 import sys
-from pathlib import Path
 
 import click
 import jax
+import numpy as np
 
 import jaxmonkey as jm
+from benchmarks import markdown, store
 from benchmarks.peers import PEERS
 from benchmarks.work import BOUND, POPULATION, SIZES, rastrigin, timed
-from jaxmonkey.run.devices.hardware import cores
 from jaxmonkey.studies import speed
 
 REPEATS = 3
 # These keep an n x n matrix, whose work swamps the rest at high dimension.
 LARGEST_DIM = {"cmaes": 30}
 RACED = {"de", "pso", "sep-cmaes"}
+PACKAGES = "cma", "evosax", "mealpy", "niapy", "pygmo"
 
 
 def own_job(name, dim, runs, evals):
@@ -77,101 +77,78 @@ def label(name):
     return name if name in PEERS else f"jaxmonkey {jm.METHODS[name].__name__}"
 
 
-def tables(results, dims):
-    def table(title, names, cell, heading):
-        rule = "|---" * (len(dims) + 3) + "|"
-        lines = [f"| {title} | {' | '.join(f'n = {dim:,}' for dim in dims)} | compile, s | peak MB |", rule]
-        for name in names:
-            found = [results.get((name, dim)) for dim in dims]
-            if done := [row for row in found if row]:
-                cells = [cell(name, dim, row) if row else "" for dim, row in zip(dims, found, strict=True)]
-                costs = (
-                    f"{max(row['compile'] for row in done):.1f} | {max(row['megabytes'] for row in done):.0f}"
-                )
-                lines.append(f"| {heading(name)} | {' | '.join(cells)} | {costs} |")
-        return "\n".join(lines)
-
-    def against_floor(name, dim, row):
-        return f"{row['ns'] / row['floor']:.1f}"
-
-    def with_cores(name):
-        return label(name) + ", one core" * (name in PEERS and not PEERS[name][2])
-
-    def against_ours(name, dim, row):
-        ours = name in PEERS and results.get((PEERS[name][0], dim))
-        return f"{row['ns']:,.1f}" + (f" ({row['ns'] / ours['ns']:,.1f}x)" if ours else "")
-
-    floors = {dim: sorted(row["floor"] for (_, d), row in results.items() if d == dim) for dim in dims}
-    return "\n\n".join(
-        [
-            "The floor: "
-            + "; ".join(f"{f[len(f) // 2]:.2f} ns at n = {dim:,}" for dim, f in floors.items() if f)
-            + ".",
-            table("times the floor", jm.METHODS, against_floor, str),
-            table("ns (times ours)", raced(), against_ours, with_cores),
-        ]
-    )
+def _table(title, figures, headings, cell):
+    """`figures` has a size's name, then a contender's. Compile time and memory are the most of the sizes."""
+    rows = []
+    for name, heading in headings.items():
+        if found := [size[name] for size in figures.values() if name in size]:
+            cells = [cell(size, name) if name in size else "" for size in figures.values()]
+            seconds, megabytes = (max(each[key] for each in found) for key in ("compile", "megabytes"))
+            rows.append([heading, *cells, f"{seconds:.1f}", f"{megabytes:.0f}"])
+    return markdown.table([title, *figures, "compile, s", "peak MB"], rows)
 
 
-def plot(results, dims, path):
-    from matplotlib.figure import Figure
+def times_ours(size, peer):
+    return size[peer]["ns"] / size[PEERS[peer][0]]["ns"]
 
+
+def peer_table(figures):
+    def cell(size, name):
+        is_raced = name in PEERS and PEERS[name][0] in size
+        return f"{size[name]['ns']:,.1f}" + (f" ({times_ours(size, name):,.1f}x)" if is_raced else "")
+
+    headings = {name: label(name) + ", one core" * (name in PEERS and not PEERS[name][2]) for name in raced()}
+    return _table("ns (times ours)", figures, headings, cell)
+
+
+def method_table(figures):
+    def cell(size, name):
+        return f"{size[name]['ns'] / size[name]['floor']:.1f}"
+
+    table = _table("times the floor", figures, {name: name for name in jm.METHODS}, cell)
+    floors = [np.median([each["floor"] for each in size.values()]) for size in figures.values()]
+    return table + "\n" + markdown.row(["the floor, ns", *(f"{floor:.1f}" for floor in floors), "", ""])
+
+
+def draw(figure, figures):
     names = raced()
-    figure = Figure(figsize=(10, 5), layout="constrained")
-    for axes, dim in zip(figure.subplots(1, len(dims), sharey=True, squeeze=False)[0], dims, strict=True):
-        costs = [results.get((name, dim), {}).get("ns", 0) for name in names]
-        labels = list(map(label, names))
-        bars = axes.barh(
-            labels, costs, log=True, color=["#b0b0b0" if name in PEERS else "#0b6fb0" for name in names]
-        )
-        axes.bar_label(
-            bars, [f"{cost:,.{int(cost < 100)}f}" if cost else "" for cost in costs], padding=2, fontsize=8
-        )
-        axes.set(
-            title=f"n = {dim:,}, {SIZES[dim][0]} runs",
-            xlim=(1, 8 * max(*costs, 1)),
-            ylim=(len(names) - 0.4, -0.6),
-        )
-        axes.spines[["top", "right"]].set_visible(False)
+    colours = ["#b0b0b0" if name in PEERS else "#0b6fb0" for name in names]
+    figure.set_size_inches(10, 5)
+    for axes, (title, size) in zip(
+        figure.subplots(1, len(figures), sharey=True), figures.items(), strict=True
+    ):
+        costs = [size[name]["ns"] for name in names]
+        bars = axes.barh(list(map(label, names)), costs, log=True, color=colours)
+        axes.bar_label(bars, [f"{cost:,.{int(cost < 100)}f}" for cost in costs], padding=2, fontsize=8)
+        axes.set(title=title, xlim=(1, 8 * max(costs)), ylim=(len(names) - 0.4, -0.6))
     figure.supxlabel("nanoseconds per evaluated coordinate of Rastrigin (less is better)", fontsize=10)
-    figure.savefig(path, dpi=110)
 
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice([*jm.METHODS, *PEERS]))
-@click.option("--dim", "dims", multiple=True, type=click.Choice(list(SIZES)), default=list(SIZES))
-@click.option("--out", type=Path, default=Path("out/bench"))
+@click.option("--dim", "dims", multiple=True, type=click.Choice(list(SIZES)))
 @click.option("--measure", "single", hidden=True)
-def main(names, dims, out, single):
-    """Measure the named methods and peers; by default all."""
+def main(names, dims, single):
+    """Measure the named methods and peers. By default it measures all, and stores the result."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     if single:
         print(json.dumps(measure(*json.loads(single))))
         return
-    out.mkdir(parents=True, exist_ok=True)
     # A peer is measured right after the method that it is compared with.
     order = [n for ours in jm.METHODS for n in (ours, *(peer for peer in PEERS if PEERS[peer][0] == ours))]
-    results = {}
-    for dim in dims:
+    figures = {}
+    for dim in dims or SIZES:
         rows = in_new_process("benchmarks.speed", "floor", dim, None)
+        size = figures[f"n = {dim:,}"] = {}
         for name in order:
             wanted = (not names or name in names) and dim <= LARGEST_DIM.get(name, dim)
-            if wanted and (row := in_new_process("benchmarks.speed", name, dim, rows)):
-                results[name, dim] = row
-                print(
-                    name,
-                    dim,
-                    *(f"{key} {value:.2f}" for key, value in row.items()),
-                    file=sys.stderr,
-                    flush=True,
-                )
-    # Only now, so that this process does not hold an accelerator's memory while the others need it.
-    machine = f"{jax.devices()[0].device_kind}, {cores()} cores, {platform.machine()}, JAX {jax.__version__}"
-    report = f"{machine}\n\n{tables(results, dims)}\n"
-    (out / "speed.md").write_text(report)
-    plot(results, dims, out / "speed.png")
-    print(report)
+            if wanted and (found := in_new_process("benchmarks.speed", name, dim, rows)):
+                size[name] = found
+                print(name, dim, f"{found['ns']:.1f} ns", file=sys.stderr, flush=True)
+    if not names and not dims:
+        store.save("speed", figures, PACKAGES)
+    print(method_table(figures), peer_table(figures), sep="\n\n")
 
 
 if __name__ == "__main__":

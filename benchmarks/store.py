@@ -5,8 +5,11 @@ import os
 import platform
 import re
 import sys
+import time
 from importlib import metadata
 from pathlib import Path
+
+import psutil
 
 FOLDER = Path(__file__).with_name("results")
 
@@ -21,6 +24,7 @@ def save(name, figures, packages=()):
         "versions": {"python": platform.python_version()}
         | {package: metadata.version(package) for package in ("jax", "numpy", "scipy", *packages)},
         "hardware": f"{os.cpu_count()} cores, {_processor()}",
+        "minutes": round((time.time() - psutil.Process().create_time()) / 60, 1),
         "figures": figures,
     }
     # Each innermost list takes one line, to keep the file short.
@@ -29,10 +33,14 @@ def save(name, figures, packages=()):
     (FOLDER / f"{name}.json").write_text(text + "\n")
 
 
+def read(name):
+    """The whole of what `save` wrote."""
+    return json.loads((FOLDER / f"{name}.json").read_text())
+
+
 def load(name):
     """The stored figures; none if the benchmark has not been run."""
-    path = FOLDER / f"{name}.json"
-    return json.loads(path.read_text())["figures"] if path.exists() else {}
+    return read(name)["figures"] if (FOLDER / f"{name}.json").exists() else {}
 
 
 def _processor():

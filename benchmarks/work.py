@@ -18,8 +18,9 @@ def watched(fun, sizes):
         sizes.append(values.size)
         return values
 
-    def objective(x):
-        value = fun(x)
+    @jax.custom_jvp  # a callback has no derivative, so a method would turn to differences
+    def noted(value):
         return jax.pure_callback(note, value, value, vmap_method="broadcast_all")
 
-    return objective
+    noted.defjvp(lambda values, changes: (noted(*values), *changes))
+    return lambda x: noted(fun(x))

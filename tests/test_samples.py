@@ -5,6 +5,8 @@ import importlib
 import inspect
 import re
 import runpy
+import shlex
+import shutil
 from pathlib import Path
 
 import jax
@@ -12,11 +14,13 @@ import jedi
 import pytest
 
 import jaxmonkey
+from jaxmonkey import cli
 from tests.surface import MODULES
 
 ROOT = Path(__file__).parent.parent
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+MANUAL = "\n".join(page.read_text("utf-8") for page in PAGES)
 PACKAGE = Path(jaxmonkey.__file__).parent
 
 
@@ -47,6 +51,27 @@ def test_page(path):
     exec(
         compile("\n".join(SAMPLE.findall(path.read_text("utf-8"))), path.name, "exec"), {"__name__": "sample"}
     )
+
+
+@pytest.mark.usefixtures("as_a_new_user")
+@pytest.mark.parametrize("line", re.findall(r"^(?:\w+=\w+ |srun \S+ )?jaxmonkey ([a-z][^#\n]*)", MANUAL, re.M))
+def test_a_command_has_options_that_exist(line):
+    """Many take minutes, so they are only parsed."""
+    name, *arguments = shlex.split(line)
+    shutil.copytree(ROOT / "examples", "examples")
+    Path("scaling.toml").touch()
+    Path("results").mkdir()
+    assert cli.group.get_command(None, name).make_context(name, arguments).args == []
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("as_a_new_user")
+@pytest.mark.parametrize("text", re.findall(r"^```toml\n(.*?)^```", MANUAL, re.M | re.S), ids=len)
+def test_a_study_file_passes_its_dry_run(text, capsys):
+    Path("study.toml").write_text(text)
+    Path("model.py").write_text("def loss(x): return ((x - 1) ** 2).sum()")
+    shutil.copy(ROOT / "examples" / "own_method.py", "mine.py")
+    assert cli.main(["study", "study.toml", "--dry-run"]) == 0, capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -3,23 +3,20 @@
     python -m benchmarks.scorecard                            # about 40 minutes on two idle cores
     python -m benchmarks.scorecard --tuning --only BBOB       # other instances and seeds, for trying a change
     python -m benchmarks.scorecard --only CEC --parts cmaes   # what some parts do alone
-    python -m benchmarks.scorecard --peers --store scorecard-peers
+    python -m benchmarks.scorecard --peers                    # other libraries on the same problems
 
 The searches run on all cores, and then the times are taken one by one. Lines with gradients say so: their
 counts cannot be compared with the others'.
 """
 
-import multiprocessing
-import os
 import re
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import click
 
 from benchmarks import store
 from benchmarks.scorecard import bbob, cec2006, cec2011, clusters, costs, many_dimensions, nist
-from benchmarks.scorecard.line import Setting, prepare
+from benchmarks.scorecard.line import Setting, on_all_cores, prepare
 
 SEARCHES = bbob, cec2011, cec2006, nist, clusters, many_dimensions
 RELEASE = "scorecard-1ed4083"
@@ -46,7 +43,7 @@ def measured(lines, setting, peers, submit):
 @click.option("--store", "name", help="Keep the result in benchmarks/results under this name.")
 def main(only, tuning, parts, peers, folder, name):
     setting, began = Setting(tuning, parts or None, folder), time.monotonic()
-    released, figures = {} if tuning else store.load(RELEASE), store.load(name) if name and only else {}
+    released, figures = {} if tuning else store.load(RELEASE), {}
 
     def report(modules, submit):
         lines = [line for module in modules for line in module.lines(setting) if re.search(only, line.title)]
@@ -56,9 +53,7 @@ def main(only, tuning, parts, peers, folder, name):
             print(f"{title:76}{before:>10}{figures[title]['figure']:>10.4g}  {line.goal}", flush=True)
 
     print(f"{'':76}{'release':>10}{'now':>10}  goal")
-    # Each process has one core to itself, so a BLAS that starts threads would only wait.
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=prepare) as pool:
+    with on_all_cores() as pool:
         report(SEARCHES, lambda *call: pool.submit(*call).result)
     prepare()
     report([costs], lambda run, *arguments: lambda: run(*arguments))

@@ -7,7 +7,6 @@ import contextlib
 import functools
 import itertools
 
-import ioh
 import numpy as np
 from scipy import optimize
 
@@ -23,6 +22,8 @@ class Scored:
     """A problem that keeps the least error, and ends a peer when nothing more can count."""
 
     def __init__(self, function, instance, dim, budget):
+        import ioh
+
         self.problem = ioh.get_problem(function, instance, dim, ioh.ProblemClass.BBOB)
         self.optimum, self.dim, self.budget = self.problem.optimum.y, dim, budget
         self.used, self.error = 0, np.inf
@@ -90,14 +91,29 @@ def by_evaluations(solver, setting, dim, budget, function, instance, repeat):
     return fun.targets
 
 
-def by_batches(solver, setting, dim, batches, width, function, instance):
-    fun, box = Scored(function, instance, dim, batches * width), jm.Box(LOWER, UPPER, shape=dim)
-    search = jm.AskTell(box, setting.method(), batch=width, max_evals=fun.budget)
-    state = search.init(100 * instance + function)
-    while fun.used < fun.budget and not fun.is_solved:
+def batches_of_default(fun, width, seed, method):
+    """Yields after each batch."""
+    search = jm.AskTell(jm.Box(LOWER, UPPER, shape=fun.dim), method, batch=width, max_evals=fun.budget)
+    state = search.init(seed)
+    while True:
         points, state = search.ask(state)
         state = search.tell(state, fun.of_rows(points))
-    return fun.targets
+        yield
+
+
+def curve(solver, dim, batches, width, function, instance):
+    """The targets that are reached after each batch."""
+    fun, reached = Scored(function, instance, dim, batches * width), np.full(batches, len(TARGETS))
+    for batch, _ in zip(range(batches), solver(fun, width, 100 * instance + function), strict=False):
+        assert fun.used == (batch + 1) * width
+        reached[batch] = fun.targets
+        if fun.is_solved:
+            break
+    return reached
+
+
+def by_batches(solver, setting, *case):
+    return int(curve(functools.partial(batches_of_default, method=setting.method()), *case)[-1])
 
 
 def share(targets):

@@ -7,7 +7,6 @@ A point counts once, whichever functions see it. As the competition's rules say,
 import contextlib
 
 import numpy as np
-import pygmo
 from scipy import optimize
 
 import jaxmonkey as jm
@@ -17,10 +16,16 @@ BUDGET = 5000
 TOLERANCE = 1e-4
 # The competition's report has a better value than the point that comes with the problem.
 BETTER = {17: 8853.5338748065}
+KINDS = {
+    "with inequalities alone": (1, 2, 4, 6, 7, 8, 9, 10, 12, 16, 18, 19, 24),
+    "with equalities": (3, 5, 11, 13, 14, 15, 17, 20, 21, 22, 23),
+}
 
 
 class Scored:
     def __init__(self, number, budget):
+        import pygmo
+
         source = pygmo.cec2006(number)
         self.problem, self.budget = pygmo.problem(source), budget
         self.lower, self.upper = self.problem.get_bounds()
@@ -92,8 +97,10 @@ def solved(points):
     return (np.array(points) > 0).mean(axis=1).sum()
 
 
+def title(kind):
+    return f"CEC 2006, solved of {len(KINDS[kind])} {kind}"
+
+
 def lines(setting):
-    has_equalities = {number: Scored(number, BUDGET).equalities > 0 for number in range(1, 25)}
-    for kind, title in (False, "of 13 with inequalities alone"), (True, "of 11 with equalities"):
-        cases = [(number,) for number in has_equalities if has_equalities[number] == kind]
-        yield Line(f"CEC 2006, solved {title}", points_needed, cases, solved, peers=tuple(PEERS))
+    for kind, numbers in KINDS.items():
+        yield Line(title(kind), points_needed, [(number,) for number in numbers], solved, peers=tuple(PEERS))

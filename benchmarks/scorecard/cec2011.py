@@ -7,7 +7,6 @@ solver keeps its default settings, and only the values within the budget count. 
 import functools
 import itertools
 
-import minionpy
 import numpy as np
 from scipy import optimize, stats
 
@@ -19,12 +18,15 @@ PROBLEMS = [1, *range(5, 23)]
 FOR_TUNING = [1, 5, 9, 14, 16, 17, 18, 21]
 BUDGET, RUNS = 50_000, 3
 TITLE = "CEC 2011, mean rank less ARRDE's"
+STORED_PEERS = "peers-cec2011"
 
 
 class Scored:
     """A problem that takes rows of points, and keeps the best value within the budget."""
 
     def __init__(self, number, budget):
+        import minionpy
+
         self.problem, self.left, self.best = minionpy.CEC2011Functions(number), budget, np.inf
         self.bounds = self.problem.get_bounds()
 
@@ -37,6 +39,8 @@ class Scored:
 
 def minion(algorithm):
     def run(fun, budget, seed):
+        import minionpy
+
         options = {"algo": algorithm, "maxevals": budget, "seed": seed}
         minionpy.Minimizer(lambda points: fun(points).tolist(), fun.bounds, **options).optimize()
 
@@ -71,13 +75,13 @@ def medians(values):
 
 def mean_ranks(values, problems=PROBLEMS):
     """Of these runs, and then of each peer's."""
-    stored, rows = store.load("scorecard-peers"), [PROBLEMS.index(number) for number in problems]
+    stored, rows = store.load(STORED_PEERS), [PROBLEMS.index(number) for number in problems]
     peers = [medians(stored[f"{TITLE}: {peer}"]["cases"])[rows] for peer in PEERS]
     return stats.rankdata([medians(values), *peers], axis=0).mean(axis=1)
 
 
 def behind_arrde(values, problems):
-    if f"{TITLE}: ARRDE" not in store.load("scorecard-peers"):
+    if f"{TITLE}: ARRDE" not in store.load(STORED_PEERS):
         return np.nan
     ours, arrde, *_ = mean_ranks(values, problems)
     return ours - arrde

@@ -14,6 +14,7 @@ from benchmarks.scorecard.line import Finished, Line
 
 BUDGET, RUNS = 100_000, 6
 ATOMS = 13, 19, 26, 38, 55
+TITLE = "Clusters of 13 to 55 atoms with gradients, share solved"
 
 
 def scipy_run(both, problem, budget, target, seed):
@@ -50,7 +51,7 @@ def gradients_needed(solver, setting, atoms):
 
 def lines(setting):
     yield Line(
-        "Clusters of 13 to 55 atoms with gradients, share solved",
+        TITLE,
         gradients_needed,
         [(atoms,) for atoms in ATOMS],
         lambda used: np.mean(np.array(used) > 0),

@@ -1,7 +1,10 @@
 """What the scorecard is made of."""
 
+import multiprocessing
+import os
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -40,6 +43,12 @@ def prepare():
     """For each process that measures."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # the models overflow in parts of their boxes
+
+
+def on_all_cores():
+    # Each process has one core to itself, so a BLAS that starts threads would only wait.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=prepare)
 
 
 class Finished(Exception):

@@ -17,6 +17,7 @@ from benchmarks.scorecard.line import Line
 
 FIRST_DATA_LINE = 60
 RUNS = 8
+TITLE, PEER = "NIST's certified fits with no start, share right", "best of ten SciPy fits"
 
 
 class Dataset(NamedTuple):
@@ -77,7 +78,7 @@ def scipy_fit(residuals, bounds, rng):
 def fitted(solver, setting, path):
     """The share of runs that are right, their median evaluations, and the worst error of a standard error."""
     data, seeds = read(path), setting.seeds(RUNS)
-    if solver == "best of ten SciPy fits":
+    if solver == PEER:
         rng, plain = np.random.default_rng(seeds[0]), data.residuals(np)
         values = [min(scipy_fit(plain, data.bounds, rng) for _ in range(10)) for _ in seeds]
         return [data.is_right(values).mean()]
@@ -97,5 +98,4 @@ def lines(setting):
     cases = [(path,) for path in sorted(Path(setting.nist).glob("*.dat"))]
     if not cases:
         raise SystemExit(f"{setting.nist} has no .dat files.")
-    title, peers = "NIST's certified fits with no start, share right", ("best of ten SciPy fits",)
-    yield Line(title, fitted, cases, lambda fits: np.mean([fit[0] for fit in fits]), peers=peers)
+    yield Line(TITLE, fitted, cases, lambda fits: np.mean([fit[0] for fit in fits]), peers=(PEER,))

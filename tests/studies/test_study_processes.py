@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -100,3 +101,16 @@ def test_two_processes_share_a_study(tmp_path):
     with pytest.warns(studies.CellFailed):
         studies.study(**study_file.read(file), out=tmp_path / "alone", report=False)
     assert (tmp_path / "shared/runs.csv").read_bytes() == (tmp_path / "alone/runs.csv").read_bytes()
+
+
+def test_the_manuals_script_runs_as_two_processes(tmp_path, monkeypatch):
+    page = (HERE.parents[1] / "docs" / "distributed.md").read_text("utf-8")
+    (script,) = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)
+    with socket.create_server(("127.0.0.1", 0)) as probe:  # the page's own port may be taken
+        script, changes = re.subn(r"127\.0\.0\.1:\d+", f"127.0.0.1:{probe.getsockname()[1]}", script)
+    assert changes == 1
+    monkeypatch.chdir(tmp_path)
+    with child(script, 0) as first, child(script, 1) as second:
+        errors = [process.communicate(timeout=300)[1] for process in (first, second)]
+    assert (first.returncode, second.returncode) == (0, 0), errors
+    assert len(studies.load("shared").outcomes) == 4

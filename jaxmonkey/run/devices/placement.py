@@ -1,4 +1,4 @@
-"""Where and how runs execute. Every such choice is made here; docs/performance.md has the measurements."""
+"""Where and how runs execute. Every such choice is made here; docs/internals.md has the reasons."""
 
 import dataclasses
 import math
