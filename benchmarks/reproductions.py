@@ -1,0 +1,54 @@
+"""`jaxmonkey reproduce PAPER`, for the manual.
+
+python -m benchmarks.reproductions PAPER
+"""
+
+import argparse
+import re
+
+import jax
+
+from benchmarks import store
+from benchmarks.audit import unpadded
+from jaxmonkey import papers
+
+# The titles of the baselines' tables, which a page folds away.
+BASELINES = re.compile(
+    r"(FEP|OGA/Q|BGA|AEA),|Table 2: (DE|PSO|ABC|CMA-ES)$|acceleration rate|Table 4: (MA|KHA)$"
+)
+
+
+def page(tables):
+    """The count of verdicts, the paper's own method, and then the baselines."""
+    titles = sorted(tables, key=lambda title: (title != "Verdicts", bool(BASELINES.search(title))))
+    shown, folded, said = [], [], set()
+    for title in titles:
+        (folded if BASELINES.search(title) else shown).append(_without_repeats(tables[title], said))
+    if folded:
+        shown += ["<details><summary>The baselines</summary>", *folded, "</details>"]
+    return "\n\n".join(shown)
+
+
+def _without_repeats(lines, said):
+    """A table without the sentences of its note that are in `said`. Its number of runs always stays."""
+    *body, note = lines
+    if note.startswith("|"):
+        return "\n".join(lines)
+    sentences = re.split(r"(?<=\.) ", note)
+    fresh = [sentence for sentence in sentences if sentence not in said or sentence.startswith("Runs:")]
+    said.update(sentences)
+    return "\n".join([*body, " ".join(fresh)]).rstrip()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("paper", choices=papers.PAPERS)
+    paper = parser.parse_args().paper
+    jax.config.update("jax_enable_x64", True)
+    tables = {table.title: unpadded(table) for table in papers.reproduce(paper).tables}
+    store.save(f"paper-{paper}", tables)
+    print(page(tables))
+
+
+if __name__ == "__main__":
+    main()
