@@ -24,7 +24,7 @@ class Series(NamedTuple):
     band: np.ndarray | None
 
 
-def fit(series: list[Series], residual_label: str, title: str) -> "Figure":
+def fit(series: list[Series], x_label: str, y_label: str, residual_label: str, title: str) -> "Figure":
     figure, (above,) = canvas.panels([title], (4.8, 4.0))
     rows = figure.add_gridspec(2, 1, height_ratios=(3, 1))
     above.set_subplotspec(rows[0])
@@ -32,10 +32,11 @@ def fit(series: list[Series], residual_label: str, title: str) -> "Figure":
     canvas.dress(below)
     for number, each in enumerate(series):
         _draw(above, below, each, canvas.style(number)["color"], is_alone=len(series) == 1)
-    above.set_ylabel("y")
+    above.set_ylabel(y_label, parse_math=False)  # a column's name may have dollar signs
     above.tick_params(labelbottom=False)
     below.axhline(0, color="0.4", linewidth=0.6)
-    below.set(xlabel="x", ylabel=residual_label)
+    below.set_xlabel(x_label, parse_math=False)
+    below.set_ylabel(residual_label)
     handles, labels = above.get_legend_handles_labels()
     entries = dict(zip(labels[::-1], handles[::-1], strict=True))  # the first of each kind
     place = {"loc": "outside lower center", "ncols": len(entries)}

@@ -26,7 +26,7 @@ def figure(curve: Curve, point: Any, covariance: Any, title: str) -> "Figure":
     sigma = None if curve.sigma is None else np.reshape(curve.sigma, y.shape)
     unit = np.sqrt(fitted) if curve.counts else 1 if sigma is None else sigma
     with np.errstate(divide="ignore", invalid="ignore"):
-        residuals = (y - fitted) / unit
+        residuals = (fitted - y) / unit
     series = [
         fits.Series(
             x=x,
@@ -41,4 +41,4 @@ def figure(curve: Curve, point: Any, covariance: Any, title: str) -> "Figure":
         for part in ((np.real, np.imag) if np.iscomplexobj(residuals) else (np.real,))
     ]
     is_scaled = curve.counts or sigma is not None
-    return fits.fit(series, r"(y - fit) / $\sigma$" if is_scaled else "y - fit", title)
+    return fits.fit(series, *curve.labels, r"(fit - data) / $\sigma$" if is_scaled else "fit - data", title)

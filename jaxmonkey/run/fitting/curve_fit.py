@@ -129,6 +129,7 @@ def curve_fit(
     box = parameters.box_of(bounds, start, names)
     omits_nan = nan_policy is not None and known_name("nan_policy", nan_policy, ["raise", "omit"]) == "omit"
     x, y = _read(xdata, ydata, omits_nan)
+    labels = _column_name(xdata, "x"), _column_name(ydata, "y")
     point = row_of(first_point(box, start, integrality), 0)
     parameters.check_call(function.fn, point)
 
@@ -168,7 +169,8 @@ def curve_fit(
     result = optimize(arguments, fitting=options)
 
     by_position = not isinstance(point, dict) and names is not None and box.size <= len(names)
-    curve = _curve(xdata, weighed, np.shape(result.fun), function, names if by_position else None, counts)
+    names = names if by_position else None
+    curve = _curve(xdata, weighed, np.shape(result.fun), function, names, labels, counts)
     result = _without_short_sets(result, points if sets else points[0], box)
     result = dataclasses.replace(result, _curve=dataclasses.replace(curve, has_sets=bool(sets)))
     if len(sets) > 1:
@@ -240,8 +242,19 @@ def _check_values(x: data.Column | None, y: data.Column, sigma: Any, counts: boo
         data.refuse("ydata", y.values, ~is_count & ~y.is_gap, "With loss='poisson', no count is negative.")
 
 
+def _column_name(column: Any, default: str) -> str:
+    name = getattr(column, "name", None)
+    return name if isinstance(name, str) else default
+
+
 def _curve(
-    xdata: Any, weighed: data.Data, runs: tuple[int, ...], model: Marked, names: Any, counts: bool
+    xdata: Any,
+    weighed: data.Data,
+    runs: tuple[int, ...],
+    model: Marked,
+    names: Any,
+    labels: tuple[str, str],
+    counts: bool,
 ) -> Curve:
     shape, xp = weighed.y.shape[1:], namespace((xdata, weighed))
 
@@ -255,6 +268,7 @@ def _curve(
         sigma=for_each_run(weighed.sigma),
         model=Model(model),
         names=names,
+        labels=labels,
         counts=counts,
         has_sets=False,
     )

@@ -87,7 +87,13 @@ def test_the_plot_has_the_data_the_band_of_the_delta_method_and_the_residuals():
     outline = above.collections[0].get_paths()[0].vertices
     assert_allclose([outline[outline[:, 0] == t, 1].max() for t in grid] - curve, band, rtol=1e-3)
     assert_array_equal(above.lines[1].get_ydata(), Y)
-    assert_allclose(below.lines[0].get_ydata(), -result.residuals, atol=1e-12)
+    assert_allclose(below.lines[0].get_ydata(), result.residuals, atol=1e-12)
+    assert (below.get_xlabel(), above.get_ylabel()) == ("x", "y")
+
+
+def test_the_plots_axes_have_the_names_of_the_columns():
+    above, below = fit(pd.Series(Y, name="volts"), t=pd.Series(T, name="seconds")).plot().axes
+    assert (below.get_xlabel(), above.get_ylabel()) == ("seconds", "volts")
 
 
 def test_a_result_can_be_pickled_without_its_model():
