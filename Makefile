@@ -48,6 +48,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m pip install -q --no-deps mealpy
 	$(MAKE) gpu-check METHODS="auto ma maga smo kh makha gea pgpe --store gpu-check"
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+	set -e; for paper in ma maga smo makha gea; do $(BIN)/python -m benchmarks.reproductions $$paper; done
 	$(SCORECARD) --peers --only "CEC 2011" --store peers-cec2011
 	$(SCORECARD) --peers --only NIST --nist "$(abspath $(NIST))" --store peers-nist
 	$(SCORECARD) --nist "$(abspath $(NIST))" --store scorecard

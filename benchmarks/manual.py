@@ -34,6 +34,7 @@ from benchmarks import (
     least_squares,
     markdown,
     nsga2,
+    reproductions,
     scaling,
     shifted_scaling,
     speed,
@@ -41,6 +42,7 @@ from benchmarks import (
     width,
 )
 from benchmarks.scorecard import tables as scorecard
+from jaxmonkey.papers import PAPERS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -94,6 +96,7 @@ TABLES = {
     "generation": (generation.table, "generation"),
     "control": (control.table, "control"),
     "audit": (audit.table, "audit"),
+    **{f"paper-{paper}": (reproductions.page, f"paper-{paper}") for paper in PAPERS},
     "sources": (sources,),
 }
 FIGURES = {

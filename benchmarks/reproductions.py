@@ -12,6 +12,8 @@ from benchmarks import store
 from benchmarks.audit import unpadded
 from jaxmonkey import papers
 
+# MAGA's short study of scaling has too few dimensions to fix an exponent.
+TABLES = {"maga": ["1", "2", "3", "scaling-full", "linear"]}
 # The titles of the baselines' tables, which a page folds away.
 BASELINES = re.compile(
     r"(FEP|OGA/Q|BGA|AEA),|Table 2: (DE|PSO|ABC|CMA-ES)$|acceleration rate|Table 4: (MA|KHA)$"
@@ -45,7 +47,8 @@ def main():
     parser.add_argument("paper", choices=papers.PAPERS)
     paper = parser.parse_args().paper
     jax.config.update("jax_enable_x64", True)
-    tables = {table.title: unpadded(table) for table in papers.reproduce(paper).tables}
+    reproduction = papers.reproduce(paper, table=TABLES.get(paper))
+    tables = {table.title: unpadded(table) for table in reproduction.tables}
     store.save(f"paper-{paper}", tables)
     print(page(tables))
 

@@ -29,7 +29,7 @@ def save(name, figures, packages=()):
     }
     # Each innermost list takes one line, to keep the file short.
     text = json.dumps(result, indent=1, default=lambda number: number.tolist())
-    text = re.sub(r"\[[^\[\]{}\"]*\]", lambda found: "".join(found[0].split()), text)
+    text = re.sub(r"\[\n[^\[\]{}\"]*\]", lambda found: "".join(found[0].split()), text)
     (FOLDER / f"{name}.json").write_text(text + "\n")
 
 

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import sys
 
 import pytest
 
@@ -41,3 +42,11 @@ def test_a_new_result_shows_in_its_table(tmp_path, monkeypatch):
 def test_no_page_names_a_commit(page):
     words = re.findall(r"(?<![/\w])[0-9a-f]{7,40}\b", TEXTS[page].replace("cec2013", ""))
     assert [word for word in words if re.search(r"\d", word) and re.search("[a-df]", word)] == []
+
+
+def test_a_result_is_stored_as_it_was_given(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "FOLDER", tmp_path)
+    monkeypatch.setattr(sys.modules["__main__"], "__spec__", store.__spec__)
+    figures = {"note": "The box is [-10, 10].", "rows": [[1, 2.5], [3, None]]}
+    store.save("example", figures)
+    assert store.load("example") == figures
