@@ -1,6 +1,6 @@
 """Measures the default method, and prints each figure beside the stored one of a release.
 
-    python -m benchmarks.scorecard                            # 15 to 30 minutes on two idle cores
+    python -m benchmarks.scorecard                            # 10 to 30 minutes on two idle cores
     python -m benchmarks.scorecard --tuning --only BBOB       # other instances and seeds, for trying a change
     python -m benchmarks.scorecard --only CEC --parts cmaes   # what some parts do alone
     python -m benchmarks.scorecard --peers                    # other libraries on the same problems
