@@ -54,7 +54,9 @@ def test_page(path):
 
 
 @pytest.mark.usefixtures("as_a_new_user")
-@pytest.mark.parametrize("line", re.findall(r"^(?:\w+=\w+ |srun \S+ )?jaxmonkey ([a-z][^#\n]*)", MANUAL, re.M))
+@pytest.mark.parametrize(
+    "line", re.findall(r"^(?:\w+=\w+ |srun \S+ )?jaxmonkey ([a-z][^#\n]*)", MANUAL, re.M)
+)
 def test_a_command_has_options_that_exist(line):
     """Many take minutes, so they are only parsed."""
     name, *arguments = shlex.split(line)

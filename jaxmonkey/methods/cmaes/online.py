@@ -28,6 +28,8 @@ INITIAL_STEP = 0.25
 DOUBLINGS = 6  # of the population, at most; half as many for the first attempt
 # A population is kept so small that the rest of the budget holds this many generations for each dimension.
 GENERATIONS = 26
+# Above this dimension they grow as its root, or the population would be too small for kinks and ripples.
+ROOT_DIM = 40
 LOCAL_EFFORT = 0.2  # batches of local attempts, for each one of global attempts
 # A population of k batches adapts its covariance and step size 1 + HASTE / k times as fast as the tutorial
 # says. Large ones serve rugged problems, on which fast adaptation ends in a local minimum.
@@ -131,7 +133,9 @@ class OnlineCMAES(Part):
     def _affordable(self, search: Evaluator) -> Array:
         """The most doublings that the rest of the budget allows. They need not be a whole number."""
         batches = search.budget * (1 - search.progress) / self.cost
-        return jnp.clip(jnp.log2(batches / (GENERATIONS * search.space.dim)), 0, DOUBLINGS)
+        dim = search.space.dim
+        generations = GENERATIONS * min(dim, (ROOT_DIM * dim) ** 0.5)
+        return jnp.clip(jnp.log2(batches / generations), 0, DOUBLINGS)
 
 
 def _negligible(search: Evaluator, best: Array, record: Array) -> Array:

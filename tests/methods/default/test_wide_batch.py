@@ -53,6 +53,14 @@ def test_fewer_evaluations_than_dimensions_still_make_progress():
     assert result.fun < 0.8 * (centre**2).sum()
 
 
+def test_the_population_is_large_enough_for_kinks_in_a_hundred_dimensions():
+    rng = np.random.default_rng(3)
+    rotation, centre = np.linalg.qr(rng.normal(size=(104, 104)))[0], rng.uniform(-3, 3, 104)
+    box = jm.Box(-5, 5, shape=104)
+    result = jm.minimize(lambda x: abs(rotation @ (x - centre)).max(), box, max_evals=104_000, runs=4)
+    assert np.median(result.fun) < 5e-4
+
+
 def test_the_timing_of_workers_does_not_change_the_result():
     delays = np.random.default_rng(0)
 
