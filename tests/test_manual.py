@@ -40,7 +40,7 @@ def test_a_new_result_shows_in_its_table(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in TEXTS if page != "docs/formats.md"])
 def test_no_page_names_a_commit(page):
-    words = re.findall(r"(?<![/\w])[0-9a-f]{7,40}\b", TEXTS[page].replace("cec2013", ""))
+    words = re.findall(r"(?<![/\w])[0-9a-f]{7,40}\b", re.sub(r"cec20\d\d", "", TEXTS[page]))
     assert [word for word in words if re.search(r"\d", word) and re.search("[a-df]", word)] == []
 
 
