@@ -12,7 +12,7 @@ from benchmarks import store
 from benchmarks.audit import unpadded
 from jaxmonkey import papers
 
-# MAGA's short study of scaling has too few dimensions to fix an exponent.
+# MAGA's scaling is run at all 19 dimensions: the usual four leave its exponents too uncertain.
 TABLES = {"maga": ["1", "2", "3", "scaling-full", "linear"]}
 # The titles of the baselines' tables, which a page folds away.
 BASELINES = re.compile(
@@ -22,10 +22,11 @@ BASELINES = re.compile(
 
 def page(tables):
     """The count of verdicts, the paper's own method, and then the baselines."""
-    titles = sorted(tables, key=lambda title: (title != "Verdicts", bool(BASELINES.search(title))))
-    shown, folded, said = [], [], set()
-    for title in titles:
-        (folded if BASELINES.search(title) else shown).append(_without_repeats(tables[title], said))
+    baselines = [title for title in tables if BASELINES.search(title)]
+    own = [title for title in tables if title not in (*baselines, "Verdicts")]
+    said = set()
+    shown = [_without_repeats(tables[title], said) for title in ("Verdicts", *own)]
+    folded = [_without_repeats(tables[title], said) for title in baselines]
     if folded:
         shown += ["<details><summary>The baselines</summary>", *folded, "</details>"]
     return "\n\n".join(shown)

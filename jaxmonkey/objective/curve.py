@@ -80,7 +80,7 @@ class Curve:
     sigma: Any  # None if it was not given
     model: Model = static()
     names: tuple[str, ...] | None = static()  # of parameters that are passed by position
-    labels: tuple[str, str] = static()  # of the two axes
+    labels: tuple[str, str] = static()  # of the plot's x and y axes
     counts: bool = static()
     has_sets: bool = static()  # whether the leading axes are of data sets, and not of runs
 

@@ -28,7 +28,8 @@ INITIAL_STEP = 0.25
 DOUBLINGS = 6  # of the population, at most; half as many for the first attempt
 # A population is kept so small that the rest of the budget holds this many generations for each dimension.
 GENERATIONS = 26
-# Above this dimension they grow as its root, or the population would be too small for kinks and ripples.
+# Above this dimension, the generations kept in reserve grow only as its square root. A larger reserve would
+# leave too small a population for non-smooth or multimodal functions.
 ROOT_DIM = 40
 LOCAL_EFFORT = 0.2  # batches of local attempts, for each one of global attempts
 # A population of k batches adapts its covariance and step size 1 + HASTE / k times as fast as the tutorial
